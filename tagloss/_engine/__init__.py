@@ -1,0 +1,1 @@
+"""Curves, outcome probabilities, the likelihood and its optimiser, on numpy arrays alone."""

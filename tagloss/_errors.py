@@ -1,0 +1,87 @@
+"""Errors and warnings."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class TagLossError(ValueError):
+    """Base class of the errors that tagloss raises for bad input."""
+
+
+class RecordError(TagLossError):
+    """The records cannot be used as they are.
+
+    Attributes
+    ----------
+    problems : pandas.DataFrame or None
+        From the builders in `tagloss.records`: every faulty source row, with its reason.
+    """
+
+    def __init__(self, message: str, problems: Any = None) -> None:
+        super().__init__(message)
+        self.problems = problems
+
+
+class FormulaError(TagLossError):
+    """A formula, a curve or a fixed value cannot be used."""
+
+
+class IdentifiabilityError(TagLossError):
+    """The experiment cannot separate some of the parameters, whatever its outcome."""
+
+
+class BoundaryWarning(UserWarning):
+    """An estimate lies on the edge of its range, where it has no standard error."""
+
+
+class RecordWarning(UserWarning):
+    """Rows were left out or labels were merged."""
+
+
+class ApproximationWarning(UserWarning):
+    """A returned value is only approximate, or lies outside its meaningful range."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("tagloss", "statsmodels"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 20) -> str:
+    """Join the first few items for a message."""
+    shown = [str(item) for item in items]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse an option that is not among its choices."""
+    valid = list(choices)
+    if not isinstance(value, str) or value not in valid:
+        raise TagLossError(f"{name}={value!r} is not valid. Choose from {listing(valid)}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not 0 < alpha < 1:
+        raise TagLossError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(
+            f"This needs {package}, part of tagloss's [{extra}] extra: pip install {package}"
+        ) from error

@@ -1,0 +1,9 @@
+"""Sizes past which input is refused, before it can fill the memory."""
+
+MAX_ROWS = 10_000_000
+MAX_FILE_BYTES = 2_000_000_000
+MAX_TAGS = 8
+MAX_TAG_TYPES = 100
+MAX_COEFFICIENTS = 500
+MAX_ARRAY_CELLS = 200_000_000
+MAX_ANNUAL_AGE = 150
