@@ -1,0 +1,198 @@
+"""Choosing among fits, and averaging over them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import expit, logit
+
+from tagloss._design import syntax
+from tagloss._errors import FormulaError, IdentifiabilityError, TagLossError, check_choice, warn
+from tagloss._results.comparisons import check_comparable
+from tagloss._results.queries import Tags
+from tagloss._results.results import TagLossResults
+
+Fits = Mapping[str, TagLossResults]
+_MOST_SUBMODELS = 1024
+
+
+def compare(fits: Fits, c_hat: float = 1, *, criterion: str | None = None) -> pd.DataFrame:
+    """Rank fits of the same records by an information criterion.
+
+    Parameters
+    ----------
+    fits : dict of TagLossResults
+        The fits, by name.
+    c_hat : float
+        Overdispersion, usually ``gof().c_hat`` of the most general model.
+    criterion : {'aic', 'aicc', 'qaic', 'qaicc', 'bic'}, optional
+        What ``delta`` and ``weight`` measure. By default QAIC, which is AIC when `c_hat` is 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``llf``, ``parameters``, ``aic``, ``aicc``, ``qaic``, ``qaicc``, ``bic``, ``delta`` and
+        ``weight``, best first. As in Fabrizio et al. (1999), c-hat does not count as a parameter;
+        counting it would add 2 to every QAIC.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise TagLossError('compare takes a dict of fits by name, as in {"constant": res}.')
+    if not 0 < c_hat < np.inf:
+        raise TagLossError(f"c_hat={c_hat!r} must be a positive number.")
+    criterion = (criterion or "qaic").lower()
+    check_choice("criterion", criterion, ("aic", "aicc", "qaic", "qaicc", "bic"))
+    check_comparable({repr(name): fit for name, fit in fits.items()})
+    rows = []
+    for fit in fits.values():
+        size, spare = len(fit.params), fit.nobs - len(fit.params) - 1
+        small = 2 * size * (size + 1) / spare if spare > 0 else np.inf
+        qaic = -2 * fit.llf / c_hat + 2 * size
+        rows.append([fit.llf, size, fit.aic, fit.aic + small, qaic, qaic + small, fit.bic])
+    columns = ["llf", "parameters", "aic", "aicc", "qaic", "qaicc", "bic"]
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="model"), columns)
+    if not np.isfinite(table[criterion]).any():
+        raise TagLossError(f"There are too few animals for {criterion}. Use aic or qaic.")
+    table["delta"] = table[criterion] - table[criterion].min()
+    table["weight"] = np.exp(-table["delta"] / 2) / np.exp(-table["delta"] / 2).sum()
+    return table.sort_values("delta", kind="stable")
+
+
+def average_retention(
+    fits: Fits,
+    times: Any,
+    exog: Any = None,
+    tags: Tags = None,
+    *,
+    c_hat: float = 1,
+    criterion: str | None = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Average retention over fits, with their weights from `compare`.
+
+    Parameters
+    ----------
+    fits : dict of TagLossResults
+        The fits, by name.
+    times, exog, tags
+        As in `TagLossResults.retention`. By default, the groups of the fit with most covariates.
+    c_hat, criterion
+        As in `compare`. `c_hat` also multiplies each fit's variance.
+    alpha : float
+        1 less the confidence level.
+
+    Returns
+    -------
+    pandas.DataFrame
+        As from ``retention``. ``se`` is unconditional: the root of the weighted mean of each fit's
+        variance plus its squared distance from the average. A fit at a boundary takes its variance
+        from its profile interval. The interval is built on the logit scale.
+    """
+    weights = compare(fits, c_hat, criterion=criterion)["weight"][list(fits)].to_numpy()
+    if exog is None:
+        grid = max((fit._census.grid for fit in fits.values()), key=lambda each: each.shape[::-1])
+        exog = None if grid.columns.empty else grid
+    quantile, tables = stats.norm.isf(alpha / 2), []
+    for fit in fits.values():
+        inflated = fit if c_hat == 1 else fit.with_c_hat(c_hat)
+        table = inflated.retention(times, exog, tags, alpha=alpha, method="wald")
+        if fit.at_boundary.any():
+            reach = np.maximum(
+                table["upper"] - table["estimate"], table["estimate"] - table["lower"]
+            )
+            table["se"] = reach / quantile
+        tables.append(table)
+    estimates, errors = (np.array([table[name] for table in tables]) for name in ("estimate", "se"))
+    mean = np.clip(weights @ estimates, 0, 1)
+    error = np.sqrt(weights @ (errors**2 + (estimates - mean) ** 2))
+    inside = (mean > 1e-12) & (mean < 1 - 1e-12)
+    with np.errstate(all="ignore"):
+        half = quantile * error / (mean * (1 - mean))
+        limits = [
+            np.where(
+                inside,
+                expit(logit(mean) + side * half),
+                np.clip(mean + side * quantile * error, 0, 1),
+            )
+            for side in (-1, 1)
+        ]
+    result = tables[0].assign(estimate=mean, se=error, lower=limits[0], upper=limits[1])
+    result.attrs.clear()
+    return result
+
+
+def fit_submodels(
+    model: Callable[..., Any],
+    formula: str | Sequence[str],
+    data: pd.DataFrame,
+    *,
+    vary: str | Sequence[str] | None = None,
+    intercept: bool = False,
+    eval_env: Any = 0,
+    **options: Any,
+) -> dict[str, TagLossResults]:
+    """Fit every model made of some of a formula's terms, to the same rows.
+
+    Parameters
+    ----------
+    model : callable
+        Such as ``tlf.hazard``.
+    formula : str or list of str
+        The fullest model.
+    data : DataFrame
+        The records. Rows that the fullest model leaves out are left out of all.
+    vary : str or list of str, optional
+        The left sides whose terms may be dropped; all by default. An interaction appears only with
+        those of its parts that the fullest model has.
+    intercept : bool
+        Whether the intercept may be dropped too. With an additive hazard,
+        ``shed_B ~ length + time`` then gives the seven models of Xiao et al. (1999).
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where formulas find your functions and variables.
+    **options
+        Passed to `model`.
+
+    Returns
+    -------
+    dict of TagLossResults
+        By formula, ready for `compare`. A model that cannot be identified is left out, with a
+        warning.
+    """
+    formulas, options = syntax.parse(formula), {**options, "eval_env": syntax.capture(eval_env)}
+    names = [each.name for each in formulas]
+    varied = names if vary is None else [vary] if isinstance(vary, str) else list(vary)
+    if set(varied) - set(names):
+        raise FormulaError(f"vary={vary!r} must be among the left sides {names}.")
+    if sum(len(f.terms) - 1 + intercept for f in formulas if f.name in varied) > np.log2(
+        _MOST_SUBMODELS
+    ):
+        raise FormulaError(f"That is more than {_MOST_SUBMODELS:,} models. Name fewer in vary=.")
+    sample = model(formula, data, **options)._problem.sample
+    options.pop("subset", None)
+    complete = sample.source.iloc[np.unique(sample.position[sample.position >= 0])]
+    choices = [_subsets(f, intercept) if f.name in varied else [str(f)] for f in formulas]
+    fits = {}
+    for text in map("; ".join, itertools.product(*choices)):
+        try:
+            fits[text] = model(text, complete, **options).fit()
+        except (IdentifiabilityError, FormulaError) as error:
+            warn(f"Left out '{text}': {error}", UserWarning)
+    return fits
+
+
+def _subsets(formula: syntax.Formula, intercept: bool) -> list[str]:
+    terms, texts = formula.terms, []
+    for size in range(1, len(terms) + 1):
+        for chosen in itertools.combinations(terms, size):
+            absent = [
+                term for term in terms if term not in chosen and (term.factors or not intercept)
+            ]
+            if not any(set(a.factors) < set(c.factors) for a in absent for c in chosen):
+                parts = [term.name() for term in chosen if term.factors]
+                start = ["0"] if len(parts) == size else [] if parts else ["1"]
+                texts.append(f"{formula.name} ~ {' + '.join([*start, *parts])}")
+    return texts

@@ -1,0 +1,1 @@
+"""From formulas and checked records to the arrays of the likelihood."""

@@ -1,0 +1,103 @@
+"""Yearly retention probabilities."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.syntax import Formulas, capture
+from tagloss._engine.families import Annual
+from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.base import TagLossModel
+from tagloss._models.docstrings import documented
+from tagloss._sample import informative
+
+
+@documented()
+class AnnualRetention(TagLossModel):
+    r"""Yearly probabilities that a tag stays on (Fabrizio et al. 1999). Time is in years.
+
+    {parameters}
+
+    Notes
+    -----
+    The likelihood is that of `DoubleTagConditional`, with
+    :math:`Q(j) = \gamma \prod_{k=1}^{j} \theta_k`, where :math:`\gamma` is ``retain`` and
+    :math:`\theta_k` is ``annual`` at ``age`` :math:`k`, 1 for the first year. A part :math:`s` of
+    a year counts as :math:`\theta_k^s`. Re-released fish take `entry`, and a fish that is known
+    by a later or plain tag takes `permanent`.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        released: Any,
+        time: Any,
+        count: Any = None,
+        entry: Any = None,
+        permanent: Any = False,
+        formula: Formulas = None,
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> None:
+        roles = {
+            "recaptured": endog,
+            "released": released,
+            "time": time,
+            "count": count,
+            "entry": entry,
+            "permanent": permanent,
+        }
+        given = read_arguments(roles, exog, formula, fixed, missing, capture(eval_env), clock="age")
+        self._start(given.problem(informative(given.sample), Annual()))
+
+    @classmethod
+    @documented()
+    def from_formula(
+        cls,
+        formula: Formulas,
+        data: pd.DataFrame,
+        subset: Any = None,
+        *,
+        released: str = "released",
+        recaptured: str = "recaptured",
+        time: str = "time",
+        count: str | None = None,
+        entry: str | None = None,
+        permanent: bool | str | None = None,
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> AnnualRetention:
+        """Build the model of yearly retention from formulas and a table of records.
+
+        {parameters}
+
+        Returns
+        -------
+        AnnualRetention
+        """
+        data = select(data, subset)
+        roles = role_columns(
+            data,
+            released=released,
+            recaptured=recaptured,
+            time=time,
+            count=count,
+            entry=entry,
+            permanent=permanent,
+        )
+        return cls(
+            roles.pop("recaptured"),
+            data,
+            **roles,
+            formula=formula or "",
+            fixed=fixed,
+            missing=missing,
+            eval_env=capture(eval_env),
+        )

@@ -1,0 +1,268 @@
+"""A constructor's arguments, turned into checked records and parsed formulas."""
+
+from __future__ import annotations
+
+import keyword
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from tagloss import _columns
+from tagloss._design import syntax
+from tagloss._design.parameters import CurveChoice, Fixed, choose_curves, resolve
+from tagloss._design.problem import Problem, build
+from tagloss._design.releases import Releases
+from tagloss._design.syntax import TAG_STATES, Formula, Formulas
+from tagloss._engine.jet import Array
+from tagloss._errors import FormulaError, RecordError, listing
+from tagloss._limits import MAX_TAG_TYPES
+from tagloss._sample import Sample, read_sample, require_animals
+
+
+def select(data: Any, subset: Any) -> pd.DataFrame:
+    """Return the rows of `data` that `subset` asks for."""
+    frame = _columns.as_frame(data)
+    return frame if subset is None else frame.loc[subset]
+
+
+def role_columns(data: pd.DataFrame, **roles: Any) -> dict[str, Any]:
+    """Return the column that each keyword names. None asks for the role's own name, if present."""
+    result = {}
+    for role, name in roles.items():
+        found = _columns.match_column(data.columns, role if name is None else name)
+        if role == "permanent" and isinstance(name, bool | np.bool_):
+            result[role] = bool(name)
+        elif role == "released" and name != role and _is_label(name, data.get(found)):
+            result[role] = name
+        elif name is not None or found is not None:
+            result[role] = _columns.get_column(data, role if name is None else name, role)
+    return result
+
+
+def _is_label(name: Any, column: pd.Series | None) -> bool:
+    if not isinstance(name, str) or (column is not None and column.dtype.kind not in "iuf"):
+        return False
+    # A longer word in lower case is a mistyped column far more often than five tags.
+    return "+" in name or len(name) < 5 or name.isupper()
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The records and formulas of a model, before a denominator is chosen."""
+
+    sample: Sample
+    formulas: list[Formula]
+    fixed: dict[str, float | str]
+    namespace: dict[str, Any]
+    clock: str | None
+
+    def uses(self, variable: str) -> bool:
+        """Say whether any formula uses a variable."""
+        return any(variable in formula.variables for formula in self.formulas)
+
+    def problem(
+        self, sample: Sample, curve: CurveChoice, mortality: Sequence[str] = (), **options: Any
+    ) -> Problem:
+        """Build the likelihood of the records that the model keeps."""
+        require_animals(sample)
+        rows = sample.rows
+        releases = sorted({tags for code in pd.unique(rows.pool) for tags in rows.pools[code]})
+        types = sorted({tag for tags in releases for tag in tags})
+        if len(types) > MAX_TAG_TYPES or "double" in types:
+            raise RecordError(
+                f"Column {sample.names['released']!r} names the tag types {listing(types, 5)}. The "
+                f"limit is {MAX_TAG_TYPES} types, none of them called 'double'. For tag numbers, "
+                "use tagloss.records.from_tag_numbers."
+            )
+        if self.uses("double"):
+            sample.check(
+                (rows.entry > 0) & (sample.sizes(sample.released) == 1),
+                "released",
+                "a re-release with one tag, for which `double` is unknown",
+                "Add a column that says how many tags each animal first got, and use that.",
+            )
+        curves = choose_curves(curve, types)
+        parameters = resolve(
+            self.formulas, self.fixed, curves, releases, sample.notation, mortality
+        )
+        return build(parameters, sample, self.namespace, clock=self.clock, **options)
+
+
+def read_arguments(
+    roles: Mapping[str, Any],
+    exog: Any,
+    formula: Formulas,
+    fixed: Fixed,
+    missing: str,
+    environment: patsy.EvalEnvironment,
+    *,
+    clock: str | None = None,
+    releases: Releases | None = None,
+    wide: pd.Index | None = None,
+) -> Arguments:
+    """Check a constructor's arguments.
+
+    `roles` holds arrays or single values. `wide` is the index of a wide table: `exog` then has its
+    rows, and `roles` has a run of records for each of them.
+    """
+    if formula is None:
+        exog, formulas = _array_formulas(exog, "annual" if clock == "age" else "shed")
+    else:
+        exog, formulas = None if exog is None else _columns.as_frame(exog), syntax.parse(formula)
+    roles = {role: value for role, value in roles.items() if value is not None}
+    position = None
+    if wide is None:
+        columns, data = _align(roles, exog)
+    else:
+        columns, data = _align(roles, None)[0], _align({"recaptured": wide.to_series()}, exog)[1]
+        position = np.repeat(np.arange(len(wide)), len(roles["recaptured"]) // max(len(wide), 1))
+    supplied = _check_supplied(formulas, data, columns, clock)
+    covariates, namespace = syntax.look_up(formulas, data, environment, supplied)
+    _check_not_outcomes(covariates, columns)
+    held = _checked_fixed(fixed)
+    holds = {v: _columns.get_column(data, v, "fixed") for v in held.values() if isinstance(v, str)}
+    if releases is not None:
+        _check_in_strata([*covariates, *holds], releases)
+        covariates |= {name: _columns.get_column(data, name, "strata") for name in releases.strata}
+    if position is not None:
+        covariates, holds = (
+            {k: v.iloc[position] for k, v in d.items()} for d in (covariates, holds)
+        )
+    sample = read_sample(
+        data.copy(deep=int(pd.__version__.split(".")[0]) < 3),
+        columns,
+        covariates,
+        holds=holds,
+        missing=missing,
+        position=position,
+        other_labels=() if releases is None else releases.labels,
+    )
+    return Arguments(sample, formulas, held, namespace, clock)
+
+
+def _align(
+    roles: Mapping[str, Any], exog: pd.DataFrame | None
+) -> tuple[dict[str, pd.Series], pd.DataFrame]:
+    """Return the roles as columns, and the covariates, on one index."""
+    if np.ndim(roles["recaptured"]) != 1:
+        raise RecordError(
+            "endog must hold one label for each record, such as ['AA', 'A']. To fit a formula to "
+            "a DataFrame, use from_formula or tagloss.formula.api."
+        )
+    size = len(roles["recaptured"])
+    indexes = [value.index for value in roles.values() if isinstance(value, pd.Series)]
+    if exog is not None and (exog.attrs.get("indexed", True) or not indexes):
+        indexes.append(exog.index)
+    arrays = {k: v for k, v in roles.items() if np.ndim(v)}
+    lengths = {k: len(v) for k, v in arrays.items()}
+    lengths |= {"exog": len(exog)} if exog is not None else {}
+    if len(set(lengths.values())) > 1 or any(np.ndim(v) > 1 for v in arrays.values()):
+        raise RecordError(
+            f"The arrays need one value for each record; their lengths are {lengths}."
+        )
+    index = indexes[0] if indexes else pd.RangeIndex(size)
+    if not all(index.equals(other) for other in indexes):
+        raise RecordError("The pandas arguments have different indexes. Align them first.")
+    columns = {}
+    for role, value in roles.items():
+        if role == "permanent" and value is False:
+            continue
+        column = value if isinstance(value, pd.Series) else pd.Series(value, index=index)
+        columns[role] = column.rename(role) if column.name is None else column
+    if exog is None:
+        return columns, pd.DataFrame(index=index)
+    return columns, exog if exog.index is index else exog.set_axis(index)
+
+
+def _array_formulas(exog: Any, rate: str) -> tuple[pd.DataFrame | None, list[Formula]]:
+    """Write design arrays as covariates and formulas."""
+    if exog is None:
+        return None, []
+    columns: dict[str, Any] = {}
+    formulas, index = [], None
+    for parameter, design in (exog if isinstance(exog, Mapping) else {rate: exog}).items():
+        frame = pd.DataFrame(design)
+        index = frame.index if isinstance(design, pd.DataFrame | pd.Series) else index
+        terms = ["0"]
+        for label, column in frame.items():
+            numbers = _columns.read_numbers(column)
+            if (numbers == 1).all() and terms[0] == "0":
+                terms[0] = "1"
+                continue
+            name = label if isinstance(label, str) else f"x{len(columns) + 1}"
+            if not np.array_equal(columns.setdefault(name, numbers), numbers, equal_nan=True):
+                raise RecordError(f"exog has two different columns named {name!r}. Rename one.")
+            plain = name.isidentifier() and not keyword.iskeyword(name)
+            terms.append(name if plain else f"Q({name!r})")
+        formulas.append(Formula(parameter, " + ".join(terms), from_array=True))
+    if len({len(column) for column in columns.values()}) > 1:
+        raise RecordError("The designs in exog must all have one row for each record.")
+    data = pd.DataFrame(columns, index=index)
+    data.attrs["indexed"] = index is not None
+    return data if columns else None, formulas
+
+
+def _check_supplied(
+    formulas: list[Formula], data: pd.DataFrame, roles: Mapping[str, pd.Series], clock: str | None
+) -> list[str]:
+    """Return the variables that this model supplies, and refuse those that it cannot."""
+    supplied = [*TAG_STATES, *([clock] if clock else [])]
+    for formula in formulas:
+        if "time" in formula.variables and clock != "time":
+            instead = (
+                "age" if clock else "CovariateHazard (tlf.hazard), or a curve= such as weibull"
+            )
+            raise FormulaError(
+                f"'{formula}' uses time, which must be integrated over the time at liberty. For "
+                f"shedding that changes with tag age, use {instead}."
+            )
+        rate = "annual" if clock == "age" else "shed"
+        if clock in formula.variables and not formula.name.lower().startswith(rate):
+            raise FormulaError(f"'{formula}' cannot use {clock}, which belongs to {rate} alone.")
+        for name in set(supplied) & set(formula.variables) & set(data.columns):
+            if name != "time" or roles["time"].name != "time" or formula.from_array:
+                raise FormulaError(
+                    f"'{formula}' uses {name}, which the model supplies, and the data has a column "
+                    f"of that name too. Rename the column: data.rename(columns={{{name!r}: ...}})."
+                )
+    return supplied
+
+
+def _check_not_outcomes(
+    covariates: Mapping[str, pd.Series], roles: Mapping[str, pd.Series]
+) -> None:
+    advice = {
+        "recaptured": "is the outcome, so it cannot be a covariate.",
+        "time": "is the time of recapture, which cannot act on a tag beforehand. Write time, in "
+        "CovariateHazard (tlf.hazard), for a hazard that changes with tag age.",
+    }
+    for name, column in covariates.items():
+        for role, reason in advice.items():
+            if column.name == roles[role].name:
+                raise FormulaError(f"The formula uses {name!r}, which {reason}")
+
+
+def _checked_fixed(fixed: Fixed) -> dict[str, float | str]:
+    if not isinstance(fixed, Mapping | None) or not all(
+        isinstance(name, str) and isinstance(value, Real | str)
+        for name, value in (fixed or {}).items()
+    ):
+        raise FormulaError(
+            "fixed= maps parameters to numbers or to the names of columns, as in {'shed_A': 0}."
+        )
+    return {k: v if isinstance(v, str) else float(v) for k, v in (fixed or {}).items()}
+
+
+def _check_in_strata(names: list[str], releases: Releases) -> None:
+    strata = {_columns.plain_name(name) for name in releases.strata}
+    if outside := [name for name in names if _columns.plain_name(name) not in strata]:
+        raise FormulaError(
+            f"The model uses {listing(outside)}, which strata= does not name. This likelihood runs "
+            "over the other animals released as well, so it needs their covariates: give releases= "
+            "as a DataFrame with those columns and list them in strata=, or use tlf.conditional."
+        )

@@ -1,0 +1,104 @@
+"""The likelihood conditional on each animal's release combination and time at liberty."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.syntax import Formulas, capture
+from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.base import TagLossModel
+from tagloss._models.docstrings import documented
+from tagloss._sample import informative
+
+
+@documented()
+class DoubleTagConditional(TagLossModel):
+    r"""Tag shedding from exact times at liberty, conditional on how each animal was tagged.
+
+    {parameters}
+
+    Notes
+    -----
+    An animal released with tags :math:`x` and recaptured at time :math:`t` with tags :math:`y`
+    adds :math:`\log(p_y^x(t) / \sum_k p_k^x(t))`, where the sum runs over the outcomes that could
+    have been seen (Barrowman and Myers 1996, eq. 9). Mortality and effort cancel. Animals with
+    one tag and no permanent mark carry no information, and are set aside and counted.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        released: Any,
+        time: Any,
+        count: Any = None,
+        entry: Any = None,
+        permanent: Any = False,
+        formula: Formulas = None,
+        curve: CurveChoice = "exponential",
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> None:
+        roles = {
+            "recaptured": endog,
+            "released": released,
+            "time": time,
+            "count": count,
+            "entry": entry,
+            "permanent": permanent,
+        }
+        given = read_arguments(roles, exog, formula, fixed, missing, capture(eval_env))
+        self._start(given.problem(informative(given.sample), curve))
+
+    @classmethod
+    @documented()
+    def from_formula(
+        cls,
+        formula: Formulas,
+        data: pd.DataFrame,
+        subset: Any = None,
+        *,
+        released: str = "released",
+        recaptured: str = "recaptured",
+        time: str = "time",
+        count: str | None = None,
+        entry: str | None = None,
+        permanent: bool | str | None = None,
+        curve: CurveChoice = "exponential",
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> DoubleTagConditional:
+        """Build the conditional model from formulas and a table of records.
+
+        {parameters}
+
+        Returns
+        -------
+        DoubleTagConditional
+        """
+        data = select(data, subset)
+        roles = role_columns(
+            data,
+            released=released,
+            recaptured=recaptured,
+            time=time,
+            count=count,
+            entry=entry,
+            permanent=permanent,
+        )
+        return cls(
+            roles.pop("recaptured"),
+            data,
+            **roles,
+            formula=formula or "",
+            curve=curve,
+            fixed=fixed,
+            missing=missing,
+            eval_env=capture(eval_env),
+        )

@@ -1,0 +1,174 @@
+"""Returns that are counted by interval of time, in a wide table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss import _columns
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.syntax import Formulas, capture
+from tagloss._errors import RecordError, TagLossError, check_choice, listing
+from tagloss._labels import Notation, contains
+from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.base import TagLossModel
+from tagloss._models.docstrings import documented
+from tagloss._sample import informative
+
+_TIME = "Each interval's midpoint, in place of `interval`."
+_RELEASED = "The tags at release; by default the fullest of the outcomes."
+
+
+@documented(
+    endog=("DataFrame or 2-d array", "Returns, with a row an interval and a column an outcome."),
+    released=("str or array_like of str, optional", _RELEASED),
+    time=("array_like, optional", _TIME),
+)
+class WetherallGrouped(TagLossModel):
+    """Tag shedding from returns counted by interval, for like or unlike tags (Wetherall 1982).
+
+    {parameters}
+
+    Notes
+    -----
+    Each interval's returns are multinomial, given their total (Wetherall's eq. 14). An outcome
+    without a column counts as never seen. ``within="average"`` averages each outcome's weight over
+    the interval, which takes the number of animals alive and the effort as constant within it.
+    ``fit(method="irls")`` is Wetherall's iteratively reweighted Gauss-Newton algorithm.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        outcomes: Sequence[str] | None = None,
+        released: Any = None,
+        time: Any = None,
+        interval: Sequence[Any] | None = None,
+        within: str = "midpoint",
+        permanent: Any = False,
+        formula: Formulas = None,
+        curve: CurveChoice = "exponential",
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> None:
+        table = pd.DataFrame(endog)
+        labels = list(table.columns if outcomes is None else outcomes)
+        fullest = _check_outcomes(labels, table.shape[1])
+        counts = [_columns.read_counts(column) for _, column in table.items()]
+        position = np.repeat(np.arange(len(table)), len(labels))
+
+        def long(values: Any, name: str) -> Any:
+            if np.ndim(values) == 0:
+                return values
+            if len(values) != len(table):
+                raise RecordError(f"{name} needs one value for each of the {len(table)} intervals.")
+            column = values if isinstance(values, pd.Series) else pd.Series(values, name=name)
+            return column.set_axis(table.index).iloc[position]
+
+        if released is None and fullest is None:
+            raise RecordError(f"Give released=: no one label contains all of {listing(labels)}.")
+        times = _times(time, interval, within)
+        roles = {
+            "recaptured": np.tile(np.array(labels, dtype=object), len(table)),
+            "count": pd.Series(np.ravel(counts, "F"), table.index[position], name="the counts"),
+            "released": long(fullest if released is None else released, "released"),
+            "permanent": long(permanent, "permanent"),
+            **{role: long(values, role) for role, values in times.items()},
+        }
+        given = read_arguments(
+            roles, exog, formula, fixed, missing, capture(eval_env), wide=table.index
+        )
+        ends = [getattr(column, "name", None) for column in interval or ()]
+        self._start(
+            given.problem(informative(given.sample), curve),
+            outcomes=dict(zip(labels, table.columns.tolist(), strict=True)),
+            interval=ends if any(ends) else ["from", "to"][: len(ends)],
+            within=within,
+        )
+
+    @classmethod
+    @documented(
+        released=("str, optional", f"{_RELEASED} A label or a column."),
+        time=("str, optional", "The column of midpoints; ``time`` unless `interval` is given."),
+    )
+    def from_formula(
+        cls,
+        formula: Formulas,
+        data: pd.DataFrame,
+        subset: Any = None,
+        *,
+        outcomes: Mapping[str, str],
+        released: str | None = None,
+        time: str | None = None,
+        interval: Sequence[str] | None = None,
+        within: str = "midpoint",
+        permanent: bool | str | None = None,
+        curve: CurveChoice = "exponential",
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> WetherallGrouped:
+        """Build the grouped model from formulas and a wide table of counts.
+
+        {parameters}
+
+        Returns
+        -------
+        WetherallGrouped
+        """
+        data = select(data, subset)
+        counts = outcome_columns(data, outcomes)
+        roles = role_columns(data, released=released, permanent=permanent)
+        if time is not None or interval is None:
+            roles["time"] = _columns.get_column(data, time or "time", "time= or interval")
+        if interval is not None:
+            roles["interval"] = [_columns.get_column(data, end, "interval") for end in interval]
+        return cls(
+            counts,
+            data,
+            outcomes=list(outcomes),
+            **roles,
+            within=within,
+            formula=formula or "",
+            curve=curve,
+            fixed=fixed,
+            missing=missing,
+            eval_env=capture(eval_env),
+        )
+
+
+def outcome_columns(data: pd.DataFrame, outcomes: Mapping[str, str]) -> pd.DataFrame:
+    """Return the columns of counts that `outcomes` names."""
+    if not isinstance(outcomes, Mapping) or len(set(outcomes.values())) < max(len(outcomes), 1):
+        raise RecordError(
+            "outcomes= maps each label to its own column of counts, as in {'AA': 'both', 'A': 'one'}."
+        )
+    return data[[_columns.get_column(data, name, "outcomes").name for name in outcomes.values()]]
+
+
+def _check_outcomes(labels: list[Any], columns: int) -> Any:
+    """Return the label that contains all the others, if there is one."""
+    if len(labels) != columns or not all(isinstance(label, str) for label in labels):
+        raise RecordError("Give outcomes=, a label for each column of counts, as in ['AA', 'A'].")
+    parsed = list(map(Notation.detect(labels).parse, labels))
+    if len(set(parsed)) < max(len(parsed), 2):
+        raise RecordError(f"The outcomes {listing(labels)} must be two or more different labels.")
+    fullest = max(parsed, key=len)
+    return labels[parsed.index(fullest)] if all(contains(fullest, x) for x in parsed) else None
+
+
+def _times(time: Any, interval: Sequence[Any] | None, within: str) -> dict[str, Any]:
+    check_choice("within", within, ("midpoint", "average"))
+    if (time is None) == (interval is None) or (interval is not None and len(interval) != 2):
+        raise TagLossError("Give either time=, the midpoints, or interval=(start, end).")
+    if interval is not None:
+        return _columns.read_interval(*map(pd.Series, interval), average=within == "average")
+    if within == "average":
+        raise TagLossError('within="average" needs interval=(start, end) in place of time=.')
+    return {"time": time}

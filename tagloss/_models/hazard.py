@@ -1,0 +1,125 @@
+"""Hazards that depend on covariates and change with tag age."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.syntax import Formulas, capture
+from tagloss._engine.families import Additive
+from tagloss._errors import FormulaError, check_choice
+from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.base import TagLossModel
+from tagloss._models.docstrings import documented
+from tagloss._sample import informative
+
+
+@documented()
+class CovariateHazard(TagLossModel):
+    r"""A shedding hazard that depends on covariates and on tag age (Xiao et al. 1999).
+
+    {parameters}
+
+    Notes
+    -----
+    The likelihood is that of `DoubleTagConditional`, with
+    :math:`Q(t) = \rho \exp(-\int_0^t h(u)\,du)`. In a formula for ``shed``, ``time`` is the
+    running age :math:`u`. So ``length + time`` gives the cumulative hazard
+    :math:`(b_0 + b_1 L) t + b_2 t^2 / 2` under the identity link, and a Gompertz hazard under the
+    log link. An additive hazard is kept non-negative over each animal's time at liberty.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        released: Any,
+        time: Any,
+        count: Any = None,
+        entry: Any = None,
+        permanent: Any = False,
+        formula: Formulas = None,
+        link: str = "log",
+        breaks: Sequence[float] = (),
+        curve: CurveChoice = "exponential",
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> None:
+        roles = {
+            "recaptured": endog,
+            "released": released,
+            "time": time,
+            "count": count,
+            "entry": entry,
+            "permanent": permanent,
+        }
+        given = read_arguments(
+            roles, exog, formula, fixed, missing, capture(eval_env), clock="time"
+        )
+        check_choice("link", link, ("log", "identity"))
+        if curve != "exponential" and (link == "identity" or given.uses("time")):
+            raise FormulaError(
+                f"curve={curve!r} already says how the hazard changes with tag age, so it cannot be "
+                'combined with time in a formula or with link="identity". Choose one.'
+            )
+        curve = Additive() if link == "identity" else curve
+        self._start(
+            given.problem(informative(given.sample), curve, breaks=list(map(float, breaks)))
+        )
+
+    @classmethod
+    @documented()
+    def from_formula(
+        cls,
+        formula: Formulas,
+        data: pd.DataFrame,
+        subset: Any = None,
+        *,
+        released: str = "released",
+        recaptured: str = "recaptured",
+        time: str = "time",
+        count: str | None = None,
+        entry: str | None = None,
+        permanent: bool | str | None = None,
+        link: str = "log",
+        breaks: Sequence[float] = (),
+        curve: CurveChoice = "exponential",
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> CovariateHazard:
+        """Build the hazard model from formulas and a table of records.
+
+        {parameters}
+
+        Returns
+        -------
+        CovariateHazard
+        """
+        data = select(data, subset)
+        roles = role_columns(
+            data,
+            released=released,
+            recaptured=recaptured,
+            time=time,
+            count=count,
+            entry=entry,
+            permanent=permanent,
+        )
+        return cls(
+            roles.pop("recaptured"),
+            data,
+            **roles,
+            formula=formula or "",
+            link=link,
+            breaks=breaks,
+            curve=curve,
+            fixed=fixed,
+            missing=missing,
+            eval_env=capture(eval_env),
+        )

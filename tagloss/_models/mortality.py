@@ -1,0 +1,145 @@
+"""Shedding and mortality together, from exact times of recapture."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.releases import Releases, ReleaseTable, Strata
+from tagloss._design.syntax import Formulas, capture
+from tagloss._errors import FormulaError, TagLossError
+from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.base import TagLossModel
+from tagloss._models.docstrings import documented
+from tagloss._sample import require_animals
+
+
+@documented()
+class ExactTimeMortality(TagLossModel):
+    r"""Constant shedding and mortality rates, from exact times of recapture (Wetherall 1982).
+
+    Without `releases` the likelihood is conditional on return, and ``total`` is the total
+    mortality Z. With them it counts the animals never returned too, and has ``fishing`` (F,
+    times the reporting rate) and ``natural`` (the rest of Z). All have a log link.
+
+    {parameters}
+
+    Notes
+    -----
+    A return at time :math:`t` with tags :math:`y` has the density :math:`F e^{-Zt} p_y(t)`. The
+    conditional form divides by its integral over the study, which for two like tags in an endless
+    study is Wetherall's eq. 18. Fishing must be constant through the study.
+    """
+
+    _family = "mortality"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        released: Any,
+        time: Any,
+        count: Any = None,
+        entry: Any = None,
+        permanent: Any = False,
+        formula: Formulas = None,
+        releases: ReleaseTable | None = None,
+        strata: Strata = None,
+        duration: float | None = None,
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> None:
+        roles = {
+            "recaptured": endog,
+            "released": released,
+            "time": time,
+            "count": count,
+            "entry": entry,
+            "permanent": permanent,
+        }
+        if releases is None and strata:
+            raise TagLossError(
+                "strata= divides releases=, which was not given. Give both or neither."
+            )
+        end = math.inf if duration is None else float(duration)
+        if not end > 0:
+            raise TagLossError(f"duration={duration!r} must be positive, in the unit of time.")
+        numbers = None if releases is None else Releases(releases, strata)
+        # A return that was dropped would count as an animal that never came back.
+        missing = missing if numbers is None else "raise"
+        given = read_arguments(
+            roles, exog, formula, fixed, missing, capture(eval_env), releases=numbers
+        )
+        if given.uses("alone"):
+            raise FormulaError(
+                "This model takes tags as independent. For alone, use tlf.conditional."
+            )
+        sample = given.sample
+        fix = "This model follows animals from their tagging; use tlf.conditional."
+        sample.check(sample.rows.entry > 0, "entry", "a re-release", fix)
+        fix = "Lengthen duration=, or drop the later returns."
+        sample.check(sample.rows.time > end, "time", "a return after the study's end", fix)
+        require_animals(sample)
+        if numbers is not None:
+            numbers.check_marks(sample, across_strata=True)
+            sample = numbers.with_unreturned(sample)
+        rates = ["total"] if numbers is None else ["fishing", "natural"]
+        problem = given.problem(sample, "exponential", rates, duration=end)
+        self._start(problem, conditional=numbers is None, duration=end)
+
+    @classmethod
+    @documented()
+    def from_formula(
+        cls,
+        formula: Formulas,
+        data: pd.DataFrame,
+        subset: Any = None,
+        *,
+        released: str = "released",
+        recaptured: str = "recaptured",
+        time: str = "time",
+        count: str | None = None,
+        entry: str | None = None,
+        permanent: bool | str | None = None,
+        releases: ReleaseTable | None = None,
+        strata: Strata = None,
+        duration: float | None = None,
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> ExactTimeMortality:
+        """Build the joint model of shedding and mortality from formulas and a table of records.
+
+        {parameters}
+
+        Returns
+        -------
+        ExactTimeMortality
+        """
+        data = select(data, subset)
+        roles = role_columns(
+            data,
+            released=released,
+            recaptured=recaptured,
+            time=time,
+            count=count,
+            entry=entry,
+            permanent=permanent,
+        )
+        return cls(
+            roles.pop("recaptured"),
+            data,
+            **roles,
+            formula=formula or "",
+            releases=releases,
+            strata=strata,
+            duration=duration,
+            fixed=fixed,
+            missing=missing,
+            eval_env=capture(eval_env),
+        )

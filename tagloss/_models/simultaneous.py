@@ -1,0 +1,120 @@
+"""The likelihood of single- and double-tagged animals released together."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.releases import Releases, ReleaseTable, Strata
+from tagloss._design.syntax import Formulas, capture
+from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.base import TagLossModel
+from tagloss._models.docstrings import documented
+from tagloss._sample import informative
+
+
+@documented()
+class SimultaneousRelease(TagLossModel):
+    r"""Tag shedding from groups of animals that were released together, tagged in different ways.
+
+    {parameters}
+
+    Notes
+    -----
+    A return at time :math:`t` with outcome :math:`i`, a released and a recaptured combination,
+    adds :math:`\log(N_i p_i(t) / \sum_k N_k p_k(t))`, where :math:`N_k` is the number released
+    (Barrowman and Myers 1996, eq. 13). Single-tagged animals inform the fit. All animals in a
+    stratum must share their mortality and their chance of capture.
+    """
+
+    _family = "simultaneous"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        released: Any,
+        time: Any,
+        count: Any = None,
+        entry: Any = None,
+        permanent: Any = False,
+        formula: Formulas = None,
+        releases: ReleaseTable,
+        strata: Strata = None,
+        curve: CurveChoice = "exponential",
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> None:
+        roles = {
+            "recaptured": endog,
+            "released": released,
+            "time": time,
+            "count": count,
+            "entry": entry,
+            "permanent": permanent,
+        }
+        numbers = Releases(releases, strata)
+        given = read_arguments(
+            roles, exog, formula, fixed, missing, capture(eval_env), releases=numbers
+        )
+        sample = given.sample
+        fix = "Re-released animals are not part of a simultaneous release; use tlf.conditional."
+        sample.check(sample.rows.entry > 0, "entry", "a re-release", fix)
+        numbers.check_marks(sample)
+        self._start(given.problem(numbers.pooled(sample), curve), strata=numbers.strata)
+
+    @classmethod
+    @documented()
+    def from_formula(
+        cls,
+        formula: Formulas,
+        data: pd.DataFrame,
+        subset: Any = None,
+        *,
+        released: str = "released",
+        recaptured: str = "recaptured",
+        time: str = "time",
+        count: str | None = None,
+        entry: str | None = None,
+        permanent: bool | str | None = None,
+        releases: ReleaseTable,
+        strata: Strata = None,
+        curve: CurveChoice = "exponential",
+        fixed: Fixed = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> SimultaneousRelease:
+        """Build the simultaneous model from formulas and a table of records.
+
+        {parameters}
+
+        Returns
+        -------
+        SimultaneousRelease
+        """
+        data = select(data, subset)
+        roles = role_columns(
+            data,
+            released=released,
+            recaptured=recaptured,
+            time=time,
+            count=count,
+            entry=entry,
+            permanent=permanent,
+        )
+        return cls(
+            roles.pop("recaptured"),
+            data,
+            **roles,
+            formula=formula or "",
+            releases=releases,
+            strata=strata,
+            curve=curve,
+            fixed=fixed,
+            missing=missing,
+            eval_env=capture(eval_env),
+        )

@@ -1,0 +1,1 @@
+"""The results of a fit, and what can be computed from them."""

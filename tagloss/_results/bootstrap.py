@@ -1,0 +1,241 @@
+"""Parametric, case and cluster bootstraps."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from tagloss._design.problem import rebuild
+from tagloss._design.simulation import draw_counts, draw_sample, models_times
+from tagloss._engine.identifiability import confounded_directions
+from tagloss._engine.jet import Array
+from tagloss._engine.likelihood import Likelihood
+from tagloss._engine.links import LINKS
+from tagloss._engine.quantities import Linear
+from tagloss._engine.search import Maximum, find_maximum
+from tagloss._errors import (
+    BoundaryWarning,
+    TagLossError,
+    check_alpha,
+    check_choice,
+    import_extra,
+    warn,
+)
+from tagloss._results.covariance import cluster_codes
+from tagloss._results.estimates import Estimates
+from tagloss._results.queries import Query, Tags, assemble, rate_queries
+
+_CHUNK = 10
+_SECONDS_BEFORE_PROGRESS = 2
+
+
+class Resampler:
+    """Draws and refits replicates. It holds only what a worker needs."""
+
+    def __init__(self, results: Estimates, kind: str, groups: Any = None) -> None:
+        problem, self._maximum = results.model._problem, results._maximum
+        if not results.converged:
+            raise TagLossError("The fit did not converge, so there is nothing to resample from.")
+        self._likelihood, self._kind, self._starts = problem.likelihood, kind, problem.starts
+        self._model = None
+        if kind == "cluster":
+            self._cluster = cluster_codes(problem.sample, groups)
+            self._places = problem.cell * len(problem.rows) + problem.row
+            self._count = problem.sample.count
+        elif kind == "parametric":
+            self._probabilities = problem.likelihood.probabilities(self._maximum.point)
+        elif kind == "times":
+            self._model = results.model
+
+    def draw(self, rng: np.random.Generator) -> Likelihood:
+        """Return the likelihood of one replicate."""
+        if self._model is not None:
+            problem = self._model._problem
+            sample = draw_sample(problem, self._maximum.point, rng)
+            return rebuild(problem.structure, sample, problem.starts).likelihood
+        counts = self._likelihood.counts
+        if self._kind == "parametric":
+            drawn = draw_counts(self._probabilities, self._likelihood.totals, rng)
+        elif self._kind == "cluster":
+            clusters = self._cluster.max() + 1
+            times = np.bincount(rng.integers(clusters, size=clusters), minlength=clusters)
+            drawn = np.bincount(self._places, self._count * times[self._cluster], counts.size)
+        else:
+            seen, drawn = np.flatnonzero(counts), np.zeros(counts.size)
+            drawn[seen] = rng.multinomial(int(counts.sum()), counts.flat[seen] / counts.sum())
+        return self._likelihood.with_counts(drawn.reshape(counts.shape))
+
+    def refit(self, likelihood: Likelihood) -> Maximum | None:
+        """Return a replicate's maximum, or None if it has none."""
+        neutral = self._starts[0]
+        warm = (
+            [self._maximum.interior]
+            if len(self._starts) == 1
+            else [self._maximum.interior, *self._starts]
+        )
+        maximum = find_maximum(likelihood, warm, neutral)
+        if not maximum.converged:
+            maximum = find_maximum(likelihood, self._starts, neutral)
+        if maximum.flat.size and len(confounded_directions(likelihood, neutral)):
+            return None
+        return maximum if maximum.converged else None
+
+    def __call__(self, rng: np.random.Generator) -> Any:
+        """Draw and refit."""
+        return self.refit(self.draw(rng))
+
+
+def replicate(
+    task: Callable[[np.random.Generator], Any],
+    nrep: int,
+    seed: Any,
+    n_jobs: int | None,
+    progress: bool,
+) -> list[Any]:
+    """Run a task with a random stream for each replicate, so that workers do not matter."""
+    if not isinstance(nrep, int | np.integer) or nrep < 1:
+        raise TagLossError(f"nrep={nrep!r} must be a positive whole number.")
+    entropy = np.random.default_rng(seed).integers(2**63, size=2).tolist()
+    seeds = np.random.SeedSequence(entropy).spawn(nrep)
+    chunks = [seeds[start : start + _CHUNK] for start in range(0, nrep, _CHUNK)]
+    batches: Iterable[list[Any]]
+    if n_jobs == 1 or (n_jobs is None and importlib.util.find_spec("joblib") is None):
+        batches = (_run(task, chunk) for chunk in chunks)
+    else:
+        joblib = import_extra("joblib", "parallel")
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        batches = parallel(joblib.delayed(_run)(task, chunk) for chunk in chunks)
+    if not progress or importlib.util.find_spec("tqdm") is None:
+        return [result for batch in batches for result in batch]
+    results: list[Any] = []
+    tqdm = import_extra("tqdm", "parallel").tqdm
+    with tqdm(total=nrep, delay=_SECONDS_BEFORE_PROGRESS, desc="Bootstrap", unit="fit") as bar:
+        for batch in batches:
+            results += batch
+            bar.update(len(batch))
+    return results
+
+
+def _run(task: Callable[[np.random.Generator], Any], seeds: Sequence[Any]) -> list[Any]:
+    return [task(np.random.default_rng(seed)) for seed in seeds]
+
+
+def run_bootstrap(
+    results: Estimates, nrep: int, method: str, groups: Any, **running: Any
+) -> BootstrapResults:
+    """Resample, refit, and say how many replicates were irregular."""
+    check_choice("method", method, ("parametric", "case", "cluster"))
+    if (method == "cluster") != (groups is not None):
+        raise TagLossError('groups= and method="cluster" go together. Give both or neither.')
+    kind = "times" if method == "parametric" and models_times(results.model._problem) else method
+    maxima = replicate(Resampler(results, kind, groups), nrep, **running)
+    outcome = BootstrapResults(results, maxima, method)
+    if outcome.n_failed:
+        warn(
+            f"{outcome.n_failed} of {nrep} bootstrap replicates failed to converge or could not "
+            "identify a coefficient. They are NaN in .params, and the intervals rest on the others.",
+            ConvergenceWarning,
+        )
+    if outcome.n_boundary:
+        warn(
+            f"{outcome.n_boundary} of {nrep} bootstrap replicates reached a boundary. They count in "
+            "the intervals, but with so few losses a profile interval is more reliable.",
+            BoundaryWarning,
+        )
+    return outcome
+
+
+class BootstrapResults:
+    """The replicates of a bootstrap, with percentile intervals.
+
+    Attributes
+    ----------
+    params : pandas.DataFrame
+        A row for each replicate: NaN if it failed, and infinite where it reached a boundary.
+    status : pandas.Series
+        ``ok``, ``boundary`` or ``failed``, for each replicate.
+    bse : pandas.Series
+        The standard deviation of each coefficient; NaN if it was infinite in any replicate.
+    nrep, n_boundary, n_failed : int
+        The numbers of replicates.
+    method : str
+        The kind of bootstrap.
+    """
+
+    def __init__(self, results: Estimates, maxima: Sequence[Maximum | None], method: str) -> None:
+        self._results, self.method, self.nrep = results, method, len(maxima)
+        self._maxima = [maximum for maximum in maxima if maximum is not None]
+        self.status = pd.Series(
+            ["failed" if m is None else "boundary" if m.on_boundary else "ok" for m in maxima]
+        )
+        self.n_failed, self.n_boundary = (
+            int((self.status == s).sum()) for s in ("failed", "boundary")
+        )
+        self._coefficients = Query(pd.DataFrame(), Linear(results._structure.transform), "identity")
+        values = np.full((self.nrep, len(results.params)), np.nan)
+        values[self.status != "failed"] = self._values(self._coefficients)
+        self.params = pd.DataFrame(values, columns=results.params.index)
+        self.bse = pd.Series(
+            self._table(self._coefficients, 0.05)["se"].to_numpy(), results.params.index
+        )
+
+    def _values(self, query: Query) -> Array:
+        """Return a quantity's natural value in each replicate that did not fail."""
+        rows = [query.quantity.evaluate(self._results._maximum.point)[0]]
+        for maximum in self._maxima:
+            values, gradients = query.quantity.evaluate(maximum.point)
+            if maximum.flat.size:
+                side = np.copysign(np.inf, values - query.quantity.evaluate(maximum.interior)[0])
+                values = np.where(maximum.irregular(gradients), side, values)
+            rows.append(values)
+        with np.errstate(all="ignore"):
+            return LINKS[query.link].natural(np.array(rows)[1:])
+
+    def _table(self, query: Query, alpha: float) -> pd.DataFrame:
+        check_alpha(alpha)
+        values = self._values(query)
+        if len(values) < 2:
+            values = np.full((2, values.shape[1]), np.nan)
+        with np.errstate(all="ignore"):
+            estimate = LINKS[query.link].natural(
+                self._results._inference.point_estimates(query.quantity)[0]
+            )
+            # Order statistics, because interpolation is undefined next to an infinite replicate.
+            lower = np.quantile(values, alpha / 2, axis=0, method="lower")
+            upper = np.quantile(values, 1 - alpha / 2, axis=0, method="higher")
+            error = values.std(axis=0, ddof=1)
+        return pd.DataFrame({"estimate": estimate, "se": error, "lower": lower, "upper": upper})
+
+    def _answer(self, queries: list[Query], alpha: float) -> pd.DataFrame:
+        return assemble([q.labels for q in queries], [self._table(q, alpha) for q in queries])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals for the coefficients, at level 1 - `alpha`."""
+        table = self._table(self._coefficients, alpha)[["lower", "upper"]]
+        return table.set_axis([0, 1], axis=1).set_axis(self.params.columns)
+
+    def rates(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `TagLossResults.rates` with bootstrap standard errors and intervals."""
+        results = self._results
+        return self._answer(rate_queries(results._structure, results._census, exog), alpha)
+
+    def retention(
+        self, times: Any, exog: Any = None, tags: Tags = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return `TagLossResults.retention` with bootstrap standard errors and intervals."""
+        return self._answer(self._results._retention_queries(times, exog, tags, "kept"), alpha)
+
+    def summary(self, alpha: float = 0.05) -> str:
+        """Return the counts of replicates, and the rates at level 1 - `alpha`, as text."""
+        return (
+            f"{self.method.capitalize()} bootstrap: {self.nrep} replicates, {self.n_boundary} at a "
+            f"boundary, {self.n_failed} failed\n{self.rates(alpha=alpha).to_string(index=False)}"
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()

@@ -1,0 +1,212 @@
+"""The attributes that every statsmodels result has, labelled with pandas."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import GenericLikelihoodModelResults
+
+from tagloss._design.census import Census
+from tagloss._design.structure import Structure
+from tagloss._engine.jet import Array
+from tagloss._engine.quantities import Linear
+from tagloss._engine.search import Maximum
+from tagloss._errors import TagLossError, check_alpha, check_choice
+from tagloss._results.covariance import Covariance
+from tagloss._results.intervals import Inference
+
+if TYPE_CHECKING:
+    from tagloss._models.base import TagLossModel
+
+
+class CoreResults(GenericLikelihoodModelResults):
+    """Coefficients, their covariance, and information criteria."""
+
+    def __init__(
+        self,
+        model: TagLossModel,
+        maximum: Maximum,
+        covariance: Covariance,
+        *,
+        method: str = "newton",
+        use_t: bool = False,
+    ) -> None:
+        self.model, self._maximum, self._covariance = model, maximum, covariance
+        self._cache: dict[str, Any] = {}
+        self.params = pd.Series(self._structure.transform @ maximum.point, self._structure.names)
+        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.endog, self.exog, self.k_constant = model.endog, model.exog, 0
+        self.df_resid_inference, self.use_t, self.scale = covariance.df, use_t, covariance.c_hat
+        self.cov_type, self.cov_kwds = covariance.kind, {"description": covariance.description}
+        self.converged = maximum.converged
+        self.mle_retvals = {"converged": maximum.converged, "iterations": maximum.iterations}
+        self.mle_settings = {"optimizer": method}
+
+    @property
+    def _structure(self) -> Structure:
+        return self.model._structure
+
+    @property
+    def _census(self) -> Census:
+        return self.model._census
+
+    @property
+    def _inference(self) -> Inference:
+        problem = self.model._held_problem
+        likelihood = None if problem is None else problem.likelihood
+        return Inference(self._maximum, self._covariance, likelihood, self.use_t)
+
+    def _labelled(self, values: Array) -> pd.Series:
+        return pd.Series(values, self.params.index)
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood, without multinomial constants."""
+        return self._maximum.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Coefficients at a boundary count."""
+        return -2 * self.llf + 2 * len(self.params)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` animals."""
+        return float(-2 * self.llf + np.log(self.nobs) * len(self.params))
+
+    @property
+    def at_boundary(self) -> pd.Series:
+        """Which coefficients have run off with a rate at the edge of its range.
+
+        Their values in `params` only stand in for the limit, and they have no standard error.
+        """
+        transform, maximum = self._structure.transform, self._maximum
+        marked = maximum.irregular(transform)
+        if maximum.active.size:
+            # A constraint that ties several coefficients leaves none with a usual distribution.
+            tied = np.abs(
+                maximum.active @ self.model._to_scaled * np.linalg.norm(transform, axis=1)
+            )
+            marked |= tied.max(axis=0) > 1e-6 * tied.max()
+        return self._labelled(marked)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN at a boundary, or if the fit did not converge."""
+        return self._labelled(np.sqrt(np.maximum(np.diag(self.cov_params()), 0)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Wald statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the Wald statistics."""
+        distribution = stats.t(self.df_resid_inference) if self.use_t else stats.norm
+        return self._labelled(2 * distribution.sf(np.abs(self.tvalues)))
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The covariance without any inflation by c-hat."""
+        return self.cov_params() / self.scale
+
+    @property
+    def covjac(self) -> Array:
+        """The covariance from the outer product of the animals' scores."""
+        return np.linalg.pinv(self._score_products(), hermitian=True) * self._regular_pairs()
+
+    @property
+    def covjhj(self) -> Array:
+        """The sandwich covariance, as under ``cov_type="HC0"``."""
+        transform = self._structure.transform
+        bread = transform @ self._maximum.covariance @ transform.T
+        return bread @ self._score_products() @ bread * self._regular_pairs()
+
+    def _score_products(self) -> Array:
+        scores = self.model.score_obs(self.params)
+        return scores.T @ (scores / self.model.freq_weights[:, None])
+
+    def _regular_pairs(self) -> Array:
+        regular = np.where(self.at_boundary, np.nan, 1.0)
+        return np.outer(regular, regular)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the coefficients, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Return ``r_matrix @ cov @ other.T``; `other` is `r_matrix` by default.
+        column : int or array_like, optional
+            Return only these coefficients, by position.
+        scale : float, optional
+            A factor to use in place of c-hat.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray
+            NaN for whatever is at a boundary. A finite combination of such coefficients, such as
+            the rate of a group that did lose tags, keeps its variance.
+        """
+        if cov_p is not None:
+            return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
+        transform, names = self._structure.transform, self.params.index
+        matrix = self._covariance.matrix * (1 if scale is None else scale / self.scale)
+        if r_matrix is None:
+            whole = transform @ matrix @ transform.T * self._regular_pairs()
+            picked = super().cov_params(column=column, cov_p=whole, other=other)
+            return pd.DataFrame(whole, names, names) if column is None else picked
+        sides, boundary = [], self.at_boundary.to_numpy()
+        for side in (r_matrix, r_matrix if other is None else other):
+            rows = np.atleast_2d(np.asarray(side, dtype=float))
+            lone = ((rows != 0).sum(axis=1) == 1) & (rows != 0)[:, boundary].any(axis=1)
+            irregular = lone | self._maximum.irregular(rows @ transform)
+            sides.append(np.where(irregular[:, None], np.nan, rows @ transform))
+        result = sides[0] @ matrix @ sides[1].T
+        return result[0, 0] if np.ndim(r_matrix) == 1 and result.size == 1 else result
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Return confidence intervals for the coefficients, on the link scale.
+
+        Parameters
+        ----------
+        alpha : float
+            1 less the confidence level.
+        method : {'wald', 'profile'}
+            Wald intervals are NaN at a boundary. Profile-likelihood intervals are one-sided there.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower limits in column 0 and the upper in column 1.
+        """
+        check_alpha(alpha)
+        check_choice("method", method, ("wald", "profile"))
+        if method == "wald":
+            half = self._inference.quantile(alpha) * self.bse
+            return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        table = self._inference.estimate(
+            Linear(self._structure.transform), "identity", alpha, method
+        )
+        return pd.DataFrame({0: table["lower"], 1: table["upper"]}).set_axis(self.params.index)
+
+    def get_robustcov_results(self, *args: Any, **keywords: Any) -> Any:
+        """Refuse: choose the covariance with ``fit(cov_type=...)``."""
+        raise TagLossError(
+            "Choose the covariance when fitting: model.fit(cov_type=..., cov_kwds=...)."
+        )
+
+    _get_robustcov_results = get_robustcov_results

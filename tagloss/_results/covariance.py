@@ -1,0 +1,105 @@
+"""Model-based and sandwich covariances, counting animals and not rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss import _columns
+from tagloss._design.problem import Problem
+from tagloss._engine.jet import Array
+from tagloss._engine.search import Maximum
+from tagloss._errors import TagLossError, check_choice, listing
+from tagloss._sample import Sample
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The covariance of the scaled coefficients, which includes any inflation by `c_hat`."""
+
+    matrix: Array
+    kind: str
+    description: str
+    df: int
+    c_hat: float = 1.0
+
+
+def estimate_covariance(
+    problem: Problem, maximum: Maximum, kind: str, keywords: Mapping[str, Any]
+) -> Covariance:
+    """Return the covariance that `fit` was asked for."""
+    kinds = {name.lower(): name for name in ("nonrobust", "HC0", "HC1", "cluster")}
+    kind = kinds.get(str(kind).lower(), kind)
+    check_choice("cov_type", kind, kinds.values())
+    valid = {"groups", "use_correction"} if kind == "cluster" else set()
+    if set(keywords) - valid or (valid and "groups" not in keywords):
+        raise TagLossError(
+            f"cov_kwds has {listing(keywords) or 'nothing'}. cov_type='cluster' takes groups and, "
+            "optionally, use_correction; the other types take none."
+        )
+    count, size = problem.sample.count, len(maximum.point)
+    animals = int(count.sum())
+    if kind == "nonrobust":
+        text = "Standard errors come from the observed information."
+        return Covariance(maximum.covariance, kind, text, animals - size)
+    scores = problem.likelihood.scores(maximum.point, problem.cell, problem.row)
+    if kind == "cluster":
+        group = cluster_codes(problem.sample, keywords["groups"])
+        clusters = int(group.max()) + 1
+        sums = np.zeros((clusters, size))
+        np.add.at(sums, group, scores * count[:, None])
+        meat, df = sums.T @ sums, clusters - 1
+        if keywords.get("use_correction", True):
+            meat *= clusters / (clusters - 1) * (animals - 1) / max(animals - size, 1)
+        text = f"Standard errors are robust to correlation within {clusters:,} clusters."
+        text += " With so few clusters they tend to be too small." * (clusters < 20)
+    else:
+        meat, df = scores.T @ (scores * count[:, None]), animals - size
+        meat *= animals / max(df, 1) if kind == "HC1" else 1
+        text = f"Standard errors are robust to misspecification ({kind})."
+    return Covariance(maximum.covariance @ meat @ maximum.covariance, kind, text, df)
+
+
+def cluster_codes(sample: Sample, groups: Any) -> Array:
+    """Return each record's cluster, from a column's name or from values for the caller's rows."""
+    source = sample.source
+    if (sample.position < 0).any():
+        if not (isinstance(groups, str) and groups in sample.rows.covariates):
+            raise TagLossError(
+                "The animals never returned belong to clusters too, so groups must name a column "
+                "of strata=, with the numbers released given for each cluster."
+            )
+        column = pd.Series(sample.rows.covariates[groups], sample.index, name=groups)
+    else:
+        if isinstance(groups, str):
+            groups = _columns.get_column(source, groups, "groups")
+        column = _on_records(sample, groups).rename(getattr(groups, "name", None) or "groups")
+    values = _columns.read_covariate(column)
+    _columns.check_rows(
+        column, pd.isna(values), "a missing cluster", "Fill it in, or drop the rows."
+    )
+    codes, first = _columns.group_codes([values], len(column))
+    if len(first) < 2:
+        raise TagLossError("groups has only one cluster. Clustering needs at least two.")
+    return codes
+
+
+def _on_records(sample: Sample, groups: Any) -> pd.Series:
+    source, (used, place) = sample.source, np.unique(sample.position, return_inverse=True)
+    if isinstance(groups, pd.Series) and not groups.index.equals(source.index):
+        if not (groups.index.is_unique and sample.index.isin(groups.index).all()):
+            raise TagLossError(
+                "The index of groups does not match the data's. Pass a column's name."
+            )
+        return groups.loc[sample.index]
+    if np.ndim(groups) != 1 or len(groups) not in (len(source), len(used)):
+        raise TagLossError(
+            f"groups needs one value for each of the {len(source):,} rows given, or of the "
+            f"{len(used):,} rows used. Passing a column's name is simplest."
+        )
+    picks = sample.position if len(groups) == len(source) else place
+    return pd.Series(groups).iloc[picks].set_axis(sample.index)

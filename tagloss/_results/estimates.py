@@ -1,0 +1,177 @@
+"""Rates, retention and hazards on their natural scales."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss._engine import jet
+from tagloss._engine.jet import Jet
+from tagloss._engine.outcomes import Outcomes
+from tagloss._errors import TagLossError
+from tagloss._results.core import CoreResults
+from tagloss._results.intervals import COLUMNS
+from tagloss._results.queries import (
+    Animals,
+    Query,
+    Tags,
+    assemble,
+    rate_queries,
+    read_ages,
+    read_tags,
+)
+
+
+def cumulative_hazard(outcomes: Outcomes) -> Jet:
+    """Return ``-log S``, for the chance S that a tag is left, precisely at both ends."""
+    if len(outcomes.tags) == 1:
+        return -outcomes.log_any()
+    return jet.softplus(outcomes.log_probability(()) - outcomes.log_any())
+
+
+def log_cumulative_hazard(outcomes: Outcomes) -> Jet:
+    """Return ``log(-log S)``, the scale on which retention gets its intervals."""
+    return jet.log(cumulative_hazard(outcomes))
+
+
+def _log_hazard(outcomes: Outcomes) -> Jet:
+    (path,) = outcomes.paths.values()
+    return jet.log(path.log_kept * (1 / (path.span.entry - path.span.time)))
+
+
+class Estimates(CoreResults):
+    """Natural-scale estimates with intervals."""
+
+    def _animals(self, tags: Tags, exog: Any) -> list[Animals]:
+        structure = self._structure
+        return [Animals(structure, self._census, each, exog) for each in read_tags(structure, tags)]
+
+    def _answer(self, queries: Sequence[Query], alpha: float, method: str) -> pd.DataFrame:
+        for query in queries:
+            self._check_hazards(query)
+        tables = [self._inference.estimate(q.quantity, q.link, alpha, method) for q in queries]
+        return assemble([query.labels for query in queries], tables)
+
+    def _check_hazards(self, query: Query) -> None:
+        if not any(s.link == "additive" for s in self._structure.parameters.sources.values()):
+            return
+        point = self._maximum.point
+        hazards = [query.quantity.evaluate(point)[0]] if query.link == "additive" else []
+        for block in getattr(query.quantity, "blocks", ()):
+            hazards += block.additive_hazards(point)
+        check_not_negative(hazards)
+
+    def _retention_queries(self, times: Any, exog: Any, tags: Tags, link: str) -> list[Query]:
+        ages = read_ages(times)
+        return [each.query(ages, log_cumulative_hazard, link) for each in self._animals(tags, exog)]
+
+    def rates(self, exog: Any = None, alpha: float = 0.05, method: str = "auto") -> pd.DataFrame:
+        """Return each estimated parameter on its natural scale.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            Covariates. By default each observed combination of factor levels, with numbers (and
+            ``time``) at their mean.
+        alpha : float
+            1 less the confidence level.
+        method : {'auto', 'profile', 'wald'}
+            ``auto`` is the profile likelihood, unless the fit has a sandwich covariance, more than
+            20,000 distinct rows or more than 30 coefficients. Wald intervals are built on the link
+            scale. An estimate at a boundary always gets a profile interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``parameter``, the covariates, ``estimate``, ``se``, ``lower``, ``upper`` and
+            ``at_boundary``. At a boundary the estimate is exactly 0, 1 or infinity and has no
+            standard error. It is NaN if a boundary elsewhere leaves it undetermined.
+            ``attrs["method"]`` says which intervals were used.
+        """
+        if not len(self.params):
+            return pd.DataFrame(columns=["parameter", *COLUMNS])
+        if exog is not None:
+            return self._answer(rate_queries(self._structure, self._census, exog), alpha, method)
+        key = f"rates {alpha!r} {method} {self.use_t}"
+        if key not in self._cache:
+            queries = rate_queries(self._structure, self._census, None)
+            self._cache[key] = self._answer(queries, alpha, method)
+        return self._cache[key].copy()
+
+    def retention(
+        self,
+        times: Any,
+        exog: Any = None,
+        tags: Tags = None,
+        *,
+        alpha: float = 0.05,
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """Return the chance that a tag, or at least one of several, is still on.
+
+        Parameters
+        ----------
+        times : float or array_like
+            Tag ages.
+        exog : DataFrame or dict, optional
+            Covariates; by default as in `rates`.
+        tags : str or list of str, optional
+            How the animal was tagged, such as ``"AA"``. By default one tag of each type, on its
+            own: ``double`` is then 0 and ``alone`` is 1.
+        alpha : float
+            1 less the confidence level.
+        method : {'auto', 'profile', 'wald'}
+            As in `rates`. Wald intervals are built on the log(-log) scale, and are much faster
+            for many times. A fit with any boundary always gets profile intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time``, ``tags``, the covariates, ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        queries = self._retention_queries(times, exog, tags, "kept")
+        return self._answer(queries, alpha, method).drop(columns="at_boundary")
+
+    def hazard(
+        self,
+        times: Any,
+        exog: Any = None,
+        tags: Tags = None,
+        *,
+        alpha: float = 0.05,
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """Return one tag's instantaneous shedding rate just before each time.
+
+        Parameters
+        ----------
+        times, exog, tags, alpha, method
+            As in `retention`, with single tags only.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `retention`.
+        """
+        if any(len(each) > 1 for each in read_tags(self._structure, tags)):
+            raise TagLossError("A hazard belongs to one tag. For several, see yearly_loss.")
+        ages = read_ages(times)
+        ends = np.where(ages > 0, ages, 1e-6 * (self._census.mean_time or 1))
+        queries = [
+            each.query(ends, _log_hazard, "log", entry=ends * (1 - 1e-6))
+            for each in self._animals(tags, exog)
+        ]
+        table = self._answer(queries, alpha, method).drop(columns="at_boundary")
+        return table.assign(time=np.resize(ages, len(table)))
+
+
+def check_not_negative(hazards: Sequence[Any]) -> None:
+    """Refuse a prediction in which an additive hazard has gone below 0."""
+    if any(np.min(hazard) < -1e-6 * np.max(np.abs(hazard)) - 1e-12 for hazard in hazards):
+        raise TagLossError(
+            "The additive hazard is negative at some of these covariates or times, which lie "
+            'outside the fitted ones. Stay within the data, or fit with link="log".'
+        )

@@ -1,0 +1,125 @@
+"""Values as plain Python types, which load under any version of numpy, pandas or tagloss."""
+
+from __future__ import annotations
+
+import datetime
+import importlib
+import pickle
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss._errors import TagLossError
+
+
+def encode(value: Any) -> Any:
+    """Return plain types; a tuple's first item says what it stands for."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = float(value) if value.dtype.kind == "f" else value.item()
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if type(value) is list:
+        return [encode(item) for item in value]
+    if type(value) is tuple:
+        return ("tuple", [encode(item) for item in value])
+    if type(value) is dict:
+        return ("dict", [[encode(key), encode(item)] for key, item in value.items()])
+    if isinstance(value, ModuleType):
+        return ("module", value.__name__)
+    return _encode_table(value)
+
+
+def _encode_table(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        kind = {"b": "|b1", "f": "<f8"}.get(value.dtype.kind, "<i8")
+        return ("array", kind, list(value.shape), value.astype(kind).tobytes())
+    if isinstance(value, pd.Categorical):
+        return (
+            "categorical",
+            encode(value.codes),
+            encode(value.categories.tolist()),
+            bool(value.ordered),
+        )
+    if isinstance(value, pd.DataFrame):
+        columns = [[encode(name), _encode_column(column)] for name, column in value.items()]
+        levels = [
+            _encode_column(value.index.get_level_values(k)) for k in range(value.index.nlevels)
+        ]
+        return (
+            "frame",
+            columns,
+            levels,
+            encode(list(value.index.names)),
+            encode(dict(value.attrs)),
+        )
+    if value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, pd.Interval):
+        return ("interval", encode(value.left), encode(value.right), value.closed)
+    if isinstance(value, datetime.datetime):
+        return ("timestamp", value.isoformat())
+    if isinstance(value, pd.Timedelta):
+        return ("timedelta", value.value)
+    import cloudpickle
+
+    # The caller's own functions, curves and objects are code, and are stored as such.
+    try:
+        return ("object", repr(value), cloudpickle.dumps(value))
+    except (TypeError, pickle.PicklingError) as error:
+        raise TagLossError(f"The fit uses {value!r}, which cannot be saved: {error}") from error
+
+
+def _encode_column(column: pd.Series | pd.Index) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return encode(column.array)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return encode(column.to_numpy())
+    nullable = column.dtype.kind in "biuf"
+    return ("column", encode(column.tolist()), str(column.dtype) if nullable else None)
+
+
+def decode(value: Any) -> Any:
+    """Undo `encode`."""
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    if not isinstance(value, tuple):
+        return value
+    return _DECODERS[value[0]](*value[1:])
+
+
+def _decode_frame(columns: Any, levels: Any, names: Any, attributes: Any) -> pd.DataFrame:
+    levels, names = decode(levels), decode(names)
+    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    frame = pd.DataFrame(dict(decode(columns)), index=pd.RangeIndex(len(index)))
+    frame.index = index.set_names(names)
+    frame.attrs.update(decode(attributes))
+    return frame
+
+
+def _decode_object(description: str, data: bytes) -> Any:
+    try:
+        return pickle.loads(data)
+    except Exception as error:
+        raise TagLossError(
+            f"The saved fit uses your own {description}, which cannot be loaded here: {error!r}. "
+            "Make its module importable, and use the Python version that saved the fit."
+        ) from error
+
+
+_DECODERS: dict[str, Any] = {
+    "tuple": lambda items: tuple(decode(items)),
+    "dict": lambda pairs: dict(decode(pairs)),
+    "module": importlib.import_module,
+    "array": lambda kind, shape, data: np.frombuffer(data, kind).reshape(shape).copy(),
+    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(
+        decode(codes), decode(levels), ordered
+    ),
+    "column": lambda items, kind: pd.Series(decode(items), dtype=kind).array,
+    "frame": _decode_frame,
+    "interval": lambda left, right, closed: pd.Interval(decode(left), decode(right), closed),
+    "timestamp": pd.Timestamp,
+    "timedelta": pd.Timedelta,
+    "object": _decode_object,
+}

@@ -1,0 +1,216 @@
+"""The rows at which a fit is evaluated: the caller's, or the default ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tagloss import _columns
+from tagloss._design.census import Census, group_keys, grouping_factors
+from tagloss._design.layout import Kind, Layout
+from tagloss._design.structure import Structure, last_age
+from tagloss._design.syntax import TAG_STATES
+from tagloss._engine.blocks import Block
+from tagloss._engine.jet import Array, Jet
+from tagloss._engine.quantities import Linear, OfOutcomes, Quantity
+from tagloss._errors import RecordError, TagLossError, listing
+from tagloss._labels import Combination, tag_type
+from tagloss._sample import Rows
+
+Tags = str | Sequence[str] | None
+
+
+class Query(NamedTuple):
+    """Rows of labels, and a quantity with a value for each on the scale of `link`."""
+
+    labels: pd.DataFrame
+    quantity: Quantity
+    link: str
+
+
+def new_frame(exog: Any) -> pd.DataFrame:
+    """Return the caller's covariates as a table; single values make one row."""
+    if isinstance(exog, pd.Series):
+        exog = exog.to_dict()
+    if isinstance(exog, Mapping) and not any(np.ndim(value) for value in exog.values()):
+        exog = pd.DataFrame(exog, index=[0])
+    frame = _columns.as_frame(exog, "exog")
+    if not len(frame):
+        raise RecordError("exog has no rows. Give covariates for at least one animal.")
+    return frame
+
+
+def needed_columns(structure: Structure, layout: Layout) -> tuple[list[str], list[str]]:
+    """Return the formulas behind a layout, and the columns that they and its fixed values need."""
+    sources = [slot.source for slot in layout.slots]
+    formulas = list(dict.fromkeys(source.formula for source in sources if source.formula))
+    names = [name for formula in formulas for name in structure.designs[formula].variables]
+    names += [source.held for source in sources if isinstance(source.held, str)]
+    return formulas, [n for n in dict.fromkeys(names) if n not in (*TAG_STATES, structure.clock)]
+
+
+def covariates_of(
+    structure: Structure, frame: pd.DataFrame, names: Iterable[str]
+) -> dict[str, Any]:
+    """Read the named covariates from a table."""
+    held = {source.held for source in structure.parameters.sources.values()}
+    values = {}
+    for name in names:
+        found = _columns.match_column(frame.columns, name)
+        if found is None:
+            hint = " It holds fixed values; use NaN for the estimate." * (name in held)
+            raise RecordError(f"exog has no column {name!r}, which the model needs. Add it.{hint}")
+        column = frame[found]
+        values[name] = (_columns.read_numbers if name in held else _columns.read_covariate)(column)
+        if name not in held:
+            fix = "Fill them in, or drop those rows from exog."
+            _columns.check_rows(column, pd.isna(values[name]), "missing values", fix)
+    return values
+
+
+def default_frame(
+    structure: Structure, grid: pd.DataFrame, formulas: list[str], names: list[str]
+) -> pd.DataFrame:
+    """Return one row for each group of animals that some formulas know and tell apart."""
+    values = covariates_of(structure, grid, names)
+    known = np.ones(len(grid), dtype=bool)
+    for formula in formulas:
+        held = _held_rows(structure, grid, formula)
+        for factor in grouping_factors(structure, [formula], values):
+            known &= (factor.level_codes(values) >= 0) | held
+    keys = [key[known] for key in group_keys(structure, formulas, values)]
+    first = np.sort(_columns.group_codes(keys, int(known.sum()))[1])
+    return grid.loc[known, names].iloc[first].reset_index(drop=True)
+
+
+def _held_rows(structure: Structure, grid: pd.DataFrame, formula: str) -> Array:
+    parameters = structure.parameters
+    holds = [parameters.sources[key].held for key in parameters.keys_of(formula)]
+    marks = [grid[h].notna() if isinstance(h, str) else np.zeros(len(grid), bool) for h in holds]
+    return np.all(marks, axis=0)
+
+
+def rate_queries(structure: Structure, census: Census, exog: Any) -> list[Query]:
+    """Return a query for each formula, and for each tag type where a formula tells them apart."""
+    queries, clock = [], structure.clock
+    given = None if exog is None else new_frame(exog).reset_index(drop=True)
+    for name, design in structure.designs.items():
+        columns = [v for v in design.variables if v not in (*TAG_STATES, clock)]
+        if not design.variables or (given is None and not columns):
+            frame = pd.DataFrame(index=[0])
+        elif given is None:
+            grid = census.grid[~_held_rows(structure, census.grid, name)]
+            frame = default_frame(structure, grid, [name], columns)
+        else:
+            frame = given[[c for c in given if _columns.match_column(design.variables, c)]]
+            frame = pd.DataFrame(index=[0]) if frame.columns.empty and not columns else frame
+        states = pd.DataFrame(census.states[name]).drop(columns=frame.columns, errors="ignore")
+        if not states.columns.empty:
+            frame = states.drop_duplicates().merge(frame, how="cross")
+        if clock in design.variables and clock not in frame:
+            ages = (
+                range(int(census.first_entry) + 1, last_age(census.longest) + 1)
+                if clock == "age"
+                else ()
+            )
+            frame = frame.merge(pd.DataFrame({clock: ages or [census.mean_time]}), how="cross")
+        labels = frame.copy()
+        if "tag" in design.variables:
+            frame = frame.assign(tag=[tag_type(tag) for tag in frame["tag"]])
+        shared = "tag" in design.variables and len(structure.parameters.keys_of(name)) > 1
+        labels.insert(0, "parameter", name + "_" + frame["tag"] if shared else name, True)
+        matrix = structure.matrix(
+            name, covariates_of(structure, frame, design.variables), len(frame)
+        )
+        if not np.isfinite(matrix).all():
+            raise RecordError(f"The terms of {name} are undefined at some values of exog.")
+        queries.append(Query(labels, Linear(matrix), structure.parameters.link_of(name)))
+    return queries
+
+
+def read_tags(structure: Structure, tags: Tags) -> list[Combination]:
+    """Read ``tags=``; the default is each single type."""
+    parameters = structure.parameters
+    if tags is None:
+        return [(tag,) for tag in parameters.curves]
+    combinations = [
+        parameters.notation.parse(x) for x in ([tags] if isinstance(tags, str) else tags)
+    ]
+    if not combinations or not all(c and set(c) <= set(parameters.curves) for c in combinations):
+        raise TagLossError(f"tags={tags!r} must combine the types {listing(parameters.curves)}.")
+    return combinations
+
+
+def read_ages(times: Any, name: str = "times") -> Array:
+    """Read tag ages given as an argument."""
+    ages = _columns.read_times(pd.Series(np.ravel(times), name=name))
+    if not len(ages) or np.isnan(ages).any():
+        raise TagLossError(f"{name} must hold one or more tag ages, none of them missing.")
+    return ages
+
+
+class Animals:
+    """Animals released with one combination of tags, at each of some covariate values."""
+
+    def __init__(self, structure: Structure, census: Census, tags: Combination, exog: Any) -> None:
+        self._structure, self._tags = structure, tags
+        self.label = structure.parameters.notation.format(tags)
+        layout = Layout(structure.parameters, Kind((tags,), True, True, True), reporting=False)
+        formulas, names = needed_columns(structure, layout)
+        if exog is None:
+            self.frame = default_frame(structure, census.grid, formulas, names)
+        else:
+            self.frame = new_frame(exog).reset_index(drop=True)
+        self._values = covariates_of(structure, self.frame, names)
+
+    def block(self, row: Array, time: Array, entry: Array | None = None) -> Block:
+        """Return a block whose rows take their covariates from the given rows of `frame`."""
+        rows = Rows(
+            {name: column[row] for name, column in self._values.items()},
+            time,
+            np.zeros(len(row)) if entry is None else entry,
+            np.ones(len(row), dtype=bool),
+            np.zeros(len(row), dtype=int),
+            [{self._tags: 1.0}],
+        )
+        return self._structure.retention_block(Kind((self._tags,), True, entry is None, True), rows)
+
+    def labels(self, row: Array, **first: Any) -> pd.DataFrame:
+        """Return the label columns for the given rows of `frame`."""
+        own = pd.DataFrame({**first, "tags": self.label}, index=range(len(row)))
+        covariates = self.frame.drop(columns=own.columns, errors="ignore")
+        return pd.concat([own, covariates.iloc[row].reset_index(drop=True)], axis=1)
+
+    def query(
+        self,
+        times: Array,
+        function: Callable[..., Jet],
+        link: str,
+        *,
+        entry: Array | None = None,
+        name: str = "time",
+    ) -> Query:
+        """Return a function of the outcomes, at each time for each row of `frame`."""
+        row, place = np.divmod(np.arange(len(self.frame) * len(times)), len(times))
+        block = self.block(row, times[place], None if entry is None else entry[place])
+        return Query(self.labels(row, **{name: times[place]}), OfOutcomes((block,), function), link)
+
+
+def assemble(labels: Sequence[pd.DataFrame], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Stack label frames and their tables of estimates into one tidy frame."""
+    numbers = pd.concat(tables, ignore_index=True)
+    text = pd.concat([frame.astype(object) for frame in labels], ignore_index=True)
+    for name in text:
+        whole = all(frame[name].dtype.kind in "iu" for frame in labels if name in frame)
+        text[name] = (
+            text[name].astype("Int64")
+            if whole and text[name].hasnans
+            else text[name].infer_objects()
+        )
+    clashes = {name: f"{name}_" for name in text if name in numbers}
+    result = pd.concat([text.rename(columns=clashes), numbers], axis=1)
+    result.attrs.update(tables[0].attrs)
+    return result

@@ -1,0 +1,1 @@
+"""The formula interface; see `tagloss.formula.api`."""
