@@ -57,14 +57,14 @@ def match_column(columns: Iterable[Hashable], name: Any) -> Any:
     return close[0] if len(close) == 1 else None
 
 
-def get_column(data: pd.DataFrame, name: Any, keyword: str) -> pd.Series:
+def get_column(data: pd.DataFrame, name: Any, *keywords: str) -> pd.Series:
     """Return a column, or say which keyword points at it."""
     found = match_column(data.columns, name)
     if found is None:
         shown = repr(name) if isinstance(name, Hashable) else f"given as a {type(name).__name__}"
         raise RecordError(
-            f"There is no column {shown}. Name the right one with {keyword}=; the columns are "
-            f"{listing(data.columns)}."
+            f"There is no column {shown}. Name the right one with {'= or '.join(keywords)}=; the "
+            f"columns are {listing(data.columns)}."
         )
     return data[found]
 

@@ -121,5 +121,5 @@ def load_simulated_sharks() -> Dataset:
         None,
         "Simulated by datasets/simulate_sharks.py; no real animal is in it.",
         "Tag A sheds at 0.08 a year. Tag B sheds at 0.35 a year on a 110 cm female, with log rate "
-        "ratios of 0.5 for males and -0.012 a cm. There is no loss at tagging and no tagger effect.",
+        "ratios of 0.5 for males and -0.012 a cm. No tag is lost at tagging; taggers are alike.",
     )

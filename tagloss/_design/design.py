@@ -174,7 +174,7 @@ def _check_width(formula: Formula, factors: dict[str, Factor], values: Mapping[s
 def _check_not_numbers(name: str, column: pd.Categorical) -> None:
     levels = pd.Series(column.categories[:1000], dtype=object)
     numbers = pd.to_numeric(levels.astype(str).str.replace(",", "."), errors="coerce")
-    if isinstance(levels[0], str) and numbers.notna().mean() > 0.7:
+    if any(isinstance(level, str) for level in levels) and numbers.notna().mean() > 0.7:
         others = levels[numbers.isna()].tolist()[:5]
         raise RecordError(
             f"Column {name!r} holds numbers as text{f', and {others}' if others else ''}, so each "

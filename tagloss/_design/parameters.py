@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,14 +18,7 @@ from tagloss._labels import Combination, Notation, contains, tag_type
 Key = tuple[str, Any]
 CurveChoice = str | Curve | Mapping[str, str | Curve]
 Fixed = Mapping[str, float | str] | None
-_RESERVED = (
-    "time",
-    "retain",
-    "report",
-    "total",
-    "fishing",
-    "natural",
-)
+_RESERVED = ("time", "retain", "report", "total", "fishing", "natural")
 
 
 @dataclass(frozen=True)
@@ -173,25 +165,28 @@ def resolve(
 ) -> Parameters:
     """Apply the formula language's rules of precedence, and its defaults."""
     vocabulary = _Vocabulary(curves, releases, notation, mortality)
-    written = vocabulary.keyed((formula.name, formula) for formula in formulas)
+    result = Parameters(notation, curves, {}, {}, dict(fixed))
+    written = {
+        key: replace(formula, name=result.name(key))
+        for key, formula in vocabulary.keyed((f.name, f) for f in formulas).items()
+    }
     held = vocabulary.keyed(fixed.items())
     links = dict(vocabulary.links)
     for key in [*written, *held, *((name, None) for name in mortality)]:
         if key[0] in ("report", "report_double", *mortality):
             links[key] = "log"
-    result = Parameters(notation, curves, {}, {}, dict(fixed))
     rates: dict[str, Formula] = {}
     others: dict[str, Formula] = {}
     for key, link in links.items():
         bare = (key[0], None)
         formula, value = written.get(key, written.get(bare)), held.get(key, held.get(bare))
-        if isinstance(value, Real):
+        if isinstance(value, float):
             if key in written and key not in held:
                 value = None
             else:
                 formula = None
                 check_held(result.name(key), link, np.array([value], dtype=float))
-        if formula is None and not isinstance(value, Real):
+        if formula is None and not isinstance(value, float):
             if key[0] == "retain" and value is None:
                 continue
             is_rate = key[1] in curves and key[0] == next(iter(curves[key[1]]._parameters))
@@ -201,7 +196,7 @@ def resolve(
             (rates if is_rate else others)[formula.name] = formula
         if not (key[0] == "retain" and value == 1):
             result.sources[key] = Source(link, formula and formula.name, value)
-    result.formulas.update({**rates, **{formula.name: formula for formula in formulas}, **others})
+    result.formulas.update({**rates, **{f.name: f for f in written.values()}, **others})
     _check_formulas(result)
     return result
 

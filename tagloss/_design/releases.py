@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from tagloss._errors import RecordError, listing
 from tagloss._labels import Combination, Notation
 from tagloss._sample import Sample
 
-ReleaseTable = Mapping[str, float] | pd.Series | pd.DataFrame
+ReleaseTable: TypeAlias = Mapping[str, float] | pd.Series | pd.DataFrame
 Strata = str | Sequence[str] | None
 
 

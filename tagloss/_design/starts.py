@@ -70,7 +70,7 @@ def starting_points(
         for name in structure.designs
     }
     count = max((len(each) for lists in values.values() for each in lists), default=1)
-    points = []
+    points: list[Array] = []
     for k in range(count):
         point = level.copy()
         for name, lists in values.items():

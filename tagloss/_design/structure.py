@@ -167,7 +167,7 @@ class Structure:
         return replace(block, predictors=tuple(map(scaled, block.predictors)))
 
     def matrix(self, formula: str, values: Mapping[str, Any], size: int) -> Array:
-        """Return a formula's scaled design, with the clock at given values, over all coefficients."""
+        """Return a formula's scaled design over all coefficients, at given values."""
         columns = [np.broadcast_to(c, size) for c in self.designs[formula].columns(values)]
         with np.errstate(invalid="ignore"):
             return np.array(columns).T @ self.transform[self.slices[formula]]

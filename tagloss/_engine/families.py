@@ -102,7 +102,7 @@ class Kirkwood(_PartlyPermanent, Gamma):
         return [
             {**start, "fraction": fraction}
             for fraction in (0.9, 0.4)
-            for start in super().starts(rate / fraction, time)
+            for start in Gamma.starts(self, rate / fraction, time)
         ]
 
 
@@ -156,7 +156,7 @@ class Wetherall(WetherallLimit):
         return [
             {**start, "shape": shape, "wear_shape": shape}
             for shape in (5.0, 0.7)
-            for start in super().starts(rate, time)
+            for start in WetherallLimit.starts(self, rate, time)
         ]
 
 

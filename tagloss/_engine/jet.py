@@ -20,6 +20,8 @@ Array = NDArray[Any]
 HUGE = 1e30
 # Stands for a probability of 0, so that an impossible outcome with no animals adds nothing.
 TINY = 1e-100
+# A log probability below this comes from `TINY` or `HUGE`.
+IMPOSSIBLE = -200.0
 _ONE = 1.0
 
 

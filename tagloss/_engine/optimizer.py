@@ -55,9 +55,10 @@ def maximise(
         held = len(active)
         step, active, upward = _newton_step(here, point, radius, constraints, active)
         gain = float(here.gradient @ step)
+        settled = np.abs(step).max() < 1e-5
         if gain < tolerance and len(active) == held:
             if upward is None:
-                return Optimum(point, here, True, iteration, active)
+                return Optimum(point + step * settled, here, True, iteration, active)
             step, gain = upward, 0.0
         if iteration == maxiter:
             break

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.parameters import Fixed
 from tagloss._design.syntax import Formulas, capture
 from tagloss._engine.families import Annual
 from tagloss._models.arguments import read_arguments, role_columns, select

@@ -18,7 +18,6 @@ from tagloss._design.parameters import CurveChoice, Fixed, choose_curves, resolv
 from tagloss._design.problem import Problem, build
 from tagloss._design.releases import Releases
 from tagloss._design.syntax import TAG_STATES, Formula, Formulas
-from tagloss._engine.jet import Array
 from tagloss._errors import FormulaError, RecordError, listing
 from tagloss._limits import MAX_TAG_TYPES
 from tagloss._sample import Sample, read_sample, require_animals

@@ -123,8 +123,8 @@ def search(
         if problem.structure.rule.level + 1 == FINEST_LEVEL:
             warn(
                 f"The integral over tag age is accurate only to {error:.1e} in each animal's "
-                "log-likelihood. If the hazard jumps or kinks, give those ages as breaks; otherwise "
-                "choose a gentler function of time.",
+                "log-likelihood. If the hazard jumps or kinks, give those ages as breaks; "
+                "otherwise choose a gentler function of time.",
                 ApproximationWarning,
             )
             return problem, maximum

@@ -10,8 +10,10 @@ import pandas as pd
 
 from tagloss import _columns
 from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.problem import Problem
 from tagloss._design.syntax import Formulas, capture
-from tagloss._errors import RecordError, TagLossError, check_choice, listing
+from tagloss._engine import jet
+from tagloss._errors import RecordError, RecordWarning, TagLossError, check_choice, listing, warn
 from tagloss._labels import Notation, contains
 from tagloss._models.arguments import read_arguments, role_columns, select
 from tagloss._models.base import TagLossModel
@@ -34,9 +36,10 @@ class WetherallGrouped(TagLossModel):
 
     Notes
     -----
-    Each interval's returns are multinomial, given their total (Wetherall's eq. 14). An outcome
-    without a column counts as never seen. ``within="average"`` averages each outcome's weight over
-    the interval, which takes the number of animals alive and the effort as constant within it.
+    Each interval's returns are multinomial, given their total (Wetherall's eq. 14). A possible
+    outcome without a column counts as 0, with a warning. ``within="average"`` averages each
+    outcome's weight over the interval, which takes the number of animals alive and the effort as
+    constant within it.
     ``fit(method="irls")`` is Wetherall's iteratively reweighted Gauss-Newton algorithm.
     """
 
@@ -85,8 +88,10 @@ class WetherallGrouped(TagLossModel):
             roles, exog, formula, fixed, missing, capture(eval_env), wide=table.index
         )
         ends = [getattr(column, "name", None) for column in interval or ()]
+        problem = given.problem(informative(given.sample), curve)
+        _warn_of_absent_outcomes(problem, labels)
         self._start(
-            given.problem(informative(given.sample), curve),
+            problem,
             outcomes=dict(zip(labels, table.columns.tolist(), strict=True)),
             interval=ends if any(ends) else ["from", "to"][: len(ends)],
             within=within,
@@ -126,7 +131,7 @@ class WetherallGrouped(TagLossModel):
         counts = outcome_columns(data, outcomes)
         roles = role_columns(data, released=released, permanent=permanent)
         if time is not None or interval is None:
-            roles["time"] = _columns.get_column(data, time or "time", "time= or interval")
+            roles["time"] = _columns.get_column(data, time or "time", "time", "interval")
         if interval is not None:
             roles["interval"] = [_columns.get_column(data, end, "interval") for end in interval]
         return cls(
@@ -147,7 +152,7 @@ def outcome_columns(data: pd.DataFrame, outcomes: Mapping[str, str]) -> pd.DataF
     """Return the columns of counts that `outcomes` names."""
     if not isinstance(outcomes, Mapping) or len(set(outcomes.values())) < max(len(outcomes), 1):
         raise RecordError(
-            "outcomes= maps each label to its own column of counts, as in {'AA': 'both', 'A': 'one'}."
+            "outcomes= maps each label to its own column of counts: {'AA': 'both', 'A': 'one'}."
         )
     return data[[_columns.get_column(data, name, "outcomes").name for name in outcomes.values()]]
 
@@ -161,6 +166,23 @@ def _check_outcomes(labels: list[Any], columns: int) -> Any:
         raise RecordError(f"The outcomes {listing(labels)} must be two or more different labels.")
     fullest = max(parsed, key=len)
     return labels[parsed.index(fullest)] if all(contains(fullest, x) for x in parsed) else None
+
+
+def _warn_of_absent_outcomes(problem: Problem, labels: list[str]) -> None:
+    notation, likelihood = problem.sample.notation, problem.likelihood
+    logs = likelihood.log_probabilities(problem.starts[0])
+    possible = {
+        kept
+        for block, rows in likelihood.spans()
+        for cell, (_, kept) in enumerate(block.cells)
+        if logs[cell, rows].max() > jet.IMPOSSIBLE
+    }
+    if absent := possible - set(map(notation.parse, labels)):
+        warn(
+            f"outcomes= has no column for {listing(map(notation.format, sorted(absent)))}, so the "
+            "fit takes it that no such animal came back. If that is so, add a column of zeros.",
+            RecordWarning,
+        )
 
 
 def _times(time: Any, interval: Sequence[Any] | None, within: str) -> dict[str, Any]:

@@ -64,8 +64,8 @@ class CovariateHazard(TagLossModel):
         check_choice("link", link, ("log", "identity"))
         if curve != "exponential" and (link == "identity" or given.uses("time")):
             raise FormulaError(
-                f"curve={curve!r} already says how the hazard changes with tag age, so it cannot be "
-                'combined with time in a formula or with link="identity". Choose one.'
+                f"curve={curve!r} already says how the hazard changes with tag age, so it cannot "
+                'be combined with time in a formula or with link="identity". Choose one.'
             )
         curve = Additive() if link == "identity" else curve
         self._start(

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.parameters import Fixed
 from tagloss._design.releases import Releases, ReleaseTable, Strata
 from tagloss._design.syntax import Formulas, capture
 from tagloss._errors import FormulaError, TagLossError

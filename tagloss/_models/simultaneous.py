@@ -12,7 +12,6 @@ from tagloss._design.syntax import Formulas, capture
 from tagloss._models.arguments import read_arguments, role_columns, select
 from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
-from tagloss._sample import informative
 
 
 @documented()

@@ -1,0 +1,37 @@
+"""The shipped tables against the totals that the papers print."""
+
+import runpy
+from pathlib import Path
+
+import pandas as pd
+
+import tagloss.formula.api as tlf
+from tagloss import datasets
+
+
+def test_cod():
+    cod = datasets.load_cod()
+    returns = cod.data.groupby("released")["count"].sum()
+    assert (returns.sum(), returns["A"], returns["B"]) == (795, 221, 343)
+    assert cod.releases == {"A": 1014, "B": 2004, "AA": 200, "BB": 400, "AB": 399}
+    assert "Barrowman" in cod.source
+
+
+def test_lake_trout():
+    trout = datasets.load_lake_trout()
+    totals = trout.data.groupby("recaptured")["count"].sum()
+    assert totals.to_dict() == {"N": 460, "none": 162}
+    assert "inferred" in trout.notes
+
+
+def test_shark_summaries_add_up():
+    sharks = datasets.load_shark_recaptures().data
+    assert (sharks[["both", "a_only", "b_only"]].sum(axis=1) == sharks.n_recaptured).all()
+    assert (sharks.n_recaptured <= sharks.n_released).all()
+
+
+def test_the_simulated_sharks_are_their_scripts_and_say_so():
+    sharks = datasets.load_simulated_sharks()
+    script = runpy.run_path(str(Path(__file__).parents[1] / "datasets" / "simulate_sharks.py"))
+    pd.testing.assert_frame_equal(sharks.data, script["simulate"](), check_dtype=False)
+    assert "simulated" in str(tlf.hazard("shed_B ~ sex", sharks.data).fit().summary()).lower()
