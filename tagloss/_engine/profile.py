@@ -42,7 +42,8 @@ class Profile:
         variance = float(gradient @ maximum.covariance @ gradient)
         self._scale = unit if self._irregular else min(np.sqrt(max(variance, 0)), unit)
         self._stiffness = _STIFFNESS / max(self._scale, 1e-8 * unit) ** 2
-        self._start = maximum.interior
+        # `point` is where the latest search ended.
+        self._start = self.point = maximum.interior
         # How far the profile ever rose above the fit, which is then not the highest maximum.
         self.excess = 0.0
 
@@ -68,7 +69,7 @@ class Profile:
         # A start on a plateau could not leave it again.
         warm = end.converged and well_determined(end, 1e-2)
         self._start = end.point if warm else self._maximum.interior
-        value = self._function(end.point).value
+        self.point, value = end.point, self._function(end.point).value
         slope = self._stiffness * (value - target)
         deviance = 2 * (self._maximum.llf - end.value - slope * (value - target) / 2)
         self.excess = max(self.excess, -deviance / 2)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from tagloss._engine.contour import Contour
 from tagloss._engine.jet import Array
 from tagloss._engine.likelihood import Likelihood
 from tagloss._engine.links import LINKS
@@ -36,8 +37,8 @@ class Inference:
     def quantile(self, alpha: float) -> float:
         """Return the multiple of a standard error that a two-sided interval spans."""
         if self.use_t:
-            return float(stats.t.isf(alpha / 2, self.covariance.df))
-        return float(stats.norm.isf(alpha / 2))
+            return -float(special.stdtrit(self.covariance.df, alpha / 2))
+        return -float(special.ndtri(alpha / 2))
 
     def choose(self, method: str) -> str:
         """Resolve ``auto``, and refuse a profile that cannot be had."""
@@ -65,12 +66,18 @@ class Inference:
         """
         values, gradients = quantity.evaluate(self.maximum.point)
         values, irregular = np.array(values), self.maximum.irregular(gradients)
-        if irregular.any():
-            inside = quantity.evaluate(self.maximum.interior)[0]
-            for index in np.flatnonzero(irregular):
+        if not irregular.any():
+            return values, gradients, irregular
+        inside = quantity.evaluate(self.maximum.interior)[0]
+        # Rows that run off in the same direction end at the same edge.
+        edges: dict[bytes, float] = {}
+        for index in np.flatnonzero(irregular):
+            away = gradients[index] @ self.maximum.flat
+            key = (np.round(away / (np.linalg.norm(away) or 1), 4) + 0.0).tobytes()
+            if key not in edges or not away.any():
                 profile = self.profile(quantity, index)
-                edge = profile.edge() if profile else np.sign(values[index] - inside[index])
-                values[index] = edge * np.inf if edge else np.nan
+                edges[key] = profile.edge() if profile else np.sign(values[index] - inside[index])
+            values[index] = edges[key] * np.inf if edges[key] else np.nan
         return values, gradients, irregular
 
     def estimate(self, quantity: Quantity, link: str, alpha: float, method: str) -> pd.DataFrame:
@@ -80,44 +87,57 @@ class Inference:
         values, gradients, irregular = self.point_estimates(quantity)
         variances = np.einsum("ij,ij->i", gradients @ self.covariance.matrix, gradients)
         errors = np.where(irregular, np.nan, np.sqrt(np.maximum(variances, 0)))
-        limits = values + np.outer([-1, 1], self.quantile(alpha) * errors)
-        profiled = irregular | (method == "profile")
-        if self.maximum.on_boundary and not isinstance(quantity, Linear):
+        wald = values + np.outer([-1, 1], self.quantile(alpha) * errors)
+        limits, profiled = wald.copy(), irregular | (method == "profile")
+        curved = not isinstance(quantity, Linear)
+        if self.maximum.on_boundary and curved:
             # The delta method would take the boundary as known, and give too narrow a band.
             profiled |= True
-        if self.maximum.converged:
-            for index in np.flatnonzero(profiled & (irregular | (errors > 0))):
-                limits[:, index] = self._limits(
-                    quantity, index, values[index], alpha, limits[:, index]
-                )
-        if self.covariance.kind != "nonrobust":
+        rows = np.flatnonzero(profiled & (irregular | (errors > 0)))
+        if self.maximum.converged and rows.size:
+            limits[:, rows] = self._limits(quantity, rows, values, gradients, alpha)
+            back = np.flatnonzero(irregular)[::-1]
+            if len(back) > 1 and self.maximum.flat.shape[1] > 1 and curved:
+                # Either of two boundaries may give a limit, and one sweep can keep to the worse.
+                again = self._limits(quantity, back, values, gradients, alpha)
+                limits[:, back] = _wider(limits[:, back], again)
+        if self.covariance.kind != "nonrobust" and self.likelihood is not None:
             # A profile knows nothing of clusters, so never let it narrow a robust interval.
-            wald = values + np.outer([-1, 1], self.quantile(alpha) * errors)
-            limits = np.array([np.fmin(limits[0], wald[0]), np.fmax(limits[1], wald[1])])
+            limits = _wider(limits, wald)
         scale = LINKS[link]
         with np.errstate(all="ignore"):
-            ends = np.sort(_exact(scale.natural(limits), link), axis=0)
+            ends = _exact(scale.natural(limits[::-1] if link == "kept" else limits), link)
             columns = [_exact(scale.natural(values), link), np.abs(scale.slope(values)) * errors]
         table = pd.DataFrame(dict(zip(COLUMNS, [*columns, *ends, irregular], strict=True)))
         table.attrs["method"] = method
         return table
 
     def _limits(
-        self, quantity: Quantity, index: int, value: float, alpha: float, fallback: Array
-    ) -> list[float]:
-        profile = self.profile(quantity, index)
-        if profile is None:
-            return [np.nan, np.nan] if self.maximum.on_boundary else list(fallback)
-        cutoff = self.quantile(alpha) ** 2 * self.covariance.c_hat
-        limits = [
-            side * np.inf
-            if np.isnan(value) or value == side * np.inf
-            else profile.limit(side, cutoff)
-            for side in (-1, 1)
-        ]
-        if profile.excess > 1e-3:
+        self, quantity: Quantity, rows: Array, values: Array, gradients: Array, alpha: float
+    ) -> Array:
+        """Return the profile limits of some rows; NaN if the records were removed."""
+        limits = np.full((2, len(rows)), np.nan)
+        if self.likelihood is None:
+            return limits
+        cutoff, excess = self.quantile(alpha) ** 2 * self.covariance.c_hat, 0.0
+        contours = [Contour(self.likelihood, self.maximum, cutoff, side) for side in (-1, 1)]
+        for place, index in enumerate(rows):
+            value, (function, unit) = values[index], quantity.row(index)
+            for end, contour in enumerate(contours):
+                if np.isnan(value) or value == contour.side * np.inf:
+                    limits[end, place] = contour.side * np.inf
+                    continue
+                limit = contour.limit(function, gradients[index], regular=np.isfinite(value))
+                if np.isnan(limit):
+                    profile = Profile(self.likelihood, self.maximum, function, unit)
+                    limit = profile.limit(contour.side, cutoff)
+                    excess = max(excess, profile.excess)
+                    if np.isfinite(limit):
+                        contour.remember(profile.point)
+                limits[end, place] = limit
+        if excess > 1e-3:
             warn(
-                f"Profiling found a log-likelihood {profile.excess:.3g} above the fit's, which is "
+                f"Profiling found a log-likelihood {excess:.3g} above the fit's, which is "
                 "therefore not the highest maximum. Fit again from other start_params, or "
                 "simplify the model.",
                 ConvergenceWarning,
@@ -125,6 +145,10 @@ class Inference:
         elif np.isnan(limits).any():
             warn("A profile-likelihood limit could not be found, and is NaN.", ConvergenceWarning)
         return limits
+
+
+def _wider(limits: Array, others: Array) -> Array:
+    return np.array([np.fmin(limits[0], others[0]), np.fmax(limits[1], others[1])])
 
 
 def _exact(values: Array, link: str) -> Array:
