@@ -1,0 +1,200 @@
+"""A planned experiment as records that the likelihood engine can read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from tagloss._design.parameters import CurveChoice, Fixed, choose_curves
+from tagloss._design.problem import Problem, rebuild
+from tagloss._design.releases import Releases
+from tagloss._design.simulation import draw_counts
+from tagloss._design.structure import Structure
+from tagloss._design.syntax import Formulas
+from tagloss._engine.jet import Array
+from tagloss._engine.links import LINKS
+from tagloss._errors import FormulaError, TagLossError, listing
+from tagloss._labels import remainders
+from tagloss._limits import MAX_ROWS
+from tagloss._models.arguments import read_arguments
+from tagloss.planning._lots import Lots
+
+# The engine takes logs of the numbers released, so an empty lot gets this share of the animals.
+_TRACE = 1e-14
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The model that will be fitted. `pooled` chooses the simultaneous likelihood."""
+
+    formula: Formulas
+    curve: CurveChoice
+    fixed: Fixed
+    permanent: bool
+    pooled: bool
+    environment: patsy.EvalEnvironment
+
+
+class Experiment:
+    """One record for each lot, each outcome and each node of the integral over capture times.
+
+    With the expected returns as their counts, these records have the expected likelihood.
+    Methods take `count`, the animals in each lot, so that one experiment serves every split.
+    """
+
+    def __init__(self, lots: Lots, analysis: Analysis) -> None:
+        self.lots, self.analysis = lots, analysis
+        types = sorted({tag for tags in lots.tags for tag in tags})
+        breaks = [b for c in choose_curves(analysis.curve, types).values() for b in c.breaks]
+        nodes = [lots.capture_nodes(k, breaks) for k in range(len(lots.columns))]
+        cells = [
+            (lot, lots.notation.format(kept), *nodes[lots.stratum[lot]])
+            for lot, tags in enumerate(lots.tags)
+            for kept in remainders(tags, with_none=analysis.permanent)
+        ]
+        lot, kept, times, chances = zip(*cells, strict=True)
+        sizes = [len(each) for each in times]
+        self.lot, self.capture = np.repeat(lot, sizes), np.concatenate(chances)
+        # Each record has its own lot's denominator here, whatever the analysis.
+        self.separate = self._build(np.repeat(kept, sizes), np.concatenate(times))
+        self.structure = self.separate.structure
+
+    def _build(self, recaptured: Array, time: Array) -> Problem:
+        lots, analysis = self.lots, self.analysis
+        roles = {
+            "recaptured": recaptured.astype(object),
+            "released": lots.labels[self.lot],
+            "time": time,
+            "permanent": analysis.permanent,
+        }
+        given = read_arguments(
+            roles,
+            lots.columns.iloc[lots.stratum[self.lot]].reset_index(drop=True),
+            analysis.formula or "",
+            analysis.fixed,
+            "raise",
+            analysis.environment,
+            releases=Releases(lots.table(lots.count), lots.strata),
+        )
+        problem = given.problem(given.sample, analysis.curve)
+        _check_no_learnt_terms(problem.structure)
+        return problem.refined() if any(b.nodes for b in problem.likelihood.blocks) else problem
+
+    def problem(self, count: Array) -> Problem:
+        """Return the records under the denominator that the analysis will use."""
+        if not self.analysis.pooled:
+            return self.separate
+        lots, sample = self.lots, self.separate.sample
+        pools: list[Any] = [{} for _ in range(len(lots.columns))]
+        for tags, stratum, number in zip(lots.tags, lots.stratum, count, strict=True):
+            pools[stratum][tags] = max(number, _TRACE * count.sum())
+        rows = replace(sample.rows, pool=lots.stratum[self.lot], pools=pools)
+        return rebuild(self.structure, replace(sample, rows=rows), self.separate.starts)
+
+    @cached_property
+    def even(self) -> Problem:
+        """The problem with lots of one size."""
+        return self.problem(np.ones(len(self.lots.tags)))
+
+    def chances(self, point: Array) -> Array:
+        """Return, for each record, the chance that an animal of its lot ends up in it."""
+        separate = self.separate
+        seen = _cell_weights(separate, point)
+        reporting = self.lots.fishery["reporting"].to_numpy()[self.lots.stratum[self.lot]]
+        if (seen.sum(axis=0)[separate.row] * reporting).max() > 1 + 1e-9:
+            raise TagLossError(
+                "reporting= times the relative reporting rates is above 1 for some animals. "
+                "reporting= is the chance of a report where the relative rate is 1: lower it."
+            )
+        return seen[separate.cell, separate.row] * self.capture
+
+    def simulate(self, point: Array, rng: np.random.Generator) -> pd.DataFrame:
+        """Return the returns of one experiment, an animal a row."""
+        lots, sample = self.lots, self.separate.sample
+        if lots.count.sum() > MAX_ROWS:
+            raise TagLossError(f"At most {MAX_ROWS:,} animals can be simulated. Release fewer.")
+        lot, time = lots.draw_captures(rng)
+        kept = np.full(len(lot), None, dtype=object)
+        if len(lot):
+            caught = sample.take(np.searchsorted(self.lot, lot))
+            caught = replace(caught, rows=replace(caught.rows, time=time))
+            problem = rebuild(self.structure, caught, self.separate.starts)
+            seen = _cell_weights(problem, point)[:, problem.row]
+            seen *= lots.fishery["reporting"].to_numpy()[lots.stratum[lot]]
+            fates = np.vstack([seen, np.maximum(1 - seen.sum(axis=0), 0)])
+            cell = draw_counts(fates, np.ones(len(lot)), rng).argmax(axis=0)
+            # Beyond a block's own cells lie the animals of which nothing is heard.
+            labels = np.full((len(problem.likelihood.blocks), len(fates)), None, dtype=object)
+            for row, block in zip(labels, problem.likelihood.blocks, strict=True):
+                row[: len(block.cells)] = [lots.notation.format(tags) for _, tags in block.cells]
+            kept = labels[problem.likelihood.block_of_row()[problem.row], cell]
+        table = lots.columns[lots.strata].iloc[lots.stratum[lot]]
+        table = table.assign(released=lots.labels[lot], recaptured=kept, time=time)
+        table = table[pd.notna(kept)].sort_values("time", ignore_index=True)
+        table = table.assign(**{"permanent": True} if self.analysis.permanent else {})
+        table = table.assign(simulated=True)
+        table.attrs = {"simulated": True}
+        return table
+
+
+def _cell_weights(problem: Problem, point: Array) -> Array:
+    """Return the chance of each outcome times its relative reporting rate, shaped like counts."""
+    weights = np.zeros(problem.likelihood.counts.shape)
+    with np.errstate(all="ignore"):
+        for block, rows in problem.likelihood.spans():
+            for cell, log_weight in enumerate(block.log_weights(block.evaluate(point, None))[0]):
+                weights[cell, rows] = np.exp(log_weight.value)
+    return weights
+
+
+def _check_no_learnt_terms(structure: Structure) -> None:
+    for design in structure.designs.values():
+        for factor in design.factors.values():
+            if factor.state["transforms"]:
+                raise FormulaError(
+                    f"{factor.code} depends on the animals that come back, so its coefficients "
+                    "cannot be guessed beforehand. Write it out, as in I(length - 100)."
+                )
+
+
+def read_guesses(structure: Structure, guesses: Any) -> pd.Series:
+    """Return link-scale coefficients, from parameters' values and coefficients by name."""
+    names = structure.names
+    homes = {name: (name, "identity") for name in names}
+    for formula in structure.designs:
+        spellings = {formula: f"{formula}.Intercept"} | {
+            f"{formula}_{tag}": f"{formula}.tag[{tag}]" for tag in structure.parameters.curves
+        }
+        link = structure.parameters.link_of(formula)
+        homes |= {short: (name, link) for short, name in spellings.items() if name in names}
+    shortest = {name: spelling for spelling, (name, _) in homes.items()}
+    wanted = f"This model needs one for each of {listing(shortest.values(), 40)}."
+    if not isinstance(guesses, Mapping | pd.Series):
+        raise TagLossError(f"Give the guesses as a dict by name. {wanted}")
+    values: dict[str, float] = {}
+    for spelling, guess in guesses.items():
+        if spelling not in homes:
+            raise FormulaError(
+                f"The guess {spelling!r} is for nothing in the formula or the releases. {wanted}"
+            )
+        name, link = homes[spelling]
+        if name in values:
+            raise FormulaError(f"{name} is guessed twice. Keep one.")
+        with np.errstate(all="ignore"):
+            values[name] = LINKS[link].forward(float(guess)) if isinstance(guess, Real) else np.nan
+        if not np.isfinite(values[name]):
+            meaning = {"log": "above 0", "logit": "between 0 and 1"}.get(link, "a finite number")
+            raise TagLossError(
+                f"The guess {spelling}={guess!r} must be {meaning}. On the edge of its range a "
+                "parameter has no standard error: hold it there with fixed=."
+            )
+    if absent := [shortest[name] for name in names if name not in values]:
+        raise FormulaError(f"There is no guess for {listing(absent)}. {wanted}")
+    return pd.Series([values[name] for name in names], names, dtype=float)

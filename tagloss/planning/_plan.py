@@ -1,0 +1,183 @@
+"""An experiment with its guessed truth: the calculations behind `Study`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from tagloss._design.syntax import Formulas
+from tagloss._engine.jet import Array
+from tagloss._errors import (
+    ApproximationWarning,
+    IdentifiabilityError,
+    TagLossError,
+    check_alpha,
+    warn,
+)
+from tagloss.planning._budget import Choices, check_countable, check_positive
+from tagloss.planning._experiment import Experiment, read_guesses
+from tagloss.planning._information import Information, Precision
+from tagloss.planning._lots import Lots
+from tagloss.planning._power import Statistic, Test
+from tagloss.planning._split import best_counts
+from tagloss.planning._targets import Target, target_gradients
+
+# With fewer expected returns that show a lost tag, large-sample theory is a rough guide only.
+_FEW_LOSSES = 10
+_ADVICE = (
+    "Shedding shows only on animals with two tags or a permanent mark, and a difference between "
+    "single and double tags only if single-tagged animals are released as well, under "
+    'likelihood="simultaneous", or with a permanent mark.'
+)
+
+
+class Plan:
+    """`point` is the guessed truth in the scaled coefficients, and `count` the planned lots."""
+
+    def __init__(self, experiment: Experiment, guesses: Any) -> None:
+        self.experiment, self.count = experiment, experiment.lots.count
+        self.params = read_guesses(experiment.structure, guesses)
+        self.point = np.linalg.solve(experiment.structure.transform, self.params.to_numpy())
+        self._chances = experiment.chances(self.point)
+
+    def with_lots(self, lots: Lots) -> Plan:
+        """Return the same truth and analysis for other lots."""
+        experiment = Experiment(lots, self.experiment.analysis)
+        # Coefficients are relative to a first level, so other levels would change their meaning.
+        if _levels(experiment) != _levels(self.experiment):
+            raise TagLossError(
+                "These releases have other tag types or groups than the study's. List those that "
+                "get no animals with a count of 0, or make a new Study."
+            )
+        return Plan(experiment, self.params)
+
+    @cached_property
+    def _information(self) -> Information:
+        return Information(self.experiment, self.point, self._chances)
+
+    def expected_returns(self) -> pd.DataFrame:
+        """Return the mean number of each lot's returns with each outcome."""
+        experiment, sample = self.experiment, self.experiment.separate.sample
+        outcome, _ = pd.factorize(experiment.lot * len(sample.labels) + sample.recaptured)
+        first = np.unique(outcome, return_index=True)[1]
+        table = experiment.lots.table(self.count)[[*experiment.lots.strata, "released"]]
+        table = table.iloc[experiment.lot[first]].reset_index(drop=True)
+        return table.assign(
+            recaptured=list(sample.text(sample.recaptured[first])),
+            expected=np.bincount(outcome, self.count[experiment.lot] * self._chances),
+        )
+
+    def warn_if_sparse(self, count: Array) -> None:
+        """Warn if so few losses will be seen that the figures cannot be relied on."""
+        sample = self.experiment.separate.sample
+        returns = count[self.experiment.lot] * self._chances
+        losses = returns[sample.released != sample.recaptured].sum()
+        if 0 < losses < _FEW_LOSSES:
+            warn(
+                f"Only {losses:.2g} animals are expected back short of a tag, too few for "
+                "large-sample standard errors and power. Check the plan by fitting simulate().",
+                ApproximationWarning,
+            )
+
+    def precision(self) -> Precision:
+        """Return what the planned lots will tell."""
+        self.warn_if_sparse(self.count)
+        return self._information.precision(self.count)
+
+    def power(self, null: Formulas, alpha: float) -> float:
+        """Return the power of the planned lots."""
+        statistic = _testable(self._test(null, alpha), self.count)
+        self.warn_if_sparse(self.count)
+        return float(-np.expm1(statistic.log_miss(alpha)))
+
+    def _test(self, null: Formulas, alpha: float) -> Test:
+        check_alpha(alpha)
+        return Test(self.experiment, self.point, null)
+
+    def _variances(self, target: Target, count: Array, relative: bool) -> Callable[[Array], Array]:
+        """Return the target's variances for any lots, once sure that `count` can estimate it."""
+        gradients = target_gradients(self.experiment, self.point, target, relative=relative)
+
+        def variances(numbers: Array) -> Array:
+            return self._information.precision(numbers).variances(gradients)
+
+        if np.isinf(variances(count)).any():
+            raise IdentifiabilityError(
+                f"No number of animals in these combinations can estimate "
+                f"{'every parameter' if target is None else target}. {_ADVICE}"
+            )
+        return variances
+
+    def count_for_precision(self, target: Target, goal: float, *, relative: bool) -> Array:
+        """Scale the lots until the target's largest standard error, or CV, is `goal`."""
+        check_positive("cv" if relative else "se", goal)
+        variances = self._variances(target, self.count, relative)(self.count)
+        return self._scaled(float(variances.max()) / goal / goal)
+
+    def count_for_power(self, null: Formulas, power: float, alpha: float) -> Array:
+        """Scale the lots until the test has `power`."""
+        test = self._test(null, alpha)
+        check_positive("power", power)
+        if not alpha < power < 1:
+            raise TagLossError(f"power={power!r} must lie between alpha and 1, such as 0.8.")
+        statistic, goal = _testable(test, self.count, differing=True), np.log1p(-power)
+        enough = 1 / statistic.shift
+        while statistic.log_miss(alpha, enough) > goal:
+            enough *= 2
+        factor = brentq(lambda x: statistic.log_miss(alpha, x) - goal, 0, enough, rtol=1e-12)
+        # Rounding changes the proportions, and with them the statistic's spread.
+        while _testable(test, self._scaled(factor)).log_miss(alpha) > goal + 1e-9:
+            factor *= 1.001
+        return self._scaled(factor)
+
+    def _scaled(self, factor: float) -> Array:
+        check_countable(factor * self.count.sum())
+        return np.maximum(np.ceil(self.count * factor - 1e-6), self.count > 0)
+
+    def best_count(
+        self, choices: Choices, budget: float, target: Target, null: Formulas, alpha: float
+    ) -> Array:
+        """Return the split with the least summed squared CV or, given `null`, the most power."""
+        even = choices.spread(budget / len(choices.costs) / choices.costs)
+        if null is None:
+            variances = self._variances(target, even, relative=True)
+        else:
+            test = self._test(null, alpha)
+            _testable(test, even, differing=True)
+
+        def loss(numbers: Array) -> float:
+            if null is None:
+                return float(np.log(variances(choices.spread(numbers)).sum()))
+            statistic = test.statistic(choices.spread(numbers))
+            return np.inf if statistic is None else statistic.log_miss(alpha)
+
+        best = best_counts(loss, choices.costs, budget, choices.least)
+        if not best.any() or np.isinf(loss(best)):
+            raise TagLossError(f"A budget of {budget:g} buys too few animals for this aim.")
+        return choices.spread(best)
+
+
+def _levels(experiment: Experiment) -> tuple[Any, ...]:
+    structure = experiment.structure
+    factors = [f for design in structure.designs.values() for f in design.factors.values()]
+    levels = [None if f.levels is None else list(f.levels) for f in factors]
+    return sorted(structure.parameters.curves), levels
+
+
+def _testable(test: Test, count: Array, *, differing: bool = False) -> Statistic:
+    statistic = test.statistic(count)
+    if statistic is None:
+        raise IdentifiabilityError(
+            f"No number of animals in these combinations can test this null. {_ADVICE}"
+        )
+    if differing and not statistic.shift:
+        raise TagLossError(
+            "The guesses satisfy the null, so there is no difference to detect. Guess the "
+            "smallest difference that would matter."
+        )
+    return statistic

@@ -1,0 +1,121 @@
+"""The power of a likelihood-ratio test, from fitting its null to the expected returns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from tagloss._design.problem import Problem
+from tagloss._design.syntax import Formulas
+from tagloss._engine.jet import Array
+from tagloss._engine.search import Maximum, find_maximum
+from tagloss._errors import FormulaError, TagLossError
+from tagloss.planning._experiment import Experiment
+from tagloss.planning._information import Information
+
+# Fits to expected returns are scaled to this many, so that tolerances mean the same for any study.
+_RETURNS = 1e4
+
+
+class Statistic(NamedTuple):
+    """The large-sample law of a likelihood-ratio statistic with `df` degrees of freedom.
+
+    It is `scale` times a noncentral chi-square, and has the mean ``chance + shift``. Under the
+    conditional likelihood `scale` is 1 and `chance` is `df`.
+    """
+
+    df: int
+    shift: float
+    chance: float
+    scale: float
+
+    def log_miss(self, alpha: float, factor: float = 1.0) -> float:
+        """Return the log chance of not rejecting, with `factor` times as many animals."""
+        critical = stats.chi2.isf(alpha, self.df) / self.scale
+        shift = max(factor * self.shift / self.scale, 1e-12)
+        gap = np.sqrt(shift) - np.sqrt(critical)
+        if gap > 10:
+            # The power is 1 to the last digit. This keeps such designs in order.
+            edge = (np.sqrt(critical) + 10) ** 2
+            return float(
+                stats.ncx2.logcdf(critical, self.chance / self.scale, edge) + 50 - gap**2 / 2
+            )
+        return float(stats.ncx2.logcdf(critical, self.chance / self.scale, shift))
+
+
+class Test:
+    """The test of a null formula against the experiment's own, when `point` is the truth."""
+
+    def __init__(self, experiment: Experiment, point: Array, null: Formulas) -> None:
+        self._full = experiment
+        self._null = Experiment(experiment.lots, replace(experiment.analysis, formula=null))
+        self._chances = experiment.chances(point)
+        self._information = Information(experiment, point, self._chances)
+        self._starts = self._null.even.starts
+        self._null_information = Information(self._null, self._starts[0], self._chances)
+        self._check_nested()
+
+    def _check_nested(self) -> None:
+        """Refuse a null whose probabilities the full model cannot reproduce."""
+        full, null = self._full.even, self._null.even
+        fit = _fit(null, self._chances, self._starts)
+        # Step off the best fit, at which a term that the full model lacks may happen to be 0.
+        logs = _logs(null, fit.interior + 0.2 * np.cos(np.arange(len(fit.point)) ** 2))
+        returns = np.bincount(null.row, self._chances)[null.row] * np.exp(logs)
+        returns *= _RETURNS / returns.sum()
+        shortfall = returns @ logs - _fit(full, returns, full.starts).llf
+        if len(null.structure.names) >= len(full.structure.names) or shortfall > 1e-5:
+            raise FormulaError(
+                f"null={self._null.analysis.formula!r} is not a special case of the study's "
+                "formula. Write the whole simpler model, such as 'shed ~ 1; retain ~ 1'."
+            )
+        if not fit.on_boundary:
+            self._starts = [fit.point, *self._starts[1:]]
+
+    def statistic(self, count: Array) -> Statistic | None:
+        """Return the statistic's law, or None if these lots cannot tell the models apart."""
+        full, lot = self._information.precision(count), self._full.lot
+        df = full.rank - self._null_information.precision(count).rank
+        if df <= 0:
+            return None
+        problem, returns = self._null.problem(count), count[lot] * self._chances
+        fit = _fit(problem, returns, self._starts)
+        seen = returns > 1e-100
+        with np.errstate(all="ignore"):
+            truth = np.log(returns / np.bincount(problem.row, returns)[problem.row])
+            gain = np.where(seen, truth - _logs(problem, fit.point), 0.0)
+        shift = 2 * float(returns @ gain)
+        # A difference this small is the optimiser's tolerance.
+        shift = shift if shift > 1e-12 * returns.sum() else 0.0
+        if not self._full.analysis.pooled:
+            return Statistic(df, shift, df, 1.0)
+        # Lots of fixed size make the statistic less variable than a chi-square: see `Precision`.
+        null = Information(self._null, fit.point, self._chances * np.exp(-gain)).precision(count)
+        chance = float(
+            np.clip(df - (full.rank - full.freedom) + null.rank - null.freedom, 1e-3, df)
+        )
+        along = chance / df
+        if shift:
+            means = np.bincount(lot, self._chances * gain)
+            along = 1 - float(count @ means**2 / (returns @ gain**2))
+        # Match the variance, given the weight along the true difference and the sum of all weights.
+        squares = along**2 + (chance - along) ** 2 / (df - 1) if df > 1 else along * chance
+        return Statistic(df, shift, chance, (squares + 2 * along * shift) / (chance + 2 * shift))
+
+
+def _logs(problem: Problem, point: Array) -> Array:
+    return problem.likelihood.log_probabilities(point)[problem.cell, problem.row]
+
+
+def _fit(problem: Problem, returns: Array, starts: list[Array]) -> Maximum:
+    likelihood = problem.likelihood.with_counts(problem.tally(returns * (_RETURNS / returns.sum())))
+    maximum = find_maximum(likelihood, starts, problem.starts[0])
+    if not maximum.converged:
+        raise TagLossError(
+            "The fit to the expected returns did not converge, so the power cannot be worked out. "
+            "Choose a simpler curve, or estimate the power with simulate()."
+        )
+    return maximum
