@@ -79,7 +79,7 @@ def average_retention(
     fits : dict of TagLossResults
         The fits, by name.
     times, exog, tags
-        As in `TagLossResults.retention`. By default, the groups of the fit with most covariates.
+        As in `TagLossResults.retention`. By default, the groups of all the fits.
     c_hat, criterion
         As in `compare`. `c_hat` also multiplies each fit's variance.
     alpha : float
@@ -93,9 +93,7 @@ def average_retention(
         from its profile interval. The interval is built on the logit scale.
     """
     weights = compare(fits, c_hat, criterion=criterion)["weight"][list(fits)].to_numpy()
-    if exog is None:
-        grid = max((fit._census.grid for fit in fits.values()), key=lambda each: each.shape[::-1])
-        exog = None if grid.columns.empty else grid
+    exog = _groups(fits) if exog is None else exog
     quantile, tables = stats.norm.isf(alpha / 2), []
     for fit in fits.values():
         inflated = fit if c_hat == 1 else fit.with_c_hat(c_hat)
@@ -123,6 +121,16 @@ def average_retention(
     result = tables[0].assign(estimate=mean, se=error, lower=limits[0], upper=limits[1])
     result.attrs.clear()
     return result
+
+
+def _groups(fits: Fits) -> pd.DataFrame | None:
+    """Return default covariates that serve every fit."""
+    grids = [fit._census.grid for fit in fits.values()]
+    groups, *others = sorted(grids, key=lambda grid: grid.shape[::-1], reverse=True)
+    for grid in others:
+        if absent := [name for name in grid if name not in groups]:
+            groups = groups.merge(grid[absent].drop_duplicates(), how="cross")
+    return None if groups.columns.empty else groups
 
 
 def fit_submodels(

@@ -26,12 +26,13 @@ class Contour:
 
     def __init__(self, likelihood: Likelihood, maximum: Maximum, cutoff: float, side: int) -> None:
         self._likelihood, self._maximum = likelihood, maximum
-        self.cutoff, self.side = cutoff, side
+        self.cutoff, self.side, self._goal = cutoff, side, maximum.llf - cutoff / 2
         self._last: tuple[Array, Evaluation] | None = None
 
     def remember(self, point: Array) -> None:
-        """Start the next function from this point of the contour, if it suits."""
-        self._last = point, self._likelihood.evaluate(point)
+        """Offer a point as the start for the next function, if it is on the contour."""
+        fit = self._likelihood.evaluate(point)
+        self._last = (point, fit) if abs(fit.value - self._goal) < 0.01 else None
 
     def limit(self, function: Objective, gradient: Array, *, regular: bool) -> float:
         """Return a function's limit, or NaN. `gradient` is its gradient at the maximum."""
@@ -53,7 +54,7 @@ class Contour:
         return bool(-score @ direction > 0.9 * np.sqrt(max(lengths, 0)))
 
     def _solve(self, function: Objective, point: Array, fit: Evaluation) -> float:
-        goal, constraints = self._maximum.llf - self.cutoff / 2, self._likelihood.constraints
+        constraints = self._likelihood.constraints
         for _ in range(_MOST_STEPS):
             here = function(point)
             parts = (*fit, *here)
@@ -62,7 +63,7 @@ class Contour:
             if constraints is not None and (constraints @ point).min() <= 0:
                 break
             with np.errstate(all="ignore"):
-                step, error, firm = self._step(fit, here, goal)
+                step, error, firm = self._step(fit, here)
             if not np.isfinite(error):
                 break
             if error < _TOLERANCE:
@@ -75,20 +76,20 @@ class Contour:
         self._last = None
         return np.nan
 
-    def _step(self, fit: Evaluation, here: Evaluation, goal: float) -> tuple[Array, float, bool]:
+    def _step(self, fit: Evaluation, here: Evaluation) -> tuple[Array, float, bool]:
         """Return Newton's step, the distance from a solution, and whether that is an extreme."""
         score, rise = fit.gradient, self.side * here.gradient
         multiplier = np.linalg.norm(score) / np.linalg.norm(rise)
         if not np.isfinite(multiplier) or not multiplier:
             return score, np.nan, False
         curvature = -fit.hessian - multiplier * self.side * here.hessian
-        across = score * (goal - fit.value) / (score @ score)
+        across = score * (self._goal - fit.value) / (score @ score)
         tangents = np.linalg.svd(score[None])[2][1:].T
         values, vectors = np.linalg.eigh(tangents.T @ curvature @ tangents)
         tangents = tangents @ vectors
         pull = (multiplier * rise - curvature @ across) @ tangents
         # Going further along a plateau gains nothing, and would lose the sign of its curvature.
         along = np.where(np.abs(values) + np.abs(pull) < FLAT, 0, pull / np.abs(values))
-        error = max(abs(goal - fit.value), np.sqrt(along @ pull))
+        error = max(abs(self._goal - fit.value), np.sqrt(along @ pull))
         firm = score @ rise < 0 and (values > 1e-13 * np.abs(curvature).max()).all()
         return across + tangents @ along, error, bool(firm)

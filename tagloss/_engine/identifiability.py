@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from tagloss._engine.jet import Array
@@ -21,7 +23,7 @@ def confounded_directions(likelihood: Likelihood, neutral: Array) -> Array:
 
 
 def _null_space(likelihood: Likelihood, point: Array) -> Array:
-    triangle = np.zeros((len(point), len(point)))
+    triangle: Any = np.zeros((len(point), len(point)))
     if not len(point):
         return triangle
     for _, rows, log_probability, scores in likelihood.cell_scores(point):

@@ -38,9 +38,11 @@ class Profile:
         self._likelihood, self._maximum, self._function = likelihood, maximum, function
         self._unit = unit
         self.estimate, gradient, _ = function(maximum.point)
-        self._irregular = bool(maximum.irregular(gradient[None])[0])
-        variance = float(gradient @ maximum.covariance @ gradient)
-        self._scale = unit if self._irregular else min(np.sqrt(max(variance, 0)), unit)
+        error = np.sqrt(max(float(gradient @ maximum.covariance @ gradient), 0))
+        self._irregular = bool(maximum.irregular(gradient[None])[0]) or (
+            maximum.on_boundary and error < 1e-8 * unit
+        )
+        self._scale = unit if self._irregular else min(error, unit)
         self._stiffness = _STIFFNESS / max(self._scale, 1e-8 * unit) ** 2
         # `point` is where the latest search ended.
         self._start = self.point = maximum.interior
@@ -48,19 +50,25 @@ class Profile:
         self.excess = 0.0
 
     def near(self, target: float) -> Point:
-        """Return a point of the profile close to `target`."""
+        """Return a point of the profile close to `target`, or as close as the range allows."""
+        # A steep profile can hold out against a weak pull, and would then pass for a constraint.
+        for factor in (1, 1e2, 1e4, 1e6):
+            point = self._pull(target, factor * self._stiffness)
+            allowed = 0.1 * abs(target - self.estimate) + 1e-7 * self._scale
+            if not abs(point.value - target) > allowed:
+                break
+        return point
 
+    def _pull(self, target: float, stiffness: float) -> Point:
         def pulled(point: Array) -> Evaluation:
-            fit, (value, gradient, hessian) = (
-                self._likelihood.evaluate(point),
-                self._function(point),
-            )
-            pull = self._stiffness * (value - target)
+            fit = self._likelihood.evaluate(point)
+            value, gradient, hessian = self._function(point)
             with np.errstate(all="ignore"):
+                pull = stiffness * (value - target)
                 return Evaluation(
                     fit.value - pull * (value - target) / 2,
                     fit.gradient - pull * gradient,
-                    fit.hessian - pull * hessian - self._stiffness * np.outer(gradient, gradient),
+                    fit.hessian - pull * hessian - stiffness * np.outer(gradient, gradient),
                 )
 
         end = maximise(pulled, self._start, self._likelihood.constraints, tolerance=1e-7)
@@ -70,23 +78,22 @@ class Profile:
         warm = end.converged and well_determined(end, 1e-2)
         self._start = end.point if warm else self._maximum.interior
         self.point, value = end.point, self._function(end.point).value
-        slope = self._stiffness * (value - target)
+        slope = stiffness * (value - target)
         deviance = 2 * (self._maximum.llf - end.value - slope * (value - target) / 2)
         self.excess = max(self.excess, -deviance / 2)
         return Point(value, max(deviance, 0.0), slope)
 
     def edge(self) -> int:
-        """For a function without a standard error: -1 or 1 for its edge, or 0 if it is free."""
-        centre = self._function(self._maximum.interior).value
-        if not self._maximum.flat.size:
-            return -1 if self.estimate < centre else 1
+        """For a function that moves along a plateau: -1 or 1 if it runs off to that end.
+
+        The answer is 0 if the plateau leaves it free, over the whole range or a part of it.
+        """
+        ends = sorted([self.estimate, self._function(self._maximum.interior).value])
         level = []
-        for side in (-1, 1):
-            self._start = self._maximum.interior
-            level.append(self.near(centre + side * 3 * self._unit).deviance < 1e-4)
-        if level[0] != level[1]:
-            return -1 if level[0] else 1
-        return 0 if level[0] else -1 if self.estimate < centre else 1
+        for target in (ends[0] - 3 * self._unit, ends[1] + 3 * self._unit):
+            self._start = self._maximum.point
+            level.append(self._pull(target, self._stiffness).deviance < 1e-4)
+        return int(level[1]) - int(level[0])
 
     def limit(self, side: int, cutoff: float) -> float:
         """Return where the deviance reaches `cutoff`, below (-1) or above (1) the estimate."""
@@ -106,7 +113,8 @@ class Profile:
             if root < goal:
                 inside = distance
                 if abs(point.value - previous) < 1e-7 * self._unit and np.isinf(outside):
-                    return point.value  # Held by a constraint.
+                    # Held by a constraint, which stops just short of 0.
+                    return point.value if abs(point.value) > 1e-7 * self._unit else 0.0
                 level = abs(fall) * self._unit < 1e-5 and stride > 2 * self._unit
                 if np.isinf(outside) and (level or distance > _FAR * self._unit):
                     return side * np.inf

@@ -39,13 +39,17 @@ class Maximum:
         """Whether any direction has left the regular range."""
         return bool(self.flat.size or self.active.size)
 
+    def adrift(self, gradients: Array) -> Array:
+        """Mark the functions, given by their gradients, that change along a flat direction."""
+        length = np.linalg.norm(gradients, axis=1)
+        return np.linalg.norm(gradients @ self.flat, axis=1) > 1e-5 * np.maximum(length, 1e-3)
+
     def irregular(self, gradients: Array) -> Array:
         """Mark the functions, given by their gradients, that have no standard error."""
-        length = np.linalg.norm(gradients, axis=1)
-        marked = np.linalg.norm(gradients @ self.flat, axis=1) > 1e-5 * np.maximum(length, 1e-3)
+        marked = self.adrift(gradients)
         if self.active.size:
             free = np.linalg.norm(gradients @ null_space(self.active, 1e-9), axis=1)
-            marked |= free < 1e-6 * length
+            marked |= free < 1e-6 * np.linalg.norm(gradients, axis=1)
         return marked
 
 

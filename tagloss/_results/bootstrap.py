@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._design.problem import rebuild
 from tagloss._design.simulation import draw_counts, draw_sample, models_times
+from tagloss._engine.edges import point_estimates
 from tagloss._engine.identifiability import confounded_directions
 from tagloss._engine.jet import Array
 from tagloss._engine.likelihood import Likelihood
-from tagloss._engine.links import LINKS
-from tagloss._engine.quantities import Linear
+from tagloss._engine.quantities import Linear, Quantity
 from tagloss._engine.search import Maximum, find_maximum
 from tagloss._errors import (
     BoundaryWarning,
@@ -28,7 +29,8 @@ from tagloss._errors import (
 )
 from tagloss._results.covariance import cluster_codes
 from tagloss._results.estimates import Estimates
-from tagloss._results.queries import Query, Tags, assemble, rate_queries
+from tagloss._results.intervals import natural
+from tagloss._results.queries import Query, Tags, assemble
 
 _CHUNK = 10
 _SECONDS_BEFORE_PROGRESS = 2
@@ -90,6 +92,14 @@ class Resampler:
         return self.refit(self.draw(rng))
 
 
+def streams(nrep: int, seed: Any) -> list[np.random.SeedSequence]:
+    """Return a random stream for each replicate, so that the workers do not matter."""
+    if not isinstance(nrep, int | np.integer) or nrep < 1:
+        raise TagLossError(f"nrep={nrep!r} must be a positive whole number.")
+    entropy = np.random.default_rng(seed).integers(2**63, size=2).tolist()
+    return np.random.SeedSequence(entropy).spawn(nrep)
+
+
 def replicate(
     task: Callable[[np.random.Generator], Any],
     nrep: int,
@@ -97,11 +107,8 @@ def replicate(
     n_jobs: int | None,
     progress: bool,
 ) -> list[Any]:
-    """Run a task with a random stream for each replicate, so that workers do not matter."""
-    if not isinstance(nrep, int | np.integer) or nrep < 1:
-        raise TagLossError(f"nrep={nrep!r} must be a positive whole number.")
-    entropy = np.random.default_rng(seed).integers(2**63, size=2).tolist()
-    seeds = np.random.SeedSequence(entropy).spawn(nrep)
+    """Run a task once on each of `streams`."""
+    seeds = streams(nrep, seed)
     chunks = [seeds[start : start + _CHUNK] for start in range(0, nrep, _CHUNK)]
     batches: Iterable[list[Any]]
     if n_jobs == 1 or (n_jobs is None and importlib.util.find_spec("joblib") is None):
@@ -126,28 +133,40 @@ def _run(task: Callable[[np.random.Generator], Any], seeds: Sequence[Any]) -> li
 
 
 def run_bootstrap(
-    results: Estimates, nrep: int, method: str, groups: Any, **running: Any
+    results: Estimates, nrep: int, method: str, groups: Any, seed: Any, **running: Any
 ) -> BootstrapResults:
     """Resample, refit, and say how many replicates were irregular."""
     check_choice("method", method, ("parametric", "case", "cluster"))
     if (method == "cluster") != (groups is not None):
         raise TagLossError('groups= and method="cluster" go together. Give both or neither.')
     kind = "times" if method == "parametric" and models_times(results.model._problem) else method
-    maxima = replicate(Resampler(results, kind, groups), nrep, **running)
-    outcome = BootstrapResults(results, maxima, method)
+    resampler = Resampler(results, kind, groups)
+    # One fixed number, from which any replicate can be drawn again.
+    seed = int(np.random.default_rng(seed).integers(2**63))
+    maxima, seeds = replicate(resampler, nrep, seed, **running), streams(nrep, seed)
+    outcome = BootstrapResults(results, maxima, method, _Redraw(resampler, seeds))
     if outcome.n_failed:
         warn(
             f"{outcome.n_failed} of {nrep} bootstrap replicates failed to converge or could not "
-            "identify a coefficient. They are NaN in .params, and the intervals rest on the others.",
+            "identify a coefficient. They are NaN in .params, and intervals rest on the others.",
             ConvergenceWarning,
         )
     if outcome.n_boundary:
         warn(
-            f"{outcome.n_boundary} of {nrep} bootstrap replicates reached a boundary. They count in "
-            "the intervals, but with so few losses a profile interval is more reliable.",
+            f"{outcome.n_boundary} of {nrep} bootstrap replicates reached a boundary. They count "
+            "in the intervals, but with so few losses a profile interval is more reliable.",
             BoundaryWarning,
         )
     return outcome
+
+
+@dataclass(frozen=True)
+class _Redraw:
+    resampler: Resampler
+    seeds: Sequence[np.random.SeedSequence]
+
+    def __call__(self, number: int) -> Likelihood:
+        return self.resampler.draw(np.random.default_rng(self.seeds[number]))
 
 
 class BootstrapResults:
@@ -156,7 +175,8 @@ class BootstrapResults:
     Attributes
     ----------
     params : pandas.DataFrame
-        A row for each replicate: NaN if it failed, and infinite where it reached a boundary.
+        A row for each replicate: NaN if it failed, infinite where it ran off to a boundary, and
+        NaN where a boundary left a coefficient undetermined. Such a value widens both limits.
     status : pandas.Series
         ``ok``, ``boundary`` or ``failed``, for each replicate.
     bse : pandas.Series
@@ -167,68 +187,60 @@ class BootstrapResults:
         The kind of bootstrap.
     """
 
-    def __init__(self, results: Estimates, maxima: Sequence[Maximum | None], method: str) -> None:
-        self._results, self.method, self.nrep = results, method, len(maxima)
-        self._maxima = [maximum for maximum in maxima if maximum is not None]
+    def __init__(
+        self,
+        results: Estimates,
+        maxima: Sequence[Maximum | None],
+        method: str,
+        redraw: Callable[[int], Likelihood],
+    ) -> None:
+        self._results, self._redraw, self.method, self.nrep = results, redraw, method, len(maxima)
+        self._maxima = {k: maximum for k, maximum in enumerate(maxima) if maximum is not None}
         self.status = pd.Series(
             ["failed" if m is None else "boundary" if m.on_boundary else "ok" for m in maxima]
         )
-        self.n_failed, self.n_boundary = (
-            int((self.status == s).sum()) for s in ("failed", "boundary")
-        )
-        self._coefficients = Query(pd.DataFrame(), Linear(results._structure.transform), "identity")
-        values = np.full((self.nrep, len(results.params)), np.nan)
-        values[self.status != "failed"] = self._values(self._coefficients)
-        self.params = pd.DataFrame(values, columns=results.params.index)
-        self.bse = pd.Series(
-            self._table(self._coefficients, 0.05)["se"].to_numpy(), results.params.index
-        )
+        self.n_failed = self.nrep - len(self._maxima)
+        self.n_boundary = int((self.status == "boundary").sum())
+        self._coefficients = self._values(Linear(results._structure.transform))
+        names = results.params.index
+        fitted = pd.DataFrame(self._coefficients, list(self._maxima), names)
+        self.params = fitted.reindex(range(self.nrep))
+        self.bse = pd.Series(_spread(self._coefficients, "identity", 0.05)["se"], names)
 
-    def _values(self, query: Query) -> Array:
-        """Return a quantity's natural value in each replicate that did not fail."""
-        rows = [query.quantity.evaluate(self._results._maximum.point)[0]]
-        for maximum in self._maxima:
-            values, gradients = query.quantity.evaluate(maximum.point)
-            if maximum.flat.size:
-                side = np.copysign(np.inf, values - query.quantity.evaluate(maximum.interior)[0])
-                values = np.where(maximum.irregular(gradients), side, values)
-            rows.append(values)
-        with np.errstate(all="ignore"):
-            return LINKS[query.link].natural(np.array(rows)[1:])
+    def _values(self, quantity: Quantity) -> Array:
+        """Return a quantity on its link scale, in each replicate that did not fail."""
+        rows = [
+            # Whatever drifts along a single flat direction runs off with it.
+            point_estimates(quantity, each, self._redraw(k) if each.flat.shape[1] > 1 else None)[0]
+            for k, each in self._maxima.items()
+        ]
+        size = len(quantity.evaluate(self._results._maximum.point)[0])
+        return np.reshape(rows, (len(rows), size))
 
     def _table(self, query: Query, alpha: float) -> pd.DataFrame:
-        check_alpha(alpha)
-        values = self._values(query)
-        if len(values) < 2:
-            values = np.full((2, values.shape[1]), np.nan)
-        with np.errstate(all="ignore"):
-            estimate = LINKS[query.link].natural(
-                self._results._inference.point_estimates(query.quantity)[0]
-            )
-            # Order statistics, because interpolation is undefined next to an infinite replicate.
-            lower = np.quantile(values, alpha / 2, axis=0, method="lower")
-            upper = np.quantile(values, 1 - alpha / 2, axis=0, method="higher")
-            error = values.std(axis=0, ddof=1)
-        return pd.DataFrame({"estimate": estimate, "se": error, "lower": lower, "upper": upper})
+        estimate = natural(self._results._inference.point_estimates(query.quantity)[0], query.link)
+        spread = _spread(self._values(query.quantity), query.link, alpha)
+        return pd.DataFrame({"estimate": estimate, **spread})
 
     def _answer(self, queries: list[Query], alpha: float) -> pd.DataFrame:
         return assemble([q.labels for q in queries], [self._table(q, alpha) for q in queries])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals for the coefficients, at level 1 - `alpha`."""
-        table = self._table(self._coefficients, alpha)[["lower", "upper"]]
-        return table.set_axis([0, 1], axis=1).set_axis(self.params.columns)
+        spread = _spread(self._coefficients, "identity", alpha)
+        return pd.DataFrame({0: spread["lower"], 1: spread["upper"]}, self.params.columns)
 
     def rates(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return `TagLossResults.rates` with bootstrap standard errors and intervals."""
-        results = self._results
-        return self._answer(rate_queries(results._structure, results._census, exog), alpha)
+        return self._answer(self._results._rate_queries(exog), alpha)
 
     def retention(
         self, times: Any, exog: Any = None, tags: Tags = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return `TagLossResults.retention` with bootstrap standard errors and intervals."""
-        return self._answer(self._results._retention_queries(times, exog, tags, "kept"), alpha)
+        queries = self._results._retention_queries(times, exog, tags, "kept")
+        self._results._check_hazards(*queries)
+        return self._answer(queries, alpha)
 
     def summary(self, alpha: float = 0.05) -> str:
         """Return the counts of replicates, and the rates at level 1 - `alpha`, as text."""
@@ -239,3 +251,19 @@ class BootstrapResults:
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def _spread(values: Array, link: str, alpha: float) -> dict[str, Array]:
+    """Return the standard deviation and percentile limits of link-scale replicates."""
+    check_alpha(alpha)
+    if len(values) < 2:
+        return dict.fromkeys(("se", "lower", "upper"), np.full(values.shape[1], np.nan))
+    free = np.isnan(values)
+    with np.errstate(all="ignore"):
+        # Order statistics, because interpolation is undefined next to an infinite replicate.
+        limits = [
+            np.quantile(np.where(free, -np.inf, values), alpha / 2, axis=0, method="lower"),
+            np.quantile(np.where(free, np.inf, values), 1 - alpha / 2, axis=0, method="higher"),
+        ]
+        lower, upper = np.sort(natural(np.array(limits), link), axis=0)
+        return {"se": natural(values, link).std(axis=0, ddof=1), "lower": lower, "upper": upper}

@@ -48,9 +48,10 @@ class Comparisons(CoreResults):
         statistic, df = 2 * (self.llf - restricted.llf), len(self.params) - len(restricted.params)
         if df <= 0 or statistic < -1e-5:
             raise TagLossError(
-                f"The restricted fit ({len(restricted.params)} coefficients, llf {restricted.llf:.4f}) "
-                f"is not nested in this one ({len(self.params)}, {self.llf:.4f}). Call the test on "
-                "the larger model; for models that are not nested, use tagloss.compare."
+                f"The restricted fit ({len(restricted.params)} coefficients, llf "
+                f"{restricted.llf:.4f}) is not nested in this one ({len(self.params)}, "
+                f"{self.llf:.4f}). Call the test on the larger model; for models that are not "
+                "nested, use tagloss.compare."
             )
         # Below this, the two fits differ only by the optimiser's tolerance.
         return (statistic if statistic > 1e-7 else 0.0), df

@@ -36,6 +36,8 @@ class CoreResults(GenericLikelihoodModelResults):
     ) -> None:
         self.model, self._maximum, self._covariance = model, maximum, covariance
         self._cache: dict[str, Any] = {}
+        # The default rates by alpha, method and use_t. They outlive remove_data.
+        self._rates: dict[tuple[float, str, bool], pd.DataFrame] = {}
         self.params = pd.Series(self._structure.transform @ maximum.point, self._structure.names)
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
         self.endog, self.exog, self.k_constant = model.endog, model.exog, 0
@@ -128,7 +130,7 @@ class CoreResults(GenericLikelihoodModelResults):
 
     def _score_products(self) -> Array:
         scores = self.model.score_obs(self.params)
-        return scores.T @ (scores / self.model.freq_weights[:, None])
+        return scores.T @ (scores / self.model._problem.sample.count[:, None])
 
     def _regular_pairs(self) -> Array:
         regular = np.where(self.at_boundary, np.nan, 1.0)

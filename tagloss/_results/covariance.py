@@ -13,7 +13,7 @@ from tagloss import _columns
 from tagloss._design.problem import Problem
 from tagloss._engine.jet import Array
 from tagloss._engine.search import Maximum
-from tagloss._errors import TagLossError, check_choice, listing
+from tagloss._errors import ApproximationWarning, TagLossError, check_choice, listing, warn
 from tagloss._sample import Sample
 
 
@@ -55,6 +55,7 @@ def estimate_covariance(
         meat, df = sums.T @ sums, clusters - 1
         if keywords.get("use_correction", True):
             meat *= clusters / (clusters - 1) * (animals - 1) / max(animals - size, 1)
+        _check_enough_clusters(maximum, meat, clusters)
         text = f"Standard errors are robust to correlation within {clusters:,} clusters."
         text += " With so few clusters they tend to be too small." * (clusters < 20)
     else:
@@ -62,6 +63,21 @@ def estimate_covariance(
         meat *= animals / max(df, 1) if kind == "HC1" else 1
         text = f"Standard errors are robust to misspecification ({kind})."
     return Covariance(maximum.covariance @ meat @ maximum.covariance, kind, text, df)
+
+
+def _check_enough_clusters(maximum: Maximum, meat: Array, clusters: int) -> None:
+    """Warn if the sandwich gives some combination of coefficients no variance at all."""
+    if not maximum.converged:
+        return
+    # These are the ratios of robust to ordinary variance, and 0 for each boundary.
+    ratios = np.linalg.eigvals(maximum.covariance @ meat).real
+    if (ratios < 1e-6).sum() > maximum.flat.shape[1] + len(maximum.active):
+        warn(
+            f"The {clusters:,} clusters cannot measure the variance of every coefficient, so some "
+            "standard errors are far too small. Each level of a factor needs several clusters, "
+            "and the model needs more clusters than coefficients.",
+            ApproximationWarning,
+        )
 
 
 def cluster_codes(sample: Sample, groups: Any) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from tagloss._engine import jet
-from tagloss._engine.jet import Jet
+from tagloss._engine.jet import Array, Jet
 from tagloss._engine.outcomes import Outcomes
-from tagloss._errors import TagLossError
+from tagloss._engine.quantities import Linear
+from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._results.core import CoreResults
 from tagloss._results.intervals import COLUMNS
 from tagloss._results.queries import (
@@ -50,19 +51,38 @@ class Estimates(CoreResults):
         return [Animals(structure, self._census, each, exog) for each in read_tags(structure, tags)]
 
     def _answer(self, queries: Sequence[Query], alpha: float, method: str) -> pd.DataFrame:
-        for query in queries:
-            self._check_hazards(query)
+        self._check_hazards(*queries)
         tables = [self._inference.estimate(q.quantity, q.link, alpha, method) for q in queries]
         return assemble([query.labels for query in queries], tables)
 
-    def _check_hazards(self, query: Query) -> None:
+    def _check_hazards(self, *queries: Query) -> None:
         if not any(s.link == "additive" for s in self._structure.parameters.sources.values()):
             return
         point = self._maximum.point
-        hazards = [query.quantity.evaluate(point)[0]] if query.link == "additive" else []
-        for block in getattr(query.quantity, "blocks", ()):
-            hazards += block.additive_hazards(point)
-        check_not_negative(hazards)
+        for query in queries:
+            hazards = [query.quantity.evaluate(point)[0]] if query.link == "additive" else []
+            for block in getattr(query.quantity, "blocks", ()):
+                hazards += block.additive_hazards(point)
+            check_not_negative(hazards)
+
+    def _rate_queries(self, exog: Any) -> list[Query]:
+        queries = rate_queries(self._structure, self._census, exog)
+        if exog is None:
+            return [self._without_negative_hazards(query) for query in queries]
+        self._check_hazards(*queries)
+        return queries
+
+    def _without_negative_hazards(self, query: Query) -> Query:
+        """Drop default rows in which the overall means lie outside their group's own data."""
+        hazards, matrix = query.quantity.evaluate(self._maximum.point)
+        if query.link != "additive" or not (negative := _negative(hazards)).any():
+            return query
+        warn(
+            f"The rates leave out {negative.sum()} of the groups of {query.labels.iloc[0, 0]}, in "
+            "which the additive hazard is negative at the overall means. Give exog= for them.",
+            ApproximationWarning,
+        )
+        return Query(query.labels[~negative], Linear(matrix[~negative]), query.link)
 
     def _retention_queries(self, times: Any, exog: Any, tags: Tags, link: str) -> list[Query]:
         ages = read_ages(times)
@@ -94,12 +114,11 @@ class Estimates(CoreResults):
         if not len(self.params):
             return pd.DataFrame(columns=["parameter", *COLUMNS])
         if exog is not None:
-            return self._answer(rate_queries(self._structure, self._census, exog), alpha, method)
-        key = f"rates {alpha!r} {method} {self.use_t}"
-        if key not in self._cache:
-            queries = rate_queries(self._structure, self._census, None)
-            self._cache[key] = self._answer(queries, alpha, method)
-        return self._cache[key].copy()
+            return self._answer(self._rate_queries(exog), alpha, method)
+        key = (alpha, method, self.use_t)
+        if key not in self._rates:
+            self._rates[key] = self._answer(self._rate_queries(None), alpha, method)
+        return self._rates[key].copy()
 
     def retention(
         self,
@@ -124,8 +143,8 @@ class Estimates(CoreResults):
         alpha : float
             1 less the confidence level.
         method : {'auto', 'profile', 'wald'}
-            As in `rates`. Wald intervals are built on the log(-log) scale, and are much faster
-            for many times. A fit with any boundary always gets profile intervals.
+            As in `rates`. Wald intervals are built on the log(-log) scale. A fit with any
+            boundary always gets profile intervals.
 
         Returns
         -------
@@ -168,9 +187,13 @@ class Estimates(CoreResults):
         return table.assign(time=np.resize(ages, len(table)))
 
 
+def _negative(hazard: Array) -> Array:
+    return hazard < -1e-6 * np.max(np.abs(hazard), initial=0) - 1e-12
+
+
 def check_not_negative(hazards: Sequence[Any]) -> None:
     """Refuse a prediction in which an additive hazard has gone below 0."""
-    if any(np.min(hazard) < -1e-6 * np.max(np.abs(hazard)) - 1e-12 for hazard in hazards):
+    if any(_negative(hazard).any() for hazard in hazards):
         raise TagLossError(
             "The additive hazard is negative at some of these covariates or times, which lie "
             'outside the fitted ones. Stay within the data, or fit with link="log".'

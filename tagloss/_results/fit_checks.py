@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.special import xlogy
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss import _columns
 from tagloss._design.census import group_keys, grouping_factors
 from tagloss._design.problem import Problem
 from tagloss._engine.jet import Array
 from tagloss._engine.likelihood import Likelihood
-from tagloss._errors import TagLossError, check_choice
+from tagloss._errors import TagLossError, check_choice, warn
 from tagloss._results.bootstrap import Resampler, replicate
 from tagloss._results.estimates import Estimates
 
@@ -126,12 +127,13 @@ def time_bins(time: Array, animals: Array, bins: Any) -> Array:
         edges = np.asarray(bins, dtype=float)
         if (
             len(edges) < 2
-            or (np.diff(edges) <= 0).any()
+            or not (np.diff(edges) > 0).all()
             or time.min() < edges[0]
             or time.max() > edges[-1]
         ):
             raise TagLossError(
-                f"The edges in bins must increase and cover the times, {time.min():g} to {time.max():g}."
+                f"The edges in bins must increase and cover the times, {time.min():g} to "
+                f"{time.max():g}."
             )
         return np.maximum(np.searchsorted(edges, time) - 1, 0)
     if bins is None:
@@ -166,6 +168,12 @@ def goodness_of_fit(results: Estimates, bins: Any, nrep: int, **running: Any) ->
         task = _SimulatedG(Resampler(results, "parametric"), binning)
         simulated = np.array(replicate(task, nrep, **running))
     fitted = int((~np.isnan(simulated)).sum())
+    if fitted < nrep:
+        warn(
+            f"{nrep - fitted} of {nrep} bootstrap replicates could not be fitted. The p-value "
+            "rests on the others.",
+            ConvergenceWarning,
+        )
     return GoodnessOfFit(
         table=table,
         g=g,
@@ -247,7 +255,7 @@ def _table(
 
 
 def tag_moments(problem: Problem, point: Array) -> tuple[Array, Array, Array, Sequence[Array]]:
-    """Return, for each returned record: its place, cell probabilities, tags by cell, and moments."""
+    """Return each returned record's place, cell probabilities, tags by cell, and moments."""
     likelihood, sample = problem.likelihood, problem.sample
     places = np.flatnonzero(~np.isnan(sample.rows.time))
     sizes = np.zeros((len(likelihood.blocks), len(likelihood.counts)))

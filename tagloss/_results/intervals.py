@@ -10,6 +10,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._engine.contour import Contour
+from tagloss._engine.edges import point_estimates
 from tagloss._engine.jet import Array
 from tagloss._engine.likelihood import Likelihood
 from tagloss._engine.links import LINKS
@@ -60,31 +61,14 @@ class Inference:
         return Profile(self.likelihood, self.maximum, *quantity.row(index))
 
     def point_estimates(self, quantity: Quantity) -> tuple[Array, Array, Array]:
-        """Return link-scale values, gradients and boundary marks.
-
-        A value at a boundary is infinite, and one that a boundary leaves undetermined is NaN.
-        """
-        values, gradients = quantity.evaluate(self.maximum.point)
-        values, irregular = np.array(values), self.maximum.irregular(gradients)
-        if not irregular.any():
-            return values, gradients, irregular
-        inside = quantity.evaluate(self.maximum.interior)[0]
-        # Rows that run off in the same direction end at the same edge.
-        edges: dict[bytes, float] = {}
-        for index in np.flatnonzero(irregular):
-            away = gradients[index] @ self.maximum.flat
-            key = (np.round(away / (np.linalg.norm(away) or 1), 4) + 0.0).tobytes()
-            if key not in edges or not away.any():
-                profile = self.profile(quantity, index)
-                edges[key] = profile.edge() if profile else np.sign(values[index] - inside[index])
-            values[index] = edges[key] * np.inf if edges[key] else np.nan
-        return values, gradients, irregular
+        """Return link-scale values, gradients and boundary marks; see `point_estimates`."""
+        return point_estimates(quantity, self.maximum, self.likelihood)
 
     def estimate(self, quantity: Quantity, link: str, alpha: float, method: str) -> pd.DataFrame:
         """Return `COLUMNS` on the natural scale."""
         check_alpha(alpha)
         method = self.choose(method)
-        values, gradients, irregular = self.point_estimates(quantity)
+        values, gradients, irregular = found = self.point_estimates(quantity)
         variances = np.einsum("ij,ij->i", gradients @ self.covariance.matrix, gradients)
         errors = np.where(irregular, np.nan, np.sqrt(np.maximum(variances, 0)))
         wald = values + np.outer([-1, 1], self.quantile(alpha) * errors)
@@ -95,30 +79,30 @@ class Inference:
             profiled |= True
         rows = np.flatnonzero(profiled & (irregular | (errors > 0)))
         if self.maximum.converged and rows.size:
-            limits[:, rows] = self._limits(quantity, rows, values, gradients, alpha)
+            limits[:, rows] = self._limits(quantity, rows, found, alpha)
             back = np.flatnonzero(irregular)[::-1]
             if len(back) > 1 and self.maximum.flat.shape[1] > 1 and curved:
                 # Either of two boundaries may give a limit, and one sweep can keep to the worse.
-                again = self._limits(quantity, back, values, gradients, alpha)
+                again = self._limits(quantity, back, found, alpha)
                 limits[:, back] = _wider(limits[:, back], again)
         if self.covariance.kind != "nonrobust" and self.likelihood is not None:
             # A profile knows nothing of clusters, so never let it narrow a robust interval.
             limits = _wider(limits, wald)
-        scale = LINKS[link]
+        ends = natural(limits[::-1] if link == "kept" else limits, link)
         with np.errstate(all="ignore"):
-            ends = _exact(scale.natural(limits[::-1] if link == "kept" else limits), link)
-            columns = [_exact(scale.natural(values), link), np.abs(scale.slope(values)) * errors]
+            columns = [natural(values, link), np.abs(LINKS[link].slope(values)) * errors]
         table = pd.DataFrame(dict(zip(COLUMNS, [*columns, *ends, irregular], strict=True)))
         table.attrs["method"] = method
         return table
 
     def _limits(
-        self, quantity: Quantity, rows: Array, values: Array, gradients: Array, alpha: float
+        self, quantity: Quantity, rows: Array, found: tuple[Array, Array, Array], alpha: float
     ) -> Array:
         """Return the profile limits of some rows; NaN if the records were removed."""
         limits = np.full((2, len(rows)), np.nan)
         if self.likelihood is None:
             return limits
+        values, gradients, irregular = found
         cutoff, excess = self.quantile(alpha) ** 2 * self.covariance.c_hat, 0.0
         contours = [Contour(self.likelihood, self.maximum, cutoff, side) for side in (-1, 1)]
         for place, index in enumerate(rows):
@@ -127,14 +111,14 @@ class Inference:
                 if np.isnan(value) or value == contour.side * np.inf:
                     limits[end, place] = contour.side * np.inf
                     continue
-                limit = contour.limit(function, gradients[index], regular=np.isfinite(value))
-                if np.isnan(limit):
+                limit = contour.limit(function, gradients[index], regular=not irregular[index])
+                if not contour.side * (limit - value) >= 0:
                     profile = Profile(self.likelihood, self.maximum, function, unit)
                     limit = profile.limit(contour.side, cutoff)
                     excess = max(excess, profile.excess)
-                    if np.isfinite(limit):
-                        contour.remember(profile.point)
-                limits[end, place] = limit
+                    contour.remember(profile.point)
+                # A value that rests on a boundary is its own limit on that side.
+                limits[end, place] = value if contour.side * (limit - value) < 0 else limit
         if excess > 1e-3:
             warn(
                 f"Profiling found a log-likelihood {excess:.3g} above the fit's, which is "
@@ -151,6 +135,8 @@ def _wider(limits: Array, others: Array) -> Array:
     return np.array([np.fmin(limits[0], others[0]), np.fmax(limits[1], others[1])])
 
 
-def _exact(values: Array, link: str) -> Array:
-    """Remove the floors that stand for a hazard or probability of 0."""
+def natural(values: Array, link: str) -> Array:
+    """Leave the link scale, without the floors that stand for a hazard or probability of 0."""
+    with np.errstate(all="ignore"):
+        values = LINKS[link].natural(values)
     return np.where(np.abs(values) < 1e-90, 0.0, values) if link != "identity" else values

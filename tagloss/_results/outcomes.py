@@ -21,7 +21,7 @@ from tagloss._labels import Combination, fullest_first
 from tagloss._results.estimates import check_not_negative
 from tagloss._results.intervals import Inference
 from tagloss._results.queries import covariates_of, needed_columns, new_frame
-from tagloss._sample import Rows
+from tagloss._sample import Pool, Rows
 
 if TYPE_CHECKING:
     from tagloss._models.base import TagLossModel
@@ -127,7 +127,7 @@ def _rows(model: TagLossModel, exog: Any) -> tuple[Rows, pd.Index]:
     sample = model._problem.sample
     places, first = np.unique(sample.position, return_index=True)
     sample = sample.take(first[places >= 0])
-    pools = [{tags: 1.0} for tags in sample.labels]
+    pools: list[Pool] = [{tags: 1.0} for tags in sample.labels]
     return replace(sample.rows, pool=sample.released, pools=pools), sample.index
 
 
@@ -164,7 +164,7 @@ def _new_rows(model: TagLossModel, frame: pd.DataFrame) -> Rows:
         _columns.check_rows(values, np.isnan(numbers), "missing values", "Fill them in.")
     late = times["entry"] > times["time"]
     _columns.check_rows(spans["entry"], late, "an entry later than the recapture", "Correct it.")
-    pools = [{tags: 1.0} for tags in labels]
+    pools: list[Pool] = [{tags: 1.0} for tags in labels]
     rows = Rows({}, times["time"], times["entry"], flags == 1, codes, pools, times.get("earliest"))
     layouts = [Layout(structure.parameters, kind, mortality=False) for kind, _ in kinds_of(rows)]
     names = dict.fromkeys(name for each in layouts for name in needed_columns(structure, each)[1])

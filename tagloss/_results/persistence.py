@@ -1,69 +1,44 @@
 """Saved models and fits.
 
 A pickle holds a call to ``tagloss._restore`` and a versioned state of plain types, and nothing of
-our classes. The keys written here are the file format: to change one, raise `FORMAT` and migrate
-older states in `restore`.
+our classes. The keys written here and in `saved_formulas` are the file format, which
+docs/results.md describes. Rename anything else freely. To change a key or its meaning, raise
+`FORMAT`, migrate older states in `restore`, and add files to tests/saved_fits.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
+
 import tagloss
 from tagloss._design.census import Census
-from tagloss._design.design import Design, Piece
-from tagloss._design.factors import Factor
-from tagloss._design.parameters import Parameters, Source
 from tagloss._design.problem import rebuild
-from tagloss._design.structure import Structure
-from tagloss._design.syntax import Formula
-from tagloss._engine.curves import Curve
-from tagloss._engine.families import NAMED_CURVES, Additive, Annual, Piecewise
-from tagloss._engine.quadrature import Rule
+from tagloss._engine.jet import Array
 from tagloss._engine.search import Maximum
-from tagloss._errors import TagLossError
+from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._labels import Notation
 from tagloss._results.covariance import Covariance
 from tagloss._results.plain import decode, encode
+from tagloss._results.saved_formulas import State, read_structure, write_structure
 from tagloss._sample import Rows, Sample
 from tagloss._version import __version__
 
 FORMAT = 1
-_CURVES = {**NAMED_CURVES, "additive": Additive, "annual": Annual}
-_FIELDS = {
-    Rows: "covariates time entry permanent pool pools earliest",
-    Sample: "labels released recaptured count position source names left_out",
-    Census: "animals rows left_out outcomes names releases permanent first_entry mean_time "
-    "longest fingerprint grid states",
-    Maximum: "point llf converged iterations covariance flat active interior",
-    Covariance: "matrix kind description df c_hat",
-    Piece: "term contrasts width",
-    Source: "link formula held",
-    Formula: "name right from_array",
-    Rule: "level breaks",
-}
 
 
-def _fields(instance: Any) -> dict[str, Any]:
-    return {name: getattr(instance, name) for name in _FIELDS[type(instance)].split()}
-
-
-def reduce_model(model: Any, fit: dict[str, Any] | None = None) -> tuple[Any, ...]:
+def reduce_model(model: Any, fit: State | None = None) -> tuple[Any, ...]:
     """Return what pickle stores for a model, or for a fit of it."""
     problem = model._held_problem
+    ours = (kind for kind in type(model).__mro__ if kind.__module__.startswith("tagloss."))
     state = {
-        "model": next(
-            c.__name__ for c in type(model).__mro__ if c.__module__.startswith("tagloss.")
-        ),
+        "model": next(ours).__name__,
         "options": model._options,
-        "structure": _structure_state(model._structure),
-        "census": _fields(model._census),
-        "records": problem
-        and {
-            "rows": _fields(problem.sample.rows),
-            "sample": _fields(problem.sample),
-            "starts": problem.starts,
-        },
+        "structure": write_structure(model._structure),
+        "records": problem and _write_records(problem.sample),
+        "starts": problem and problem.starts,
+        "totals": None if problem else _write_totals(model._census),
         "fit": fit,
     }
     return tagloss._restore, ({"format": FORMAT, "tagloss": __version__, "state": encode(state)},)
@@ -71,18 +46,34 @@ def reduce_model(model: Any, fit: dict[str, Any] | None = None) -> tuple[Any, ..
 
 def reduce_results(results: Any) -> tuple[Any, ...]:
     """Return what pickle stores for a fit."""
+    maximum, covariance = results._maximum, results._covariance
+    tables = {} if results.model._held_problem else results._rates
     fit = {
         "params": results.params.to_dict(),
-        "maximum": _fields(results._maximum),
-        "covariance": _fields(results._covariance),
+        "llf": maximum.llf,
+        "converged": maximum.converged,
+        "iterations": maximum.iterations,
         "method": results.mle_settings["optimizer"],
         "use_t": results.use_t,
-        "tables": {key: table for key, table in results._cache.items() if key.startswith("rates ")},
+        "point": maximum.point,
+        "interior": maximum.interior,
+        "flat": maximum.flat,
+        "active": maximum.active,
+        "inverse_information": maximum.covariance,
+        "covariance": covariance.matrix,
+        "cov_type": covariance.kind,
+        "cov_description": covariance.description,
+        "df": covariance.df,
+        "c_hat": covariance.c_hat,
+        "rates": [
+            {"alpha": alpha, "method": method, "use_t": use_t, "table": table}
+            for (alpha, method, use_t), table in tables.items()
+        ],
     }
     return reduce_model(results.model, fit)
 
 
-def restore(saved: dict[str, Any]) -> Any:
+def restore(saved: State) -> Any:
     """Rebuild a model or a fit."""
     if saved["format"] > FORMAT:
         raise TagLossError(
@@ -90,92 +81,120 @@ def restore(saved: dict[str, Any]) -> Any:
             f"tagloss {__version__} reads formats up to {FORMAT}. Upgrade tagloss."
         )
     state = decode(saved["state"])
-    structure, records, fit = _structure(state["structure"]), state["records"], state["fit"]
-    problem = None
-    if records is not None:
-        notation = structure.parameters.notation
-        sample = Sample(rows=Rows(**records["rows"]), notation=notation, **records["sample"])
-        problem = rebuild(structure, sample, records["starts"])
+    structure, rotation = read_structure(state["structure"])
+    problem, census = None, None
+    if state["records"] is None:
+        census = _read_totals(state["totals"])
+    else:
+        sample = _read_records(state["records"], structure.parameters.notation)
+        problem = rebuild(structure, sample, [rotation @ start for start in state["starts"]])
     kind = getattr(tagloss, state["model"])
     model = kind.__new__(kind)
-    model._attach(structure, problem, state["options"], Census(**state["census"]))
-    if fit is None:
-        return model
-    maximum, covariance = Maximum(**fit["maximum"]), Covariance(**fit["covariance"])
+    model._attach(structure, problem, state["options"], census)
+    return model if state["fit"] is None else _read_fit(state["fit"], model, rotation)
+
+
+def _read_fit(fit: State, model: Any, rotation: Array) -> Any:
+    maximum = Maximum(
+        point=rotation @ fit["point"],
+        llf=fit["llf"],
+        converged=fit["converged"],
+        iterations=fit["iterations"],
+        covariance=rotation @ fit["inverse_information"] @ rotation.T,
+        flat=rotation @ fit["flat"],
+        active=fit["active"] @ rotation.T,
+        interior=rotation @ fit["interior"],
+    )
+    covariance = Covariance(
+        matrix=rotation @ fit["covariance"] @ rotation.T,
+        kind=fit["cov_type"],
+        description=fit["cov_description"],
+        df=fit["df"],
+        c_hat=fit["c_hat"],
+    )
     results = tagloss.TagLossResults(
         model, maximum, covariance, method=fit["method"], use_t=fit["use_t"]
     )
-    results._cache.update(fit["tables"])
+    results.params = pd.Series(fit["params"], dtype=float)
+    results._rates.update({(x["alpha"], x["method"], x["use_t"]): x["table"] for x in fit["rates"]})
+    if model._held_problem is not None:
+        llf = model._problem.likelihood.evaluate(maximum.point, derivatives=False).value
+        if abs(llf - maximum.llf) > 1e-5 * model.nobs:
+            warn(
+                f"The fit was saved with a log-likelihood of {maximum.llf:.4f}, and now has "
+                f"{llf:.4f}. Has a function in its formulas changed? Its coefficients are as "
+                "saved, but do not trust its predictions: fit again.",
+                ApproximationWarning,
+            )
     return results
 
 
-def _structure_state(structure: Structure) -> dict[str, Any]:
-    parameters = structure.parameters
-    curves = list({id(curve): curve for curve in parameters.curves.values()}.values())
+def _write_records(sample: Sample) -> State:
+    rows = sample.rows
     return {
-        "words": parameters.notation.words,
-        "curves": [_curve_state(curve) for curve in curves],
-        "curve_of": {tag: curves.index(curve) for tag, curve in parameters.curves.items()},
-        "formulas": [_fields(formula) for formula in parameters.formulas.values()],
-        "sources": {key: _fields(source) for key, source in parameters.sources.items()},
-        "fixed": parameters.fixed,
-        "designs": {name: _design_state(design) for name, design in structure.designs.items()},
-        "namespace": structure.namespace,
-        "transform": structure.transform,
-        "clock": structure.clock,
-        "rule": _fields(structure.rule),
-        "duration": structure.duration,
+        "labels": sample.labels,
+        "released": sample.released,
+        "recaptured": sample.recaptured,
+        "count": sample.count,
+        "time": rows.time,
+        "entry": rows.entry,
+        "interval_start": rows.earliest,
+        "permanent": rows.permanent,
+        "covariates": rows.covariates,
+        "releases": [dict(pool) for pool in rows.pools],
+        "release_of": rows.pool,
+        "table": sample.source,
+        "table_row": sample.position,
+        "columns": sample.names,
+        "left_out": sample.left_out,
     }
 
 
-def _structure(state: dict[str, Any]) -> Structure:
-    curves = [_curve(**curve) for curve in state["curves"]]
-    parameters = Parameters(
-        Notation(state["words"]),
-        {tag: curves[place] for tag, place in state["curve_of"].items()},
-        {formula["name"]: Formula(**formula) for formula in state["formulas"]},
-        {key: Source(**source) for key, source in state["sources"].items()},
-        state["fixed"],
+def _read_records(state: State, notation: Notation) -> Sample:
+    rows = Rows(
+        covariates=state["covariates"],
+        time=state["time"],
+        entry=state["entry"],
+        permanent=state["permanent"],
+        pool=state["release_of"],
+        pools=state["releases"],
+        earliest=state["interval_start"],
     )
-    namespace = state["namespace"]
-    designs = {name: _design(design, namespace) for name, design in state["designs"].items()}
-    rule = Rule(**state["rule"])
-    return Structure(
-        parameters, designs, namespace, state["transform"], state["clock"], rule, state["duration"]
+    return Sample(
+        rows=rows,
+        labels=state["labels"],
+        released=state["released"],
+        recaptured=state["recaptured"],
+        count=state["count"],
+        position=state["table_row"],
+        notation=notation,
+        source=state["table"],
+        names=state["columns"],
+        left_out=state["left_out"],
     )
 
 
-def _curve_state(curve: Curve) -> dict[str, Any]:
-    if type(curve) is Piecewise:
-        return {"name": "piecewise", "value": list(curve.breaks)}
-    names = [name for name, kind in _CURVES.items() if type(curve) is kind]
-    return {"name": names[0], "value": None} if names else {"name": "own", "value": curve}
+# What a fit without its records remembers of them: the name in the file, and in a `Census`.
+_TOTALS = {
+    "animals": "animals",
+    "rows": "rows",
+    "left_out": "left_out",
+    "outcomes": "outcomes",
+    "columns": "names",
+    "released": "releases",
+    "share_permanent": "permanent",
+    "first_entry": "first_entry",
+    "mean_time": "mean_time",
+    "longest_time": "longest",
+    "checksum": "fingerprint",
+    "groups": "grid",
+    "tag_states": "states",
+}
 
 
-def _curve(name: str, value: Any) -> Curve:
-    return Piecewise(value) if name == "piecewise" else value if name == "own" else _CURVES[name]()
+def _write_totals(census: Census) -> State:
+    return {key: getattr(census, name) for key, name in _TOTALS.items()}
 
 
-def _design_state(design: Design) -> dict[str, Any]:
-    factors = [
-        {
-            "code": factor.code,
-            "variables": factor.variables,
-            "levels": factor.levels,
-            "transforms": [dict(vars(each)) for each in factor.state["transforms"].values()],
-        }
-        for factor in design.factors.values()
-    ]
-    return {"names": design.names, "factors": factors, "pieces": list(map(_fields, design.pieces))}
-
-
-def _design(state: dict[str, Any], namespace: dict[str, Any]) -> Design:
-    factors = {}
-    for saved in state["factors"]:
-        factor = Factor.prepare(saved["code"], saved["variables"], namespace, saved["levels"])
-        for each, memory in zip(
-            factor.state["transforms"].values(), saved["transforms"], strict=True
-        ):
-            vars(each).update(memory)
-        factors[factor.code] = factor
-    return Design(state["names"], factors, [Piece(**piece) for piece in state["pieces"]])
+def _read_totals(state: State) -> Census:
+    return Census(**{name: state[key] for key, name in _TOTALS.items()})

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import decimal
 import importlib
+import io
 import pickle
 from types import ModuleType
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import tagloss
 from tagloss._errors import TagLossError
 
 
@@ -35,6 +38,12 @@ def _encode_table(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         kind = {"b": "|b1", "f": "<f8"}.get(value.dtype.kind, "<i8")
         return ("array", kind, list(value.shape), value.astype(kind).tobytes())
+    if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
+        return ("objects", list(value.shape), encode(value.ravel().tolist()))
+    if isinstance(value, pd.Index):
+        return ("index", _encode_column(value))
+    if isinstance(value, pd.Series):
+        return ("series", encode(value.to_frame()), encode(value.name))
     if isinstance(value, pd.Categorical):
         return (
             "categorical",
@@ -54,21 +63,49 @@ def _encode_table(value: Any) -> Any:
             encode(list(value.index.names)),
             encode(dict(value.attrs)),
         )
+    return _encode_scalar(value)
+
+
+def _encode_scalar(value: Any) -> Any:
     if value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, pd.Interval):
         return ("interval", encode(value.left), encode(value.right), value.closed)
     if isinstance(value, datetime.datetime):
         return ("timestamp", value.isoformat())
-    if isinstance(value, pd.Timedelta):
-        return ("timedelta", value.value)
+    if isinstance(value, datetime.date | datetime.time):
+        return ("date" if isinstance(value, datetime.date) else "time", value.isoformat())
+    if isinstance(value, datetime.timedelta):
+        return ("timedelta", pd.Timedelta(value).isoformat())
+    if isinstance(value, pd.Period):
+        return ("period", str(value), value.freqstr)
+    if isinstance(value, decimal.Decimal):
+        return ("decimal", str(value))
+    return ("object", getattr(value, "__name__", type(value).__name__), _pickle_code(value))
+
+
+def _pickle_code(value: Any) -> bytes:
+    """Store one of the caller's own functions, curves or objects, which can only be code."""
     import cloudpickle
 
-    # The caller's own functions, curves and objects are code, and are stored as such.
+    # The base class of the caller's curve goes by its public name, wherever it is defined.
+    public = {id(getattr(tagloss, name)): name for name in ("Curve", "Piecewise")}
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, item: Any) -> str | None:
+            return public.get(id(item))
+
+    data = io.BytesIO()
     try:
-        return ("object", repr(value), cloudpickle.dumps(value))
+        Pickler(data, protocol=4).dump(value)
     except (TypeError, pickle.PicklingError) as error:
         raise TagLossError(f"The fit uses {value!r}, which cannot be saved: {error}") from error
+    return data.getvalue()
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, name: str) -> Any:
+        return getattr(tagloss, name)
 
 
 def _encode_column(column: pd.Series | pd.Index) -> Any:
@@ -92,7 +129,9 @@ def decode(value: Any) -> Any:
 def _decode_frame(columns: Any, levels: Any, names: Any, attributes: Any) -> pd.DataFrame:
     levels, names = decode(levels), decode(names)
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
-    frame = pd.DataFrame(dict(decode(columns)), index=pd.RangeIndex(len(index)))
+    columns = decode(columns)
+    frame = pd.DataFrame({k: each[1] for k, each in enumerate(columns)}, pd.RangeIndex(len(index)))
+    frame.columns = pd.Index([name for name, _ in columns])
     frame.index = index.set_names(names)
     frame.attrs.update(decode(attributes))
     return frame
@@ -100,7 +139,7 @@ def _decode_frame(columns: Any, levels: Any, names: Any, attributes: Any) -> pd.
 
 def _decode_object(description: str, data: bytes) -> Any:
     try:
-        return pickle.loads(data)
+        return _Unpickler(io.BytesIO(data)).load()
     except Exception as error:
         raise TagLossError(
             f"The saved fit uses your own {description}, which cannot be loaded here: {error!r}. "
@@ -117,9 +156,16 @@ _DECODERS: dict[str, Any] = {
         decode(codes), decode(levels), ordered
     ),
     "column": lambda items, kind: pd.Series(decode(items), dtype=kind).array,
+    "objects": lambda shape, items: np.fromiter(decode(items), object).reshape(shape),
+    "index": lambda column: pd.Index(decode(column)),
+    "series": lambda frame, name: decode(frame).iloc[:, 0].rename(decode(name)),
     "frame": _decode_frame,
     "interval": lambda left, right, closed: pd.Interval(decode(left), decode(right), closed),
     "timestamp": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
     "timedelta": pd.Timedelta,
+    "period": pd.Period,
+    "decimal": decimal.Decimal,
     "object": _decode_object,
 }

@@ -8,7 +8,7 @@ import pickle
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -24,18 +24,15 @@ from tagloss._results.core import CoreResults
 from tagloss._results.derived import Derived
 from tagloss._results.fit_checks import GoodnessOfFit
 from tagloss._results.outcomes import OutcomePrediction
-from tagloss._results.queries import Tags, rate_queries
+from tagloss._results.plotting import Plotting
+from tagloss._results.queries import rate_queries
 from tagloss._results.simulated import simulated_table
 from tagloss._results.wald import WaldTests
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 File = str | os.PathLike[str] | IO[bytes]
 
 
-class TagLossResults(Derived, WaldTests, Comparisons):
+class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
     """A fitted tag-shedding model, as every model's ``fit`` returns it.
 
     Attributes
@@ -61,9 +58,10 @@ class TagLossResults(Derived, WaldTests, Comparisons):
                 ConvergenceWarning,
             )
         elif self._maximum.on_boundary:
+            names = listing(self.params.index[self.at_boundary], 6)
+            edges = listing(self._edges(), 6) or f"a rate that depends on {names}, for some animals"
             warn(
-                f"On the edge of the range: {listing(self._edges(), 6) or 'a predictor'}. No "
-                f"standard error exists for {listing(self.params.index[self.at_boundary], 6)}. "
+                f"On the edge of the range: {edges}. No standard error exists for {names}. "
                 "rates() gives one-sided profile intervals; or hold the parameter with fixed=.",
                 BoundaryWarning,
             )
@@ -341,81 +339,13 @@ class TagLossResults(Derived, WaldTests, Comparisons):
         BootstrapResults
             It counts the replicates that failed or reached a boundary, and both are warned of.
         """
-        return run_bootstrap(
-            self, nrep, method, groups, seed=seed, n_jobs=n_jobs, progress=progress
-        )
-
-    def plot_retention(
-        self,
-        times: Any = None,
-        exog: Any = None,
-        tags: Tags = None,
-        *,
-        ax: Axes | None = None,
-        unit: str | None = None,
-        alpha: float = 0.05,
-        method: str = "auto",
-        observed: bool = True,
-        bins: Any = None,
-    ) -> Figure:
-        """Plot retention over the observed estimates; see `tagloss.plot_retention`."""
-        from tagloss._plots import plot_retention
-
-        return plot_retention(
-            self,
-            times,
-            exog,
-            tags,
-            ax=ax,
-            unit=unit,
-            alpha=alpha,
-            method=method,
-            observed=observed,
-            bins=bins,
-        )
-
-    def plot_hazard(
-        self,
-        times: Any = None,
-        exog: Any = None,
-        tags: Tags = None,
-        *,
-        ax: Axes | None = None,
-        unit: str | None = None,
-        alpha: float = 0.05,
-        method: str = "auto",
-    ) -> Figure:
-        """Plot the shedding rate against tag age; see `tagloss.plot_hazard`."""
-        from tagloss._plots import plot_hazard
-
-        return plot_hazard(self, times, exog, tags, ax=ax, unit=unit, alpha=alpha, method=method)
-
-    def plot_fit(
-        self, bins: Any = None, *, ax: Axes | None = None, unit: str | None = None
-    ) -> Figure:
-        """Plot observed against expected outcomes; see `tagloss.plot_fit`."""
-        from tagloss._plots import plot_fit
-
-        return plot_fit(self, bins, ax=ax, unit=unit)
-
-    def plot_profile(
-        self,
-        name: str | None = None,
-        *,
-        ax: Axes | None = None,
-        unit: str | None = None,
-        alpha: float = 0.05,
-    ) -> Figure:
-        """Plot a profile likelihood; see `tagloss.plot_profile`."""
-        from tagloss._plots import plot_profile
-
-        return plot_profile(self, name, ax=ax, unit=unit, alpha=alpha)
+        return run_bootstrap(self, nrep, method, groups, seed, n_jobs=n_jobs, progress=progress)
 
     def remove_data(self) -> None:
         """Forget the records. The summary, Wald tests and prediction for new rows still work."""
         self.rates()
         self.model, self.endog = self.model._without_data(), None
-        self._cache = {key: table for key, table in self._cache.items() if key.startswith("rates ")}
+        self._cache = {}
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Save the fit, in a form that later versions of tagloss can load.
@@ -470,8 +400,8 @@ class TagLossResults(Derived, WaldTests, Comparisons):
         return persistence.reduce_results(self)
 
     def __repr__(self) -> str:
-        model = self.model
-        return f"<{type(model).__name__} fit of '{model.formula}': {self.nobs:,} animals, llf {self.llf:.3f}>"
+        kind, formula = type(self.model).__name__, self.model.formula
+        return f"<{kind} fit of '{formula}': {self.nobs:,} animals, llf {self.llf:.3f}>"
 
 
 def _title(title: str | None, yname: str | None) -> str:

@@ -23,7 +23,7 @@ _WIDTH = 78
 
 def curve_names(results: Estimates) -> str:
     """Name the curve, or each tag type's."""
-    known = {kind: name for name, kind in NAMED_CURVES.items()}
+    known: dict[type, str] = {kind: name for name, kind in NAMED_CURVES.items()}
     names = {
         tag: "exponential"
         if isinstance(curve, Exponential)
@@ -212,7 +212,7 @@ class Summary2(_Markup, summary2.Summary):
     """statsmodels' second summary, whose tables are DataFrames."""
 
     def _content(self) -> tuple[list[Table], list[str]]:
-        tables = []
+        tables: list[Table] = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             style = settings["float_format"]
             cells = frame.reset_index(names="") if settings["index"] else copy.copy(frame)
@@ -245,12 +245,9 @@ def summarise2(
     result.add_dict(dict(overview(results)))
     coefficients = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
     result.add_df(coefficients, float_format=style)
-    covariates = rates.columns[1:-5]
-    result.add_df(
-        rates.astype(dict.fromkeys(covariates, object)).fillna(dict.fromkeys(covariates, "")),
-        index=False,
-        float_format=style,
-    )
+    for name in rates.columns[1:-5]:
+        rates[name] = [_markup.format_cell(x) if pd.notna(x) else "" for x in rates[name]]
+    result.add_df(rates, index=False, float_format=style)
     result.add_title(title)
     for line in notes(results, rates.attrs.get("method", "")):
         result.add_text(line)

@@ -1,0 +1,81 @@
+"""The plots of a fit as its methods. matplotlib is imported only when one is called."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from tagloss._results.queries import Tags
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Plotting:
+    """Shortcuts to the plotting functions."""
+
+    def plot_retention(
+        self: Any,
+        times: Any = None,
+        exog: Any = None,
+        tags: Tags = None,
+        *,
+        ax: Axes | None = None,
+        unit: str | None = None,
+        alpha: float = 0.05,
+        method: str = "auto",
+        observed: bool = True,
+        bins: Any = None,
+    ) -> Figure:
+        """Plot retention over the observed estimates; see `tagloss.plot_retention`."""
+        from tagloss._plots import plot_retention
+
+        return plot_retention(
+            self,
+            times,
+            exog,
+            tags,
+            ax=ax,
+            unit=unit,
+            alpha=alpha,
+            method=method,
+            observed=observed,
+            bins=bins,
+        )
+
+    def plot_hazard(
+        self: Any,
+        times: Any = None,
+        exog: Any = None,
+        tags: Tags = None,
+        *,
+        ax: Axes | None = None,
+        unit: str | None = None,
+        alpha: float = 0.05,
+        method: str = "auto",
+    ) -> Figure:
+        """Plot the shedding rate against tag age; see `tagloss.plot_hazard`."""
+        from tagloss._plots import plot_hazard
+
+        return plot_hazard(self, times, exog, tags, ax=ax, unit=unit, alpha=alpha, method=method)
+
+    def plot_fit(
+        self: Any, bins: Any = None, *, ax: Axes | None = None, unit: str | None = None
+    ) -> Figure:
+        """Plot observed against expected outcomes; see `tagloss.plot_fit`."""
+        from tagloss._plots import plot_fit
+
+        return plot_fit(self, bins, ax=ax, unit=unit)
+
+    def plot_profile(
+        self: Any,
+        name: str | None = None,
+        *,
+        ax: Axes | None = None,
+        unit: str | None = None,
+        alpha: float = 0.05,
+    ) -> Figure:
+        """Plot a profile likelihood; see `tagloss.plot_profile`."""
+        from tagloss._plots import plot_profile
+
+        return plot_profile(self, name, ax=ax, unit=unit, alpha=alpha)
