@@ -1,0 +1,138 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import argparse
+import inspect
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import tagloss
+from tagloss import records
+from tagloss._cli import output
+from tagloss._cli.options import pairs
+from tagloss._errors import RecordError, TagLossError, check_alpha, listing
+from tagloss._files.reading import read_numbered
+from tagloss._files.roles import ROLES, as_records
+from tagloss.formula import api
+
+NOT_CONVERGED = 3
+_LAYOUT = ("names", "header", "sheet", "sep", "encoding")
+_CELLS = ("text", "na_values", "dayfirst", "decimal")
+_BUILDING = (
+    *ROLES,
+    *("status", "codes", "animal", "outcomes", "interval"),
+    *("release_date", "recapture_date", "unit", "errors"),
+)
+_MODELLING = ("curve", "fixed", "releases", "strata", "link", "duration", "within")
+
+
+def fit(options: argparse.Namespace) -> int:
+    """Fit a model, print it, and write the report if one is asked for."""
+    check_alpha(options.alpha)
+    name = options.model or ("simultaneous" if options.releases else "conditional")
+    model, data = getattr(api, name), _read(options)
+    keywords = _given(options, _MODELLING)
+    if options.releases:
+        keywords["releases"] = _releases(options.releases)
+    if options.fixed:
+        keywords["fixed"] = {key: _number_or_name(value) for key, value in options.fixed.items()}
+    builder = _builder(options)
+    if name == "grouped" or builder is None:
+        keywords |= _given(options, _BUILDING)
+    else:
+        data = _build(builder, data, options)
+    _check_keywords(model, keywords, f"--model {name}")
+    results = model(options.formula, data, eval_env={}, **keywords).fit()
+    output.show_fit(results, name, options)
+    if options.report:
+        tagloss.report(results, options.report)
+    return 0 if results.converged else NOT_CONVERGED
+
+
+def check(options: argparse.Namespace) -> int:
+    """Check the records, and print what they hold or every problem."""
+    table, builder = _read(options), _builder(options)
+    roles = {role: role if role in ROLES[:3] else None for role in ROLES}
+    problems = None
+    if builder is None:
+        given = _given(options, _BUILDING)
+        _refuse_options([name for name in given if name not in ROLES], "a table of records")
+        roles |= given
+    else:
+        try:
+            table = _build(builder, table, options)
+        except RecordError as error:
+            if error.problems is None:
+                raise
+            output.show_problems(error.problems, options.format)
+            return 1
+        problems = table.problems
+    output.show_records(as_records(table, **roles), problems, options.format)
+    return 0
+
+
+def _given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _read(options: argparse.Namespace) -> pd.DataFrame:
+    """Read the file with its line numbers as the index, so that messages name lines."""
+    source = sys.stdin.buffer if options.file == "-" else options.file
+    labels = (options.released or "released", options.recaptured or "recaptured")
+    return read_numbered(source, _given(options, _LAYOUT), **_given(options, _CELLS), labels=labels)
+
+
+def _builder(options: argparse.Namespace) -> Callable[..., records.Records] | None:
+    if options.outcomes:
+        return records.from_counts
+    return records.from_status if options.codes or options.status else None
+
+
+def _build(
+    builder: Callable[..., records.Records], table: pd.DataFrame, options: argparse.Namespace
+) -> records.Records:
+    keywords = _given(options, (*_BUILDING, "dayfirst"))
+    if options.codes:
+        keywords["codes"] = {code: label or None for code, label in options.codes.items()}
+    _check_keywords(builder, keywords, "--outcomes" if options.outcomes else "--status")
+    return builder(table, **keywords)
+
+
+def _check_keywords(function: Callable[..., Any], keywords: dict[str, Any], what: str) -> None:
+    """Refuse options that a function does not take, and ask for those that it needs."""
+    parameters = inspect.signature(function).parameters
+    _refuse_options([name for name in keywords if name not in parameters], what)
+    for name, parameter in parameters.items():
+        needed = parameter.kind is parameter.KEYWORD_ONLY and parameter.default is parameter.empty
+        if needed and name not in keywords:
+            raise TagLossError(f"{what} needs {name}=.")
+
+
+def _refuse_options(names: list[str], what: str) -> None:
+    if names:
+        hint = " It goes with --codes or --outcomes." * (names[0] in _BUILDING[len(ROLES) :])
+        raise TagLossError(f"{listing(f'{n}=' for n in names)} does not apply to {what}.{hint}")
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _releases(text: str) -> pd.DataFrame | dict[str, str]:
+    if "=" not in text or Path(text).is_file():
+        try:
+            return read_numbered(text, {}, labels=["released"])
+        except RecordError as error:
+            raise RecordError(f"In the file of releases, {text}: {error}") from error
+    try:
+        return pairs(text)
+    except argparse.ArgumentTypeError as error:
+        raise TagLossError(f"releases={error}, as in A=1000,AA=200.") from None

@@ -1,0 +1,130 @@
+"""What the commands print, as text, JSON or CSV."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss._errors import listing
+from tagloss._files.roles import ROLES
+from tagloss._markup import as_csv, format_cell
+from tagloss._results.results import TagLossResults
+from tagloss._version import __version__
+
+
+def show_fit(results: TagLossResults, model: str, options: argparse.Namespace) -> None:
+    """Print the summary, everything as JSON, or the natural-scale rates as CSV."""
+    if options.format == "text":
+        print(results.summary(alpha=options.alpha))
+        return
+    rates = results.rates(alpha=options.alpha)
+    if options.format == "csv":
+        _print_csv(rates)
+        return
+    limits = results.conf_int(options.alpha, method="wald")
+    coefficients = {
+        "name": results.params.index,
+        "estimate": results.params,
+        "se": results.bse,
+        "lower": limits.iloc[:, 0],
+        "upper": limits.iloc[:, 1],
+        "pvalue": results.pvalues,
+        "at_boundary": results.at_boundary,
+    }
+    figures = ("converged", "nobs", "df_model", "llf", "aic", "bic")
+    _print_json(
+        {
+            "version": __version__,
+            "model": model,
+            "formula": options.formula,
+            "alpha": options.alpha,
+            **{name: getattr(results, name) for name in figures},
+            "coefficients": pd.DataFrame(coefficients),
+            "rates": rates,
+        }
+    )
+
+
+def show_problems(problems: pd.DataFrame, form: str) -> None:
+    """Print every faulty line of the file."""
+    lines = _by_line(problems)
+    if form == "json":
+        _print_json({"problems": lines})
+    elif form == "csv":
+        _print_csv(lines)
+    else:
+        print(f"Lines with a problem: {len(lines):,}")
+        for line, reason, detail in lines.itertuples(index=False):
+            print(f"  line {line}: {reason} ({detail})")
+
+
+def show_records(records: pd.DataFrame, problems: pd.DataFrame | None, form: str) -> None:
+    """Print the animals with each outcome, and how each other column was read."""
+    roles = [name for name in ROLES if name in records]
+    gaps = records[roles].isna().any(axis=1)
+    complete = records[~gaps].assign(count=records.get("count", 1))
+    outcomes = complete.groupby(["released", "recaptured"], as_index=False).agg(
+        animals=("count", "sum"), first_time=("time", "min"), last_time=("time", "max")
+    )
+    outcomes = outcomes.astype({"animals": np.int64})
+    others = [_described(records[name]) for name in records if name not in (*ROLES, "source_row")]
+    columns = pd.DataFrame(others, columns=["name", "kind", "missing", "values"])
+    animals, incomplete = int(outcomes["animals"].sum()), records.index[gaps].tolist()
+    if form == "csv":
+        _print_csv(outcomes)
+    elif form == "json":
+        totals = {"rows": len(records), "animals": animals, "incomplete_lines": incomplete}
+        faults = [] if problems is None else _by_line(problems)
+        _print_json({**totals, "outcomes": outcomes, "columns": columns, "problems": faults})
+    else:
+        print(f"{len(records):,} rows of records, {animals:,} animals")
+        if incomplete:
+            print(f"A fit will leave out, for a missing value, lines {listing(incomplete)}")
+        for table in filter(len, (outcomes, columns)):
+            print(f"\n{table.map(format_cell).to_string(index=False)}")
+        if problems is not None and len(problems):
+            print()
+            show_problems(problems, form)
+
+
+def _by_line(problems: pd.DataFrame) -> pd.DataFrame:
+    return problems.drop(columns="table").rename(columns={"row": "line"})
+
+
+def _described(column: pd.Series) -> tuple[Any, str, int, str]:
+    kinds = {"i": "number", "f": "number", "M": "date", "b": "flag"}
+    kind, known = kinds.get(column.dtype.kind, "text"), column.dropna()
+    if kind in ("number", "date") and len(known):
+        ends = (format_cell(end).removesuffix(" 00:00:00") for end in (known.min(), known.max()))
+        values = " to ".join(ends)
+    else:
+        values = listing(sorted(known.unique()), 4)
+    return column.name, kind, len(column) - len(known), values
+
+
+def _print_csv(table: pd.DataFrame) -> None:
+    print(as_csv([list(table.columns), *table.itertuples(index=False)]), end="")
+
+
+def _print_json(content: dict[str, Any]) -> None:
+    print(json.dumps(_plain(content), indent=2, allow_nan=False, default=str))
+
+
+def _plain(value: Any) -> Any:
+    """Return what strict JSON can hold: null for a missing value, and text for an infinite one."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
+    return None if pd.isna(value) else value

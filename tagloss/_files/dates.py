@@ -1,0 +1,145 @@
+"""Dates as people write them. The order of day and month is never guessed."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss._columns import factorize
+from tagloss._engine.jet import Array
+from tagloss._errors import RecordError
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/. ]|\. |(?<=\d)(?=[a-z]))"
+    r"(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/. ]|[.,] |(?<=[a-z])(?=\d))"
+    r"(?P<c>\d{4}|\d{1,2})"
+    r"(?:(?:t|,? )(?P<hour>\d{1,2}):(?P<minute>\d\d)(?P<second>:\d\d(?:\.\d+)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
+    re.ASCII,
+)
+_NUMBER = re.compile(r"\d{5}(\.\d+)?|\d{8}(\.0)?", re.ASCII)
+# Spreadsheet serials of 1927 to 2119. Smaller numbers are more likely years or days at liberty.
+_SERIALS = (10_000, 80_000)
+_DAY_ZERO = datetime.datetime(1899, 12, 30)
+
+
+def is_written_date(cell: str) -> bool:
+    """Say whether text has the form of a date, valid or not."""
+    found = _DATE.fullmatch(cell.lower())
+    return found is not None and len(found["a"] + found["c"]) > 2
+
+
+def read_dates(column: pd.Series, dayfirst: bool | None) -> Array:
+    """Return datetimes, with NaT for what is missing or is no date. Time zones go to UTC."""
+    if dayfirst not in (None, True, False):
+        raise RecordError(f"dayfirst={dayfirst!r} must be True or False.")
+    if column.dtype.kind == "M":
+        return _naive(column)
+    codes, values = factorize(column)
+    cells = [" ".join(str(value).lower().split()) for value in values]
+    found = [_DATE.fullmatch(cell) for cell in cells]
+    if dayfirst is None:
+        dayfirst = _order(column, codes, found)
+    written = [
+        _from_parts(parts, dayfirst) if parts else _from_number(cell)
+        for cell, parts in zip(cells, found, strict=True)
+    ]
+    return _from_iso([*written, None])[codes]
+
+
+def join_dates(year: Array, month: pd.Series, day: Array) -> Array:
+    """Return datetimes from three columns. Months may be named."""
+    codes, values = factorize(month)
+    months = np.array([*(_month(str(value).strip().lower()) for value in values), 0])[codes]
+    whole = (year >= 1000) & (year <= 9999) & (day >= 1) & (day <= 31)
+    whole[whole] = (year[whole] % 1 == 0) & (day[whole] % 1 == 0)
+    codes, distinct = pd.factorize(np.where(whole, year * 10_000 + months * 100 + day, 0))
+    return _from_iso([_from_number(f"{number:.0f}") for number in distinct])[codes]
+
+
+def _naive(dates: pd.Series) -> Array:
+    return pd.to_datetime(dates, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
+
+
+def _from_iso(written: Sequence[str | None]) -> Array:
+    cells = pd.Series(written, dtype=object)
+    dates = _naive(pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True))
+    # Databases write 0001-01-01 or 9999-12-31 for an unknown date.
+    plausible = (dates >= np.datetime64("1700")) & (dates < np.datetime64("2200"))
+    return np.where(plausible, dates, np.datetime64("NaT", "us"))
+
+
+def _month(cell: str) -> int:
+    """Return a month's number, or 0."""
+    if re.fullmatch(r"\d{1,2}(\.0)?", cell, re.ASCII):
+        return int(float(cell)) if float(cell) <= 12 else 0
+    return next((k for k, name in enumerate(_MONTHS, 1) if cell[2:] and name.startswith(cell)), 0)
+
+
+def _order(column: pd.Series, codes: Array, found: list[Any]) -> bool:
+    """Say whether the day comes first, if the column shows it or it makes no difference."""
+    examples: dict[str, int] = {}
+    for code, parts in enumerate(found):
+        if parts and parts["a"].isdigit() and parts["b"].isdigit() and len(parts["a"]) < 3:
+            low, high = sorted(pair := [int(parts["a"]), int(parts["b"])])
+            if 1 <= low < high <= 31 and low <= 12:
+                kind = "either" if high <= 12 else "day" if pair[0] == high else "month"
+                examples.setdefault(kind, code)
+
+    def example(kind: str) -> str:
+        place = int(np.argmax(codes == examples[kind]))
+        return f"{column.iloc[place]!r} in row {column.index[place]}"
+
+    if "day" in examples and "month" in examples:
+        raise RecordError(
+            f"Column {column.name!r} has the day first ({example('day')}) and the month first "
+            f"({example('month')}). Write its dates in one way, such as 2020-01-31."
+        )
+    if list(examples) == ["either"]:
+        raise RecordError(
+            f"Column {column.name!r}: no date shows whether the day or the month comes first, as "
+            f"in {example('either')}. Pass dayfirst=True or dayfirst=False."
+        )
+    return "month" not in examples
+
+
+def _from_parts(parts: re.Match[str], dayfirst: bool) -> str | None:
+    first, second, third = parts["a"], parts["b"], parts["c"]
+    if first.isdigit() and len(first) > 2:
+        year, month, day = first, second, third
+    elif second.isalpha() or (dayfirst and first.isdigit()):
+        day, month, year = first, second, third
+    else:
+        month, day, year = first, second, third
+    if len(year) == 2:
+        # The latest such year that is not in the future.
+        today = datetime.date.today().year
+        year = str(today - (today - int(year)) % 100)
+    if len(year) != 4 or not day.isdigit():
+        return None
+    hour = int(parts["hour"] or 0)
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"] == "pm")
+    zone = parts["zone"] if parts["zone"] and parts["zone"][0] in "+-" else "Z"
+    clock = f"{hour:02}:{parts['minute'] or '00'}{parts['second'] or ':00'}{zone}"
+    return f"{year}-{_month(month):02}-{int(day):02}T{clock}"
+
+
+def _from_number(cell: str) -> str | None:
+    """Read 20200131, or a spreadsheet's serial."""
+    if not _NUMBER.fullmatch(cell):
+        return None
+    if _SERIALS[0] <= float(cell) < _SERIALS[1]:
+        moment = _DAY_ZERO + datetime.timedelta(seconds=round(float(cell) * 86_400))
+        return moment.isoformat() + "Z"
+    return f"{cell[:4]}-{cell[4:6]}-{cell[6:8]}T00:00:00Z" if float(cell) >= 1e7 else None

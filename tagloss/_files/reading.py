@@ -1,0 +1,157 @@
+"""Reading a table, or a table of records, from a file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from tagloss._columns import get_column, match_column
+from tagloss._errors import check_choice
+from tagloss._files.grid import Source, read_grid
+from tagloss._files.roles import as_records
+from tagloss._files.values import convert
+
+
+def read_table(
+    path: Source,
+    *,
+    names: Sequence[str] | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    text: str | Sequence[str] = (),
+    na_values: str | Sequence[str] = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, space-separated or xlsx file, as people save them.
+
+    The format, encoding, separator, decimal mark and header are found from the content. Titles and
+    blank rows are skipped. Tag numbers such as ``007`` stay text. Levels that differ only by case
+    or spaces are merged, with a `RecordWarning`. Nothing in the file is evaluated.
+
+    Parameters
+    ----------
+    path : str, path or open file
+        The file.
+    names : list of str, optional
+        The names of the columns, for a file with no header. With `header`, they replace it.
+    header : int, optional
+        The line that holds the header, counting from 1.
+    sheet : str or int, optional
+        A sheet's name, or its place counting from 0. Needed if several sheets hold cells.
+    text : str or list of str, optional
+        Columns to keep as they are written, but for stray spaces.
+    na_values : str or list of str, optional
+        More marks for a missing value, besides a blank, ``NA``, ``N/A``, ``NaN`` and ``NULL``.
+    dayfirst : bool, optional
+        Whether 01/02/2020 is in February. Needed if no date in its column shows the order.
+    decimal : {'.', ','}, optional
+        The decimal mark. Needed if nothing shows what 1,234 or 1.234 means.
+    sep : str, optional
+        The separator. A space stands for any run of spaces and tabs.
+    encoding : str, optional
+        The encoding, if it is not UTF-8, UTF-16, UTF-32 or cp1252.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Its column names are in lower case, with underscores for spaces.
+
+    Raises
+    ------
+    RecordError
+        If the file is ambiguous, damaged or too large. Rows are named by their line in the file.
+
+    See Also
+    --------
+    read_records : The same, checked as records.
+    """
+    layout = {"names": names, "header": header, "sheet": sheet, "sep": sep, "encoding": encoding}
+    table = read_numbered(path, layout, text, na_values, dayfirst, decimal)
+    return table.reset_index(drop=True)
+
+
+def read_records(
+    path: Source,
+    *,
+    released: str = "released",
+    recaptured: str = "recaptured",
+    time: str = "time",
+    count: str | None = None,
+    entry: str | None = None,
+    permanent: bool | str | None = None,
+    names: Sequence[str] | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    text: str | Sequence[str] = (),
+    na_values: str | Sequence[str] = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a file as `read_table` does, and check it as records.
+
+    Parameters
+    ----------
+    path : str, path or open file
+        The file.
+    released, recaptured : str
+        The columns of tags at release and at recapture. `released` may be one label for all rows.
+    time : str
+        The column of tag ages at recapture.
+    count, entry : str, optional
+        The columns of animals in each row, and of tag ages at re-release. By default the columns of
+        those names, if there are any.
+    permanent : bool or str, optional
+        Whether animals are recognised without their tags, or the column that says so.
+    names, header, sheet, text, na_values, dayfirst, decimal, sep, encoding
+        As in `read_table`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Every row, with each role under its own name, so that a model needs no keywords for them.
+        Labels have one spelling: ``b a`` becomes ``AB``.
+
+    Raises
+    ------
+    RecordError
+        If a model would refuse the records. Rows are named by their line in the file.
+    """
+    layout = {"names": names, "header": header, "sheet": sheet, "sep": sep, "encoding": encoding}
+    table = read_numbered(path, layout, text, na_values, dayfirst, decimal, (released, recaptured))
+    optional = {"count": count, "entry": entry, "permanent": permanent}
+    records = as_records(table, released=released, recaptured=recaptured, time=time, **optional)
+    return records.reset_index(drop=True)
+
+
+def read_numbered(
+    path: Source,
+    layout: dict[str, Any],
+    text: str | Sequence[str] = (),
+    na_values: str | Sequence[str] = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    labels: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read a table indexed by line number. Any columns that `labels` names hold tag labels."""
+    if decimal is not None:
+        check_choice("decimal", decimal, ".,")
+    grid, sep = read_grid(path, **layout)
+    kept = {get_column(grid, name, "text").name for name in _listed(text)}
+    # A label such as ab may also be the name of a column of counts.
+    for name in filter(None, (match_column(grid.columns, label) for label in labels)):
+        if not grid[name].head(100).str.match(r"\s*\d").any():
+            kept.add(name)
+    return convert(
+        grid, text=kept, na_values=_listed(na_values), sep=sep, decimal=decimal, dayfirst=dayfirst
+    )
+
+
+def _listed(items: Any) -> list[Any]:
+    return [items] if isinstance(items, str | int | float) else list(items or ())

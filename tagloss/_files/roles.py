@@ -1,0 +1,91 @@
+"""The columns that make a table into records."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss import _columns
+from tagloss._sample import read_sample, require_animals
+
+ROLES = ("released", "recaptured", "time", "count", "entry", "permanent")
+
+
+def find_role(data: pd.DataFrame, role: str, name: Any) -> pd.Series | None:
+    """Return the column that a keyword names. None asks for the role's own name, if present."""
+    found = _columns.match_column(data.columns, role if name is None else name)
+    if role == "permanent" and isinstance(name, bool | np.bool_):
+        return pd.Series(bool(name), data.index, name=role)
+    if role == "released" and isinstance(name, str) and name != role:
+        # A column of counts may be named after a label, and a long word is a mistyped column.
+        like_label = "+" in name or len(name) < 5 or name.isupper()
+        if like_label and (found is None or _holds_numbers(data[found])):
+            return pd.Series(name, data.index, name=role)
+    if name is None and found is None:
+        return None
+    return _columns.get_column(data, role if name is None else name, role)
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    return pd.to_numeric(column.head(100), errors="coerce").notna().any()
+
+
+def with_roles(roles: Mapping[str, Any], others: pd.DataFrame) -> pd.DataFrame:
+    """Put the roles first. Another column with a role's name gains ``_source``.
+
+    The models pick up ``count``, ``entry`` and ``permanent`` unasked, so none may stay by chance.
+    """
+    reserved = {*ROLES, *roles}
+    names: dict[Any, str] = {}
+    for name in others.columns:
+        if _columns.plain_name(name) in reserved:
+            names[name] = unused_name(f"{_columns.plain_name(name)}_source", others, names.values())
+    result = others.rename(columns=names)
+    for place, (role, values) in enumerate(roles.items()):
+        result.insert(place, role, values)
+    return result
+
+
+def unused_name(name: str, table: pd.DataFrame, taken: Any = ()) -> str:
+    """Lengthen a name until no column has it."""
+    while name in table.columns or name in taken:
+        name += "_"
+    return name
+
+
+def as_records(table: pd.DataFrame, **names: Any) -> pd.DataFrame:
+    """Check a table as a model would, and give the roles their own names and one spelling."""
+    found = {role: find_role(table, role, name) for role, name in names.items()}
+    roles = {role: column for role, column in found.items() if column is not None}
+    codes, labels, notation = _columns.read_labels([roles["released"], roles["recaptured"]])
+    spelled = np.array([*map(notation.format, labels), np.nan], dtype=object)
+    values = {"released": spelled[codes[0]], "recaptured": spelled[codes[1]]}
+    for role, column in roles.items():
+        if role == "permanent":
+            flags = pd.array(_columns.read_flags(column), dtype="boolean")
+            values[role] = flags if flags.isna().any() else flags.to_numpy(bool)
+        elif role not in values:
+            numeric = column.dtype.kind in "iuf"
+            values[role] = column.to_numpy() if numeric else _columns.read_numbers(column)
+    # Rows with gaps stay in the table: the model leaves them out, and says so.
+    complete = ~np.any([pd.isna(column) for column in values.values()], axis=0)
+    checked = {role: column[complete] for role, column in roles.items()}
+    other_labels = spelled[:-1]
+    require_animals(read_sample(table[complete], checked, {}, other_labels=other_labels))
+    return with_roles(values, without_roles(table, roles))
+
+
+def without_roles(table: pd.DataFrame, roles: Mapping[str, pd.Series | None]) -> pd.DataFrame:
+    """Drop the columns that already play the role of their name."""
+    same = [
+        column.name
+        for role, column in roles.items()
+        if column is not None
+        and _columns.plain_name(column.name) == role
+        and column.name in table.columns
+        and column.equals(table[column.name])
+    ]
+    return table.drop(columns=same)

@@ -1,0 +1,204 @@
+"""Reading the fields that the layouts share, with faulty rows entered in a ledger."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss import _columns
+from tagloss._engine.jet import Array
+from tagloss._errors import RecordError, check_choice
+from tagloss._files.dates import join_dates, read_dates
+from tagloss._files.roles import find_role
+from tagloss._files.values import is_missing, tidy
+from tagloss._labels import contains
+from tagloss.records._problems import Ledger
+
+# One column, or three: the year, the month and the day.
+DateColumns = str | Sequence[str] | None
+_DAYS = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0, "hours": 1 / 24}
+
+
+def key(value: Any) -> str:
+    """Return one spelling of a code or a tag number: 2, 2.0 and ' 2' agree, 007 and 7 do not."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text = "" if pd.isna(value) else tidy(str(value))
+    if text.endswith(".0") and text[:-2].isdigit():
+        text = text[:-2]
+    return "" if is_missing(text) else _columns.label_key(text)
+
+
+def keys(column: pd.Series) -> Array:
+    """Return the `key` of each cell."""
+    codes, values = _columns.factorize(column)
+    return np.array([*map(key, values), ""], dtype=object)[codes]
+
+
+def columns_named(data: pd.DataFrame, names: Any, keyword: str) -> list[pd.Series]:
+    """Return the columns behind one name or a list of them."""
+    listed = names if isinstance(names, list | tuple) else [names]
+    return [_columns.get_column(data, name, keyword) for name in listed]
+
+
+def numbers(column: pd.Series) -> Array:
+    """Return floats, with NaN for whatever is not a finite number."""
+    if column.dtype.kind not in "iufmM":
+        codes, cells = _columns.factorize(column)
+        parsed = pd.to_numeric(pd.Series([*map(str, cells), ""], dtype=object), errors="coerce")
+        column = pd.Series(parsed.to_numpy(dtype=float)[codes])
+    values = _columns.read_numbers(column)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def counts(ledger: Ledger, column: pd.Series) -> Array:
+    """Return numbers of animals."""
+    values = numbers(column)
+    ledger.reject(np.isnan(values), "unknown count", [column])
+    bad = (values < 0) | (values >= 2**53) | (np.abs(values - np.round(values)) > 1e-9)
+    ledger.reject(bad, "negative or fractional count", [column])
+    return np.where(bad | np.isnan(values), 0, np.round(values)).astype(np.int64)
+
+
+def marks(ledger: Ledger, permanent: bool | str | None) -> Array:
+    """Return whether each animal is recognised without its tags."""
+    column = find_role(ledger.data, "permanent", permanent)
+    if column is None:
+        return np.zeros(len(ledger.data), dtype=bool)
+    flags = _columns.read_flags(column)
+    ledger.reject(np.isnan(flags), "unknown permanent mark", [column])
+    return flags == 1
+
+
+def mark_role(flags: Array) -> dict[str, Array]:
+    """Return the ``permanent`` column of the records, which they need only if some are marked."""
+    return {"permanent": flags} if flags.any() else {}
+
+
+def days_in(unit: str) -> float:
+    """Return the length of a unit of time, in days."""
+    check_choice("unit", unit, _DAYS)
+    return _DAYS[unit]
+
+
+def as_days(dates: Array) -> Array:
+    """Return dates as days from 1970, with NaN for NaT."""
+    return (dates - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+
+
+def days(
+    data: pd.DataFrame, names: DateColumns, keyword: str, dayfirst: bool | None
+) -> tuple[Array, list[pd.Series]]:
+    """Return a date for each row as `as_days` does, and the columns that gave it."""
+    columns = columns_named(data, names, keyword)
+    if len(columns) == 1:
+        dates = read_dates(columns[0], dayfirst)
+    elif len(columns) == 3:
+        dates = join_dates(numbers(columns[0]), columns[1], numbers(columns[2]))
+    else:
+        raise RecordError(f"{keyword}= takes one column, or three: the year, month and day.")
+    if len(data) and np.isnat(dates).all() and columns[0].notna().any():
+        example = columns[0].dropna().tolist()[0]
+        raise RecordError(
+            f"{keyword}={names!r} holds no dates: it begins with {example!r}. "
+            "Give dates such as 2020-01-31, spreadsheet serials, or three columns in the order "
+            "year (four digits), month, day. Times that are already numbers go in time=."
+        )
+    return as_days(dates), columns
+
+
+def known_days(ledger: Ledger, names: DateColumns, keyword: str, dayfirst: bool | None) -> Array:
+    """Return `days`, and reject the rows without a date."""
+    values, columns = days(ledger.data, names, keyword, dayfirst)
+    ledger.reject(np.isnan(values), "unknown date", columns)
+    return values
+
+
+def known_times(ledger: Ledger, name: Any, keyword: str = "time") -> Array:
+    """Return a column of tag ages, and reject the rows without a possible one."""
+    column = _columns.get_column(ledger.data, name, keyword)
+    values = numbers(column)
+    ledger.reject(np.isnan(values), "unknown time", [column])
+    ledger.reject(values < 0, "recapture before release", [column])
+    return values
+
+
+def uses_dates(time: Any, release_date: DateColumns, recapture_date: DateColumns) -> bool:
+    """Say whether time at liberty comes from two dates, and refuse a mixture."""
+    given = [release_date is not None, recapture_date is not None]
+    if any(given) and (not all(given) or time is not None):
+        raise RecordError("Give either time=, or both release_date= and recapture_date=.")
+    return all(given)
+
+
+def time_at_liberty(
+    ledger: Ledger,
+    time: Any,
+    release_date: DateColumns,
+    recapture_date: DateColumns,
+    unit: str,
+    dayfirst: bool | None,
+) -> Array:
+    """Return each row's time, from its own column or from two dates in the row."""
+    length = days_in(unit)
+    if not uses_dates(time, release_date, recapture_date):
+        return known_times(ledger, "time" if time is None else time)
+    start = known_days(ledger, release_date, "release_date", dayfirst)
+    end = known_days(ledger, recapture_date, "recapture_date", dayfirst)
+    shown = [c for n in (release_date, recapture_date) for c in columns_named(ledger.data, n, "")]
+    ledger.reject(end < start, "recapture before release", shown)
+    return (end - start) / length
+
+
+def outcome_faults(
+    released: pd.Series, recaptured: pd.Series, permanent: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return both columns with one spelling of each label, and the rows with each fault."""
+    (start, end), labels, notation = _columns.read_labels([released, recaptured])
+    group, first = _columns.group_codes([start, end], len(start))
+    possible = [
+        min(start[k], end[k]) < 0 or contains(labels[start[k]], labels[end[k]]) for k in first
+    ]
+    bare = np.array([*(not tags for tags in labels), False])
+    faults = {
+        "unknown tags": (start < 0) | (end < 0),
+        "no tags at release": bare[start],
+        "tag never applied": ~np.array(possible, dtype=bool)[group],
+        "no tags and no permanent mark": bare[end] & ~permanent,
+    }
+    spelled = np.array([*map(notation.format, labels), None], dtype=object)
+    return {"released": spelled[start], "recaptured": spelled[end]}, faults
+
+
+def reject_repeats(ledger: Ledger, animal: Array, content: list[Array], reason: str) -> None:
+    """Keep the first of an animal's rows if they all agree, and none of them otherwise.
+
+    `animal` holds codes, with -1 for an unknown one.
+    """
+    known, size = animal >= 0, len(animal)
+    version, first = _columns.group_codes([animal, *content], size)
+    earlier = first[version]
+    copies = known & (earlier != np.arange(size))
+    ledger.reject(copies, "duplicate", naming_rows("repeats row", ledger, earlier, copies))
+    versions = np.bincount(animal[first] + 1, minlength=1)[animal + 1]
+    conflicts = known & (versions > 1)
+    # Each row points at another version: the animal's first, or for that one its last.
+    places = pd.Series(earlier).groupby(animal)
+    low, high = places.transform("min").to_numpy(), places.transform("max").to_numpy()
+    other = np.where(earlier == low, high, low)
+    ledger.reject(conflicts, reason, naming_rows("differs from row", ledger, other, conflicts))
+
+
+def naming_rows(text: str, ledger: Ledger, places: Array, wanted: Array) -> Array:
+    """Return details that point at another row, for the `wanted` rows only."""
+    details = np.full(len(wanted), None, dtype=object)
+    details[wanted] = [f"{text} {label}" for label in ledger.data.index[places[wanted]]]
+    return details
+
+
+def animal_codes(ids: Array) -> Array:
+    """Return a code for each key, with -1 for a blank."""
+    return np.where(ids == "", -1, pd.factorize(ids)[0])
