@@ -100,6 +100,8 @@ def train(
     formula: Formula, values: Mapping[str, Any], animals: Array, namespace: Mapping[str, Any]
 ) -> Design:
     """Lay out a formula's columns from rows that hold the given numbers of animals."""
+    if formula.terms == [patsy.INTERCEPT]:
+        return Design(["Intercept"], {}, [Piece("Intercept", {}, 1)])
     values = {name: _without_unused_levels(column) for name, column in values.items()}
     factors = {code: Factor.prepare(code, values, namespace) for code in formula.codes}
     _check_width(formula, factors, values)

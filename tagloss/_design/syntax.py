@@ -55,6 +55,11 @@ def names_in(code: str) -> Names:
     return Names(tuple(dict.fromkeys(values)), tuple(dict.fromkeys(called)))
 
 
+@lru_cache(maxsize=1024)
+def _terms_of(right: str) -> tuple[patsy.Term, ...]:
+    return tuple(patsy.ModelDesc.from_formula(right).rhs_termlist)
+
+
 @dataclass(frozen=True)
 class Formula:
     """One parameter's formula."""
@@ -71,7 +76,7 @@ class Formula:
     def terms(self) -> list[patsy.Term]:
         """Patsy's terms."""
         try:
-            return patsy.ModelDesc.from_formula(self.right).rhs_termlist
+            return list(_terms_of(self.right))
         except Exception as error:
             raise FormulaError(f"Cannot read the formula '{self}': {error}") from error
 

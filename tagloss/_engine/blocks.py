@@ -12,7 +12,7 @@ import numpy as np
 from tagloss._engine import jet
 from tagloss._engine.curves import Curve
 from tagloss._engine.families import Additive, Exponential
-from tagloss._engine.jet import ZERO, Array, Jet
+from tagloss._engine.jet import ZERO, Array, Jet, StandIns
 from tagloss._engine.outcomes import DependentOutcomes, Outcomes
 from tagloss._engine.paths import CurvePath, IntegratedPath, Path, Span
 from tagloss._engine.predictors import Predictor, Variable
@@ -106,7 +106,7 @@ class Block:
                     hazards.append(hazard * used)
         return hazards
 
-    def outcomes(self, values: list[Jet]) -> list[Outcomes]:
+    def outcomes(self, values: list[Jet], stand_ins: StandIns | None = None) -> list[Outcomes]:
         """Return the outcome probabilities of each release, given the linear predictors."""
         span, _ = self._span
         known: dict[Tag, Path] = {}
@@ -114,7 +114,9 @@ class Block:
         def paths(tags: Mapping[str, Tag]) -> dict[str, Path]:
             for tag in tags.values():
                 if tag not in known:
-                    known[tag] = self._path(tag, values, span)
+                    path = known[tag] = self._path(tag, values, span)
+                    if stand_ins is not None and self.earliest is None:
+                        path.log_kept = stand_ins.replace(path.log_kept)
             return {name: known[tag] for name, tag in tags.items()}
 
         return [
@@ -132,12 +134,13 @@ class Block:
         parameters = {name: values[place] for name, place in tag.parameters}
         return CurvePath(tag.curve, parameters, log_retain, span)
 
-    def log_weights(self, values: list[Jet]) -> tuple[list[Jet], Jet]:
+    def log_weights(
+        self, values: list[Jet], stand_ins: StandIns | None = None
+    ) -> tuple[list[Jet], Jet]:
         """Return the log weight of each cell, and the log of their total."""
         cells, totals = [], []
-        for k, (release, chances) in enumerate(
-            zip(self.releases, self.outcomes(values), strict=True)
-        ):
+        outcomes = self.outcomes(values, stand_ins)
+        for k, (release, chances) in enumerate(zip(self.releases, outcomes, strict=True)):
             weights = [
                 jet.total([chances.log_probability(kept), *(values[place] for place in places)])
                 for kept, places in release.reporting.items()

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 Array = NDArray[Any]
 
@@ -69,10 +70,7 @@ class Jet:
             return Jet(self.value * other, _scale(self.first, other), _scale(self.second, other))
         first = _merge(_scale(self.first, other.value), _scale(other.first, self.value))
         second = _merge(_scale(self.second, other.value), _scale(other.second, self.value))
-        for i, left in self.first.items():
-            for j, right in other.first.items():
-                pair, term = (min(i, j), max(i, j)), left * right * 2 if i == j else left * right
-                second[pair] = second[pair] + term if pair in second else term
+        _add_cross(second, self.first, other.first)
         return Jet(self.value * other.value, first, second)
 
     __rmul__ = __mul__
@@ -119,6 +117,47 @@ def _add_outer(second: dict[tuple[int, int], Any], first: dict[int, Any], factor
             if i <= j:
                 term = scaled if part is _ONE else scaled * part
                 second[i, j] = second[i, j] + term if (i, j) in second else term
+
+
+def _add_cross(
+    second: dict[tuple[int, int], Any], first: dict[int, Any], other: dict[int, Any]
+) -> None:
+    for i, left in first.items():
+        for j, right in other.items():
+            pair, term = (i, j) if i < j else (j, i), left * right * 2 if i == j else left * right
+            second[pair] = second[pair] + term if pair in second else term
+
+
+class StandIns:
+    """Single variables that stand in for jets of several, so that later steps carry fewer terms."""
+
+    def __init__(self) -> None:
+        self._inner: dict[int, Jet] = {}
+
+    def replace(self, x: Jet) -> Jet:
+        """Return a variable with the value of `x`."""
+        if len(x.first) < 2:
+            return x
+        key = -1 - len(self._inner)
+        self._inner[key] = x
+        return Jet.variable(x.value, key)
+
+    def resolve(self, x: Jet) -> Jet:
+        """Return `x` in the original variables."""
+        if not self._inner:
+            return x
+        inner = {key: self._inner.get(key) or Jet.variable(0.0, key) for key in x.first}
+        first: dict[int, Any] = {}
+        second: dict[tuple[int, int], Any] = {}
+        for key, slope in x.first.items():
+            first = _merge(first, _scale(inner[key].first, slope))
+            second = _merge(second, _scale(inner[key].second, slope))
+        for (a, b), curvature in x.second.items():
+            if a == b:
+                _add_outer(second, inner[a].first, curvature)
+            else:
+                _add_cross(second, _scale(inner[a].first, curvature), inner[b].first)
+        return Jet(x.value, first, second)
 
 
 def total(terms: Iterable[Jet]) -> Jet:
@@ -181,7 +220,8 @@ def softplus(x: Jet) -> Jet:
 
 def log_expit(x: Jet) -> Jet:
     """Return the log of the probability whose logit is `x`."""
-    return -softplus(-x)
+    slope = special.expit(-x.value)
+    return x.chain(special.log_expit(x.value), slope, -slope * special.expit(x.value))
 
 
 def log_exprel(x: Jet) -> Jet:

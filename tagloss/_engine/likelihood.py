@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tagloss._engine.blocks import Block
-from tagloss._engine.jet import ZERO, Array
+from tagloss._engine.jet import ZERO, Array, StandIns
 from tagloss._engine.predictors import Variable, add_derivatives, jacobian
 
 # Rows evaluated at once, so that the intermediate arrays stay in the processor's cache.
@@ -83,12 +83,13 @@ class Likelihood:
             for (block, rows), seen in zip(self._pieces, self._seen, strict=True):
                 variables: list[Variable] = []
                 values = block.evaluate(coefficients, variables if derivatives else None)
-                cells, total = block.log_weights(values)
+                stand_ins = StandIns()
+                cells, total = block.log_weights(values, stand_ins)
                 terms = ZERO if total is ZERO else total * -self.totals[rows]
                 for cell in seen:
                     terms += cells[cell] * self.counts[cell, rows]
-                value += np.sum(terms.value)
-                add_derivatives(terms, variables, gradient, hessian)
+                value += np.add.reduce(terms.value, None)
+                add_derivatives(stand_ins.resolve(terms), variables, gradient, hessian)
         return Evaluation(float(value), gradient, hessian)
 
     def evaluate_expected(self, coefficients: Array) -> Evaluation:

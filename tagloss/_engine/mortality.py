@@ -12,7 +12,7 @@ import numpy as np
 
 from tagloss._engine import jet
 from tagloss._engine.blocks import Block, Cell
-from tagloss._engine.jet import ZERO, Array, Jet
+from tagloss._engine.jet import ZERO, Array, Jet, StandIns
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,12 @@ class MortalityBlock(Block):
         """Return Z."""
         return jet.total(jet.exp(values[place]) for place in self.mortality)
 
-    def log_weights(self, values: list[Jet]) -> tuple[list[Jet], Jet]:
+    def log_weights(
+        self, values: list[Jet], stand_ins: StandIns | None = None
+    ) -> tuple[list[Jet], Jet]:
         """Return the log density of each cell at the time of recapture, and its normaliser."""
         log_alive = self.total_mortality(values) * -self.time
-        cells = [cell + log_alive for cell in super().log_weights(values)[0]]
+        cells = [cell + log_alive for cell in super().log_weights(values, stand_ins)[0]]
         if len(self.mortality) == 1:
             return cells, self._log_exposure(values)
         return cells, -values[self.mortality[0]]
@@ -84,6 +86,8 @@ class UnreturnedBlock(MortalityBlock):
         """The one outcome."""
         return [(self.releases[0].tags, ())]
 
-    def log_weights(self, values: list[Jet]) -> tuple[list[Jet], Jet]:
+    def log_weights(
+        self, values: list[Jet], stand_ins: StandIns | None = None
+    ) -> tuple[list[Jet], Jet]:
         """Return the log chance of no return."""
         return [jet.log1mexp(values[self.mortality[0]] + self._log_exposure(values))], ZERO

@@ -14,6 +14,7 @@ from tagloss._engine.likelihood import Evaluation
 Objective = Callable[[Array], Evaluation]
 
 MAXITER = 200
+LAST_STEP = 1e-6
 # Information below this, a standard error above 1,000 on a link scale, counts as none.
 FLAT = 1e-6
 # Additive hazards stop this far above 0, where the derivatives of log(1 - Q) are still finite.
@@ -44,9 +45,14 @@ def maximise(
     *,
     maxiter: int = MAXITER,
     tolerance: float = 1e-11,
+    last_step: float = LAST_STEP,
     callback: Callable[[Array], None] | None = None,
 ) -> Optimum:
-    """Climb until the gain that the gradient predicts is below `tolerance`."""
+    """Climb until the gain that the gradient predicts is below `tolerance`.
+
+    A step and a gain below `last_step` end the climb too. That step is taken on trust, which
+    leaves an error of about its square.
+    """
     point, here = start, objective(start)
     radius, active = _FIRST_RADIUS, np.zeros((0, len(start)))
     if not len(start) or not _finite(here):
@@ -55,10 +61,12 @@ def maximise(
         held = len(active)
         step, active, upward = _newton_step(here, point, radius, constraints, active)
         gain = float(here.gradient @ step)
-        settled = np.abs(step).max() < 1e-5
+        if constraints is None and upward is None and max(gain, np.abs(step).max()) < last_step:
+            there = Evaluation(here.value + gain / 2, 0 * here.gradient, here.hessian)
+            return Optimum(point + step, there, True, iteration, active)
         if gain < tolerance and len(active) == held:
             if upward is None:
-                return Optimum(point + step * settled, here, True, iteration, active)
+                return Optimum(point, here, True, iteration, active)
             step, gain = upward, 0.0
         if iteration == maxiter:
             break
