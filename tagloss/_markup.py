@@ -70,6 +70,17 @@ def format_cell(value: Any) -> str:
     return f"{number:.3g}"
 
 
+def format_settings(row: pd.DataFrame) -> str:
+    """Write the covariates in a frame of one row, as in ``sex = M, length = 112.4``."""
+
+    def short(value: Any) -> str:
+        inexact = isinstance(value, float | np.floating) and abs(value) < 1000
+        return f"{value:.4g}" if inexact else format_cell(value)
+
+    values = ((name, column.iloc[0]) for name, column in row.items())
+    return ", ".join(f"{name} = {short(value)}" for name, value in values if not pd.isna(value))
+
+
 def latex_text(text: str) -> str:
     """Escape text for pdfLaTeX. A character that it cannot set is shown as its code point."""
 

@@ -1,0 +1,1 @@
+"""A report of one or several fits, as one HTML, LaTeX or Markdown file."""
