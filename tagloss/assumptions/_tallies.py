@@ -1,0 +1,46 @@
+"""Returns counted up to each of several times, and the frame that reports them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss._engine.jet import Array
+from tagloss._labels import Combination
+from tagloss._sample import Sample
+from tagloss.classical._records import check_free_names
+from tagloss.classical._tables import increasing_times
+
+
+def looks(times: Sequence[float] | None) -> Array:
+    """Return the times up to which returns are counted."""
+    return np.array([np.inf]) if times is None else increasing_times("times", times, least=1)
+
+
+def copies(sample: Sample, tag: str) -> Array:
+    """Return how many tags of one type each record came back with."""
+    return np.array([tags.count(tag) for tags in sample.labels], dtype=int)[sample.recaptured]
+
+
+def cumulative(sample: Sample, marked: Array, ends: Array) -> list[int]:
+    """Count the marked animals that were back by each time."""
+    first = np.searchsorted(ends, sample.rows.time[marked])
+    counts = np.bincount(first, sample.count[marked], len(ends) + 1)
+    return counts.cumsum()[:-1].astype(np.int64).tolist()
+
+
+def split(sample: Sample, group: Array) -> dict[tuple[int, Combination], Sample]:
+    """Return the records of each group and release."""
+    cells = pd.DataFrame({"group": group, "released": sample.released})
+    parts = cells.groupby(["group", "released"]).indices
+    return {(g, sample.labels[code]): sample.take(rows) for (g, code), rows in parts.items()}
+
+
+def tidy(rows: list[tuple[dict[str, Any], dict[str, Any]]], *, timed: bool) -> pd.DataFrame:
+    """Return a frame of each row's group and its test."""
+    check_free_names(*rows[0])
+    frame = pd.DataFrame([{**group, **test} for group, test in rows])
+    return frame if timed else frame.drop(columns="time")

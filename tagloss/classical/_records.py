@@ -1,0 +1,154 @@
+"""Records, counted by outcome and by interval of time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss import _columns
+from tagloss._design.releases import Strata
+from tagloss._engine.jet import Array
+from tagloss._errors import RecordError, RecordWarning, TagLossError, listing, warn
+from tagloss._labels import Combination, fullest_first
+from tagloss._limits import MAX_ROWS
+from tagloss._models.arguments import role_columns
+from tagloss._sample import Sample, read_sample
+from tagloss.classical._docstrings import documented
+from tagloss.classical._tables import ONLY, increasing_times
+
+
+def read_returns(
+    data: Any, groups: Strata, missing: str, *, others: Any = (), timed: bool, **names: Any
+) -> Sample:
+    """Check records whose only covariates are `groups`. Unless `timed`, time is not read."""
+    data = _columns.as_frame(data)
+    if not timed:
+        del names["time"]
+    # Animals without tags are let in, since every method here counts tags and can ignore them.
+    roles = {"time": np.finfo(float).max, **role_columns(data, **names), "permanent": True}
+    columns = {
+        role: value if isinstance(value, pd.Series) else pd.Series(value, data.index, name=role)
+        for role, value in roles.items()
+    }
+    keys = [groups] if isinstance(groups, str) else list(groups or ())
+    covariates = {key: _columns.get_column(data, key, "by= or strata") for key in keys}
+    return read_sample(data, columns, covariates, missing=missing, other_labels=others)
+
+
+def refuse_rereleases(sample: Sample) -> None:
+    """Refuse animals that were not followed from their tagging."""
+    fix = "This method follows animals from their tagging: keep the rows with entry 0."
+    sample.check(sample.rows.entry > 0, "entry", "a re-release", fix)
+
+
+def has_label(sample: Sample, codes: Array, tags: Combination) -> Array:
+    """Mark the codes that stand for a combination."""
+    return np.array([label == tags for label in sample.labels], dtype=bool)[codes]
+
+
+def groups_of(sample: Sample) -> tuple[Array, pd.DataFrame]:
+    """Return each record's group, and the sorted values of the covariates that define each."""
+    columns = sample.rows.covariates
+    if not columns:
+        return np.zeros(len(sample.rows), dtype=int), pd.DataFrame(index=[0])
+    codes, first = _columns.group_codes(columns.values(), len(sample.rows))
+    keys = pd.DataFrame({name: column[first] for name, column in columns.items()})
+    keys = keys.sort_values(list(columns))
+    return np.argsort(keys.index.to_numpy())[codes], keys.reset_index(drop=True)
+
+
+def check_free_names(groups: Any, taken: Any) -> None:
+    """Refuse grouping columns that the result needs for itself."""
+    if clashes := [name for name in groups if name in taken]:
+        raise RecordError(f"The result has its own column {listing(clashes)}. Rename yours.")
+
+
+@documented
+def tabulate(
+    data: pd.DataFrame,
+    breaks: Sequence[float],
+    *,
+    tags: str | None = None,
+    by: Strata = None,
+    released: str = "released",
+    recaptured: str = "recaptured",
+    time: str = "time",
+    count: str | None = None,
+    entry: str | None = None,
+    missing: str = "drop",
+) -> pd.DataFrame:
+    """Count the returns of one kind of release by interval, as the classical estimators need them.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The records, which are never changed.
+    breaks : sequence of float
+        The edges of the intervals. Each holds its start; the last holds its end too.
+    tags : str, optional
+        The release to count, such as ``AA``, ``AB`` or ``A``. Needed if there are several.
+    by : str or list of str, optional
+        Columns, such as a cohort, whose groups are counted apart.
+    {records}
+
+    Returns
+    -------
+    DataFrame
+        The columns of `by`, then ``from``, ``to``, the midpoint ``time``, and the counts: ``both``
+        and ``one`` for like tags; ``both``, ``only_A`` and ``only_B`` for unlike tags; ``returns``
+        for single tags. Returns outside `breaks` or without tags are left out, with a warning.
+    """
+    edges = increasing_times("breaks", breaks, least=2)
+    names = {"released": released, "recaptured": recaptured, "time": time, "count": count}
+    sample = read_returns(data, by, missing, timed=True, entry=entry, **names)
+    refuse_rereleases(sample)
+    chosen = _chosen_release(sample, tags)
+    sample = sample.take(has_label(sample, sample.released, chosen))
+    group, keys = groups_of(sample)
+    size, times = len(edges) - 1, sample.rows.time
+    if len(keys) * size > MAX_ROWS:
+        raise TagLossError(f"The table would pass {MAX_ROWS:,} rows. Use fewer breaks or groups.")
+    inside = (times >= edges[0]) & (times <= edges[-1])
+    unused = {"lie outside breaks=": ~inside, "have no tags": sample.sizes(sample.recaptured) == 0}
+    for reason, rows in unused.items():
+        if rows.any():
+            warn(
+                f"Left out {sample.count[rows].sum():,.0f} returns that {reason}: rows "
+                f"{listing(sample.index[rows], 5)}.",
+                RecordWarning,
+            )
+    cell = group * size + np.clip(np.searchsorted(edges, times, side="right") - 1, 0, size - 1)
+    spans = {"from": edges[:-1], "to": edges[1:], "time": (edges[:-1] + edges[1:]) / 2}
+    columns = {name: np.tile(values, len(keys)) for name, values in spans.items()}
+    for name, outcome in _outcomes(chosen).items():
+        counted = sample.count * (inside & has_label(sample, sample.recaptured, outcome))
+        columns[name] = np.bincount(cell, counted, len(keys) * size).astype(np.int64)
+    check_free_names(keys, columns)
+    return keys.loc[keys.index.repeat(size)].reset_index(drop=True).assign(**columns)
+
+
+def _chosen_release(sample: Sample, tags: str | None) -> Combination:
+    present = fullest_first(sample.labels[code] for code in np.unique(sample.released))
+    if not present:
+        raise RecordError("There are no usable rows: the table holds no complete return.")
+    chosen = present[0] if tags is None else sample.notation.parse(tags)
+    if chosen not in present or (tags is None and len(present) > 1):
+        labels = listing(map(sample.notation.format, present))
+        raise RecordError(f"The records hold the releases {labels}. Choose one with tags=.")
+    if len(chosen) > 2:
+        raise RecordError(
+            f"The classical estimators are for one or two tags an animal, not {len(chosen)}. "
+            "Use tlf.conditional."
+        )
+    return chosen
+
+
+def _outcomes(tags: Combination) -> dict[str, Combination]:
+    if len(tags) == 1:
+        return {"returns": tags}
+    if tags[0] == tags[1]:
+        return {"both": tags, "one": tags[:1]}
+    return {"both": tags, **{ONLY + tag: (tag,) for tag in tags}}
