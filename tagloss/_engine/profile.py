@@ -29,6 +29,9 @@ class Point(NamedTuple):
     slope: float
 
 
+_NOWHERE = Point(np.nan, np.nan, np.nan)
+
+
 class Profile:
     """The profile of `function`, in which `unit` is a large change."""
 
@@ -49,13 +52,16 @@ class Profile:
         # How far the profile ever rose above the fit, which is then not the highest maximum.
         self.excess = 0.0
 
-    def near(self, target: float) -> Point:
-        """Return a point of the profile close to `target`, or as close as the range allows."""
+    def near(self, target: float, enough: float = np.inf) -> Point:
+        """Return a point of the profile close to `target`, or as close as the range allows.
+
+        A point that falls short will do if its deviance is above `enough`.
+        """
         # A steep profile can hold out against a weak pull, and would then pass for a constraint.
         for factor in (1, 1e2, 1e4, 1e6):
             point = self._pull(target, factor * self._stiffness)
             allowed = 0.1 * abs(target - self.estimate) + 1e-7 * self._scale
-            if not abs(point.value - target) > allowed:
+            if point.deviance > enough or not abs(point.value - target) > allowed:
                 break
         return point
 
@@ -73,7 +79,7 @@ class Profile:
 
         end = maximise(pulled, self._start, self._likelihood.constraints, tolerance=1e-7)
         if not np.isfinite(end.value):
-            return Point(np.nan, np.nan, np.nan)
+            return _NOWHERE
         # A start on a plateau could not leave it again.
         warm = end.converged and well_determined(end, 1e-2)
         self._start = end.point if warm else self._maximum.interior
@@ -99,30 +105,35 @@ class Profile:
         """Return where the deviance reaches `cutoff`, below (-1) or above (1) the estimate."""
         self._start, goal = self._maximum.interior, np.sqrt(cutoff)
         # Distances run outward from the estimate.
-        inside, outside, stride, previous = 0.0, np.inf, self._unit, np.nan
+        inside, outside, stride, previous = 0.0, np.inf, self._unit, _NOWHERE
         distance = goal * self._scale
         if self._irregular:
             centre = self._function(self._maximum.interior).value
             distance = max(side * (centre - self.estimate), self._unit / 10)
         for _ in range(80):
-            point = self.near(self.estimate + side * distance)
+            point = self.near(self.estimate + side * distance, cutoff)
             root, fall = np.sqrt(point.deviance), -side * point.slope
             move = (goal - root) * root / fall if fall > 0 and root > 0 else np.inf
             if abs(root - goal) < 5e-4 and np.isfinite(move):
                 return point.value + side * move
             if root < goal:
                 inside = distance
-                if abs(point.value - previous) < 1e-7 * self._unit and np.isinf(outside):
+                if abs(point.value - previous.value) < 1e-7 * self._unit and np.isinf(outside):
                     # Held by a constraint, which stops just short of 0.
                     return point.value if abs(point.value) > 1e-7 * self._unit else 0.0
-                level = abs(fall) * self._unit < 1e-5 and stride > 2 * self._unit
+                # Rounding can spoil the slope far out, but not the deviance.
+                rise = min(abs(fall) * self._unit, abs(point.deviance - previous.deviance))
+                level = rise < 5e-4 * cutoff and stride > 3 * self._unit
                 if np.isinf(outside) and (level or distance > _FAR * self._unit):
                     return side * np.inf
             else:
-                outside = distance
+                outside, reached = distance, side * (point.value - self.estimate)
+                if root > 2 * goal or reached < 0.9 * distance:
+                    # Against a wall the slope is no guide.
+                    move = (inside + min(max(reached, inside), outside)) / 2 - distance
             if outside - inside < 1e-7 * self._scale:
                 return point.value  # The profile jumps here, from one maximum to another.
-            previous, stride = point.value, 1.5 * stride
+            previous, stride = point, 1.5 * stride
             distance += np.clip(move, -stride, stride) if np.isfinite(move) else stride
             if not inside < distance < outside:
                 distance = (inside + outside) / 2

@@ -71,12 +71,21 @@ def find_maximum(
     if len(likelihood.totals) > 3 * _SCOUTING_ROWS:
         starts = _scout(likelihood.thinned(_SCOUTING_ROWS), starts, maxiter)
     best = _describe(_highest([climb(start) for start in starts]), neutral, likelihood)
-    if best.flat.size and best.converged:
+    if best.flat.size and (len(starts) > 1 or not _falls_inward(likelihood, best)):
         # The gradient vanishes on a plateau even where the maximum lies further in.
         second = climb(best.interior)
         if second.value > best.llf + 1e-7:
             return _describe(second, neutral, likelihood)
     return best
+
+
+def _falls_inward(likelihood: Likelihood, maximum: Maximum) -> bool:
+    """Say whether there is one plateau, and the likelihood falls on the way back from it."""
+    inward = maximum.interior - maximum.point
+    return maximum.flat.shape[1] == 1 and all(
+        likelihood.evaluate(maximum.point + share * inward, derivatives=False).value < maximum.llf
+        for share in (0.25, 0.5)
+    )
 
 
 def _highest(optima: list[Optimum]) -> Optimum:

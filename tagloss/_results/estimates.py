@@ -178,10 +178,10 @@ class Estimates(CoreResults):
         if any(len(each) > 1 for each in read_tags(self._structure, tags)):
             raise TagLossError("A hazard belongs to one tag. For several, see yearly_loss.")
         ages = read_ages(times)
-        ends = np.where(ages > 0, ages, 1e-6 * (self._census.mean_time or 1))
+        ends = np.where(ages > 0, ages, 2e-5 * (self._census.mean_time or 1))
+        starts = ends * np.where(ages > 0, 1 - 1e-5, 0.5)
         queries = [
-            each.query(ends, _log_hazard, "log", entry=ends * (1 - 1e-6))
-            for each in self._animals(tags, exog)
+            each.query(ends, _log_hazard, "log", entry=starts) for each in self._animals(tags, exog)
         ]
         table = self._answer(queries, alpha, method).drop(columns="at_boundary")
         return table.assign(time=np.resize(ages, len(table)))

@@ -105,7 +105,11 @@ class Inference:
         values, gradients, irregular = found
         cutoff, excess = self.quantile(alpha) ** 2 * self.covariance.c_hat, 0.0
         contours = [Contour(self.likelihood, self.maximum, cutoff, side) for side in (-1, 1)]
+        repeats = _repeats(quantity, rows, self.maximum.interior)
         for place, index in enumerate(rows):
+            if repeats[place]:
+                limits[:, place] = limits[:, place - 1]
+                continue
             value, (function, unit) = values[index], quantity.row(index)
             for end, contour in enumerate(contours):
                 if np.isnan(value) or value == contour.side * np.inf:
@@ -129,6 +133,17 @@ class Inference:
         elif np.isnan(limits).any():
             warn("A profile-likelihood limit could not be found, and is NaN.", ConvergenceWarning)
         return limits
+
+
+def _repeats(quantity: Quantity, rows: Array, inside: Array) -> Array:
+    """Mark rows that are the same function as the one before, as a constant hazard's are."""
+    if len(rows) < 2:
+        return np.zeros(len(rows), dtype=bool)
+    points = (inside, inside + 0.3 * np.sin(1.0 + np.arange(len(inside)) ** 2))
+    values = np.array([quantity.evaluate(point)[0][rows] for point in points])
+    with np.errstate(invalid="ignore"):
+        gap, move = np.abs(np.diff(values)).max(axis=0), np.abs(values[1] - values[0])[1:]
+        return np.append(False, gap < 1e-7 * move)
 
 
 def _wider(limits: Array, others: Array) -> Array:
