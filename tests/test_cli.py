@@ -23,7 +23,8 @@ FILES = {
     "wide.csv": "from,to,both,one\n0,1,17,9\n1,2,8,6\n",
     "kept.csv": "released,recaptured,time\nAA,AA,1\nAA,,2\n",
     "lost.csv": "released,recaptured,time\nAA,A,1\n",
-    "faulty.csv": "Cod\nreleased,recaptured,time\nAA,A,1\nAA,B,1\n",
+    "faulty.csv": "Cod\nreleased,recaptured,time\nAA,A,1\nAA,B,1\nAA,none,1\n",
+    "labelled.csv": "released,recaptured,out,back\nAA,a,2020-01-01,2020-01-03\n",
 }
 CODED = "coded.dat --names sex,status,time --released AA --codes 2=AA,1=A,UNK="
 DATED = "dated.csv --released AA --codes 2=AA,1=A --release-date out --recapture-date back"
@@ -133,6 +134,19 @@ def test_check_says_what_a_file_holds(run):
     assert run(f"check {WIDE} --format csv")[1].splitlines()[1] == "AA,A,15,0.5,1.5"
 
 
+def test_check_lists_every_kind_of_fault_in_plain_records(run):
+    status, out, _ = run("check faulty.csv")
+    assert status == 1
+    assert "line 4: tag never applied" in out
+    assert "line 5: no tags and no permanent mark" in out
+    assert fitted(run, "faulty.csv shed~1 --errors drop")["nobs"] == 1
+
+
+def test_labels_with_dates(run):
+    line = "check labelled.csv --release-date out --recapture-date back --unit days --format csv"
+    assert run(line)[1].splitlines()[1] == "AA,A,1,2.0,2.0"
+
+
 def test_check_lists_every_problem_by_line(run):
     status, out, _ = run(f"check {CODED} --format json")
     assert status == 1
@@ -154,7 +168,8 @@ def test_check_lists_every_problem_by_line(run):
         ("fit faulty.csv shed~1", "never applied in row 4"),
         ("check named.csv", "--released"),
         ("check coded.dat", "--names"),
-        ("check cod.csv --unit days", "--unit does not apply"),
+        ("check cod.csv --unit days", "--unit applies to"),
+        ("check cod.csv --interval a,b", "--interval does not apply"),
         ("check cod.csv --status year", "needs --codes"),
         (f"check {DATED}", "--dayfirst or --monthfirst"),
         (f"fit {CODED} shed~1", "--errors drop"),

@@ -143,9 +143,10 @@ def test_tuna_by_species(tuna):
     built = zip(fish["speciescode"], *sizes, fish["time"], strict=True)
     assert dict(zip(fish.index, built, strict=True)) == joined
 
-    main = fish[fish["speciescode"].isin(["BET", "SKJ", "YFT"]) & (fish["time"] > 0)]
-    result = tlf.conditional("shed ~ 0 + speciescode", main).fit()
-    for species in ("BET", "SKJ", "YFT"):
+    with pytest.warns(tagloss.BoundaryWarning, match="FRI"):
+        result = tlf.conditional("shed ~ 0 + speciescode", fish).fit()
+    assert result.nobs == sum(row[1] == 2 for row in joined.values())
+    for species in ("BET", "LTA", "SKJ", "YFT"):
         doubles = [row[2:] for row in joined.values() if row[:2] == (species, 2) and row[3] > 0]
 
         def deviance(log_rate, doubles=doubles):

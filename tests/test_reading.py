@@ -60,6 +60,7 @@ SAVED = {
     "quotes": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
     "header case": HEADER.upper().replace("_", "  ") + "\n" + BODY,
     "protected zeros": CLEAN.replace("007", '="007"'),
+    "full-width digits": CLEAN.replace("95", "\uff19\uff15"),
     "NA": CLEAN.replace(",,", ",NA,"),
 }
 
@@ -111,7 +112,7 @@ def test_workbook():
         ["012", "AA", "A", "1,25", "Bodø ", 95.0, "2020-02-01"],
         [130, "AB", "B", 2.75, "Tromsø", None, datetime.datetime(2021, 12, 3)],
     ]
-    book = workbook(Returns=rows)
+    book = workbook(Notes=[["Read me"], ["Times are in years"]], Returns=rows)
     book["Returns"]["A4"].number_format = "000"
     assert_frame_equal(read(saved(book)), EXPECTED)
 
@@ -194,12 +195,14 @@ def test_one_column_and_no_rows():
         (" \n,,\n", "empty"),
         ("a,A ,b\n1,2,3\n", "More than one column is named 'a'"),
         ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", "Line 3 has 3 cells"),
+        ("id,tags,time\n1,AA,0,5\n2,A,1,5\n", "Line 2 has 4 cells"),
         ("a b c\n1 2 3\n4 5\n6 7 8\n9 1 2\n", "Line 3 has 2 cells"),
         ('a,b\n1,"x\n2,y\n', "Line 2 opens a quote"),
         ('a,b\n1,x\n2,"\n3,"\n4,y\n', "Line 3 opens a quote"),
         (b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\x03", "Unpack it"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old .xls"),
         (b"PK\x03\x04cut short", "not a readable xlsx"),
+        (b"a,b\n1,2\n3,\x004\n", "Line 3 holds a zero byte"),
         (b"a,b\n1,\x81\x8d\n", "encoding="),
     ],
 )
@@ -230,13 +233,25 @@ def test_a_named_encoding():
     assert read("site,n\nŁódź,1\n".encode("cp1250"), encoding="cp1250")["site"][0] == "Łódź"
 
 
+def test_units_and_totals_are_not_data():
+    with pytest.warns(RecordWarning) as caught:
+        table = read("site,time,both\n,years,-\nN,1,17\nS,2,8\nTotal,3,25\n")
+    assert table.to_numpy().tolist() == [["N", 1, 17], ["S", 2, 8]]
+    messages = [str(warning.message) for warning in caught]
+    assert messages == ["Skipped the units on line 2.", "Skipped the total on line 5."]
+
+
+def test_a_stray_byte_spoils_nothing_else():
+    assert read("a,b\nBodø,".encode() + b"S\xe8te\n").iloc[0].tolist() == ["Bodø", "Sète"]
+
+
 def test_a_note_may_span_lines():
     assert read('a,b,note\n1,2,"torn\nfin"\n3,4,\n')["note"][0] == "torn fin"
 
 
 @pytest.mark.parametrize(
     ("extra", "message", "rows"),
-    [("5\n", "Lines 4 have fewer", 5), ("A,B\n", "header on lines 4", 4), ("# x\n", "comments", 4)],
+    [("5\n", "Lines 4 have fewer", 5), ("A,B\n", "header on line 4", 4), ("# x\n", "comments", 4)],
 )
 def test_odd_lines_are_reported(extra, message, rows):
     with pytest.warns(RecordWarning, match=message):
@@ -381,3 +396,5 @@ def test_records_need_their_columns_and_some_rows():
         read("released,recaptured,days\nAA,A,1\n", read_records)
     with pytest.raises(RecordError, match="no usable rows"):
         read("released,recaptured,time\n", read_records)
+    with pytest.raises(RecordError, match="missing value in 'recaptured'"):
+        read("released,recaptured,time\nAA,,1\n", read_records)

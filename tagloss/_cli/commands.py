@@ -15,6 +15,7 @@ import tagloss
 from tagloss import records
 from tagloss._cli import output
 from tagloss._cli.options import pairs
+from tagloss._columns import get_column, label_key
 from tagloss._errors import RecordError, TagLossError, check_alpha, listing
 from tagloss._files.reading import read_numbered
 from tagloss._files.roles import ROLES, as_records
@@ -58,22 +59,34 @@ def check(options: argparse.Namespace) -> int:
     """Check the records, and print what they hold or every problem."""
     table, builder = _read(options), _builder(options)
     roles = {role: role if role in ROLES[:3] else None for role in ROLES}
-    problems = None
-    if builder is None:
-        given = _given(options, _BUILDING)
-        _refuse_options([name for name in given if name not in ROLES], "a table of records")
-        roles |= given
-    else:
-        try:
-            table = _build(builder, table, options)
-        except RecordError as error:
-            if error.problems is None:
-                raise
-            output.show_problems(error.problems, options.format)
-            return 1
-        problems = table.problems
-    output.show_records(as_records(table, **roles), problems, options.format)
+    try:
+        if builder is None:
+            checked, problems = _checked(table, roles | _given(options, ROLES), options), None
+        else:
+            built = _build(builder, table, options)
+            checked, problems = as_records(built, **roles), built.problems
+    except RecordError as error:
+        if error.problems is None:
+            raise
+        output.show_problems(error.problems, options.format)
+        return 1
+    output.show_records(checked, problems, options.format)
     return 0
+
+
+def _checked(
+    table: pd.DataFrame, roles: dict[str, Any], options: argparse.Namespace
+) -> pd.DataFrame:
+    """Check records as a model would. A model stops at one kind of fault, so list the rest too."""
+    try:
+        return as_records(table, **roles)
+    except RecordError:
+        try:
+            _build(records.from_status, table, options)
+        except RecordError as error:
+            if error.problems is not None:
+                output.show_problems(error.problems, options.format)
+        raise
 
 
 def _given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -90,7 +103,7 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
 def _builder(options: argparse.Namespace) -> Callable[..., records.Records] | None:
     if options.outcomes:
         return records.from_counts
-    return records.from_status if options.codes or options.status else None
+    return records.from_status if _given(options, _BUILDING[len(ROLES) :]) else None
 
 
 def _build(
@@ -99,24 +112,25 @@ def _build(
     keywords = _given(options, (*_BUILDING, "dayfirst"))
     if options.codes:
         keywords["codes"] = {code: label or None for code, label in options.codes.items()}
-    _check_keywords(builder, keywords, "--outcomes" if options.outcomes else "--status")
+    elif builder is records.from_status and not options.status:
+        # Labels are codes that stand for themselves.
+        labels = get_column(table, keywords.pop("recaptured", "recaptured"), "recaptured")
+        codes = {label_key(label): str(label) for label in labels.dropna().unique()}
+        keywords |= {"status": labels.name, "codes": codes}
+    what = "--outcomes" if options.outcomes else "a table with a row for each recapture"
+    _check_keywords(builder, keywords, "--status" if options.status else what)
     return builder(table, **keywords)
 
 
 def _check_keywords(function: Callable[..., Any], keywords: dict[str, Any], what: str) -> None:
     """Refuse options that a function does not take, and ask for those that it needs."""
     parameters = inspect.signature(function).parameters
-    _refuse_options([name for name in keywords if name not in parameters], what)
+    if extra := [f"{name}=" for name in keywords if name not in parameters]:
+        raise TagLossError(f"{listing(extra)} does not apply to {what}.")
     for name, parameter in parameters.items():
         needed = parameter.kind is parameter.KEYWORD_ONLY and parameter.default is parameter.empty
         if needed and name not in keywords:
             raise TagLossError(f"{what} needs {name}=.")
-
-
-def _refuse_options(names: list[str], what: str) -> None:
-    if names:
-        hint = " It goes with --codes or --outcomes." * (names[0] in _BUILDING[len(ROLES) :])
-        raise TagLossError(f"{listing(f'{n}=' for n in names)} does not apply to {what}.{hint}")
 
 
 def _number_or_name(text: str) -> float | str:

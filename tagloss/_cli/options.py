@@ -72,7 +72,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add("--permanent", action="store_const", const=True, help="all are known without their tags")
     add("--permanent-column", dest="permanent", metavar="COLUMN", help="which animals are")
 
-    add = parser.add_argument_group("status codes, or a wide table of counts").add_argument
+    add = parser.add_argument_group("status codes, dates, or a wide table of counts").add_argument
     add("--status", metavar="COLUMN", help="the column of codes")
     add("--codes", type=pairs, metavar="CODE=LABEL,...", help="tags present: 2=AA,1=A,UNK=")
     add("--animal", metavar="COLUMN", help="ids, to find animals that are listed twice")

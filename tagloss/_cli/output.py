@@ -72,7 +72,8 @@ def show_records(records: pd.DataFrame, problems: pd.DataFrame | None, form: str
         animals=("count", "sum"), first_time=("time", "min"), last_time=("time", "max")
     )
     outcomes = outcomes.astype({"animals": np.int64})
-    others = [_described(records[name]) for name in records if name not in (*ROLES, "source_row")]
+    known = (*ROLES, "source_row", "recaptured_source")
+    others = [_described(records[name]) for name in records if name not in known]
     columns = pd.DataFrame(others, columns=["name", "kind", "missing", "values"])
     animals, incomplete = int(outcomes["animals"].sum()), records.index[gaps].tolist()
     if form == "csv":

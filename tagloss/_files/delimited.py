@@ -26,6 +26,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+_NOT_TEXT = "The file is neither text nor an xlsx workbook. Unpack it, or save it as CSV or xlsx."
 _END = "\ufeff"
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
@@ -49,14 +51,13 @@ def check_length(rows: int) -> None:
 def read_rows(content: bytes, encoding: str | None, sep: str | None) -> tuple[Iterator[Row], str]:
     """Return the rows of a text file, and their separator: a space for runs of white space."""
     text = _decode(content, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
-    if _CONTROL.search(text, 0, 10_000) or text.startswith("%PDF"):
-        raise RecordError(
-            "The file is neither text nor an xlsx workbook. Unpack it, or save it as CSV or xlsx."
-        )
-    if "\x00" in text:
-        raise RecordError("The file holds zero bytes amid its text, so it is damaged.")
+    if len(_CONTROL.findall(text, 0, 10_000)) > 3 or text.startswith("%PDF"):
+        raise RecordError(_NOT_TEXT)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     check_length(text.count("\n"))
+    if "\x00" in text:
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise RecordError(f"Line {line} holds a zero byte, so the file is damaged. Save it again.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         sep, text = sep or declared[1], text[declared.end() :]
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
@@ -75,6 +76,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
     except LookupError:
         raise RecordError(f"encoding={encoding!r} is not the name of an encoding.") from None
     except UnicodeError:
+        if not encoding and b"\x00" in content[:10_000]:
+            raise RecordError(_NOT_TEXT) from None
         raise RecordError(
             f"The file is not {encoding or 'UTF-8 or cp1252'} text. Name its encoding with "
             "encoding=, or save it as UTF-8 CSV or as xlsx."
@@ -93,18 +96,14 @@ def _evident_encoding(content: bytes) -> str | None:
 
 
 def _decode_unmarked(content: bytes) -> str:
-    def decode(line: bytes) -> str:
-        try:
-            return line.decode()
-        except UnicodeDecodeError:
-            return line.decode("cp1252")
-
     try:
         return content.decode()
     except UnicodeDecodeError:
-        check_length(max(content.count(b"\n"), content.count(b"\r")))
-        # Line by line, since files get pasted together from both encodings.
-        return "".join(map(decode, content.splitlines(keepends=True)))
+        text = content.decode(errors="surrogateescape")
+    # Byte by byte, since files get pasted together from both encodings.
+    return _STRAY_BYTES.sub(
+        lambda run: run[0].encode(errors="surrogateescape").decode("cp1252"), text
+    )
 
 
 def _cells(lines: Iterable[str], sep: str) -> Any:

@@ -11,10 +11,11 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from tagloss._columns import as_frame, plain_name
+from tagloss._columns import as_frame
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files import delimited, workbook
 from tagloss._files.delimited import HEAD, Row
+from tagloss._files.furniture import without_furniture
 from tagloss._files.header import find_table
 from tagloss._files.values import tidy
 from tagloss._limits import MAX_ARRAY_CELLS, MAX_FILE_BYTES
@@ -57,7 +58,8 @@ def read_grid(
     body = itertools.chain((row for row in top if row.line >= first), rows)
     if sep is None and names is None:
         columns += [""] * (width - len(columns))
-    return as_frame(_named(_gather(body, columns, sep), columns), "The file"), sep
+    grid = without_furniture(_gather(body, columns, sep), columns)
+    return as_frame(_named(grid, columns), "The file"), sep
 
 
 def _content(source: Source) -> bytes | str:
@@ -133,13 +135,6 @@ def _gather(rows: Iterable[Row], columns: list[str], sep: str | None) -> pd.Data
 
 
 def _named(grid: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """Name the columns, and drop empty nameless ones and repeats of the header."""
-    again = grid
-    for place, name in enumerate(columns):
-        same = [cell for cell in again[place].unique() if plain_name(tidy(cell)) == name]
-        again = again[again[place].isin(same)]
-    if len(again):
-        warn(f"Skipped the repeated header on lines {listing(again.index, 5)}.", RecordWarning)
-        grid = grid.drop(again.index)
+    """Name the columns, and drop those that have neither a name nor a value."""
     kept = [k for k, name in enumerate(columns) if name or any(map(tidy, grid[k].unique()))]
     return grid[kept].set_axis([columns[k] or f"column_{k + 1}" for k in kept], axis=1)

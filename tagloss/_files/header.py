@@ -36,16 +36,15 @@ def find_table(
     else:
         chosen = _header(top, spaced)
     if names is None:
-        below = [row for row in top if row.line > chosen.line]
-        # R's write.table leaves out the cell above its row names.
-        numbered = below and all(
-            len(row.cells) == len(chosen.cells) + 1 and row.cells[0].isdigit() and row.cells[-1]
-            for row in below
-        )
-        distinct = len({row.cells[0] for row in below}) == len(below) > 1
-        in_order = numbered and distinct and [row.cells[0] for row in below[:2]] == ["1", "2"]
-        names = [""] * bool(in_order) + chosen.cells
+        names = [""] * (spaced and _has_row_names(top, chosen)) + chosen.cells
     return _checked(names), chosen.line + 1
+
+
+def _has_row_names(top: list[Row], header: Row) -> bool:
+    """Recognise R's write.table, which leaves out the cell above its row numbers."""
+    below = [row.cells for row in top if row.line > header.line]
+    longer = all(len(cells) == len(header.cells) + 1 and cells[0].isdigit() for cells in below)
+    return longer and [cells[0] for cells in below[:2]] == ["1", "2"]
 
 
 def _checked(names: Sequence[str]) -> list[str]:
@@ -140,6 +139,8 @@ def _first_line(top: list[Row], names: list[str]) -> int:
         if [plain_name(cell) for cell in row.cells] == names:
             return row.line + 1
         if not profile.is_data(row) and _filled(row) != len(names) and not profile.recurs(row):
+            if _filled(row) > 1 and len(row.cells) == len(names):
+                warn(f"Took line {row.line} as a title, and skipped it.", RecordWarning)
             continue
         if profile.is_header(row):
             raise RecordError(

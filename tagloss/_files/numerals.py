@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import NamedTuple
+
+import numpy as np
+
+from tagloss._engine.jet import Array
 
 _GROUPS = r"[1-9]\d{{0,2}}(?:[{marks} '\u2019]\d{{3}})+"
 _PATTERNS = {
@@ -18,36 +23,56 @@ _PLAIN = {
     mark: str.maketrans({mark: ".", **dict.fromkeys(other + " '\u2019")})
     for mark, other in (".,", ",.")
 }
+# Most cells are like this, and are numbers under the point alone.
+_ONLY_POINT = re.compile(r"-?\d+\.(?:\d{1,2}|\d{4,})", re.ASCII)
 
 
 class Readings(NamedTuple):
-    """A cell's value under each decimal mark, or None where it is not a number."""
+    """The value of each cell under each decimal mark, with NaN where it gives no number."""
 
-    point: float | None
-    comma: float | None
+    point: Array
+    comma: Array
 
     @property
-    def mark(self) -> str | None:
-        """The decimal mark, if only one gives a number."""
-        if (self.point is None) == (self.comma is None):
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell needs."""
+        others = {".": self.comma, ",": self.point}
+        return {mark for mark, other in others.items() if np.isnan(other).any()}
+
+    @property
+    def ambiguous(self) -> Array:
+        """The cells for which the marks give two numbers, as they do for 1,234."""
+        return (self.point < self.comma) | (self.point > self.comma)
+
+    def values(self, mark: str | None) -> Array:
+        """Return each cell's only reading, or else the one under `mark`."""
+        first, second = (self.comma, self.point) if mark == "," else self
+        return np.where(np.isnan(first), second, first)
+
+
+def read_numerals(cells: list[str]) -> Readings | None:
+    """Read cells in both ways, unless one of them is no number."""
+    point, comma = np.empty((2, len(cells)))
+    for place, cell in enumerate(cells):
+        if (pair := _both_ways(cell)) is None:
             return None
-        return "." if self.comma is None else ","
-
-    @property
-    def ambiguous(self) -> bool:
-        """Whether the marks give two numbers, as they do for 1,234."""
-        return self.point != self.comma and self.mark is None
-
-    def value(self, mark: str | None) -> float | None:
-        """Return the only reading, or else the one under `mark`."""
-        return self.comma if (self.mark or mark) == "," else self.point
+        point[place], comma[place] = pair
+    return Readings(point, comma)
 
 
-def readings(cell: str) -> Readings:
-    """Read a cell in both ways."""
+def is_number(cell: str) -> bool:
+    """Say whether a cell is a number under either mark."""
+    return _both_ways(cell) is not None
+
+
+def _both_ways(cell: str) -> tuple[float, float] | None:
+    if cell.isdigit() and cell.isascii():
+        return (value := float(cell)), value
+    if _ONLY_POINT.fullmatch(cell):
+        return float(cell), np.nan
     cell = cell.replace("\u2212", "-")
-    return Readings(_read(cell, "."), _read(cell, ","))
-
-
-def _read(cell: str, mark: str) -> float | None:
-    return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else None
+    point, comma = (
+        float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else np.nan
+        for mark in ".,"
+    )
+    return None if math.isnan(point) and math.isnan(comma) else (point, comma)

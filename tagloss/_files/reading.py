@@ -42,7 +42,7 @@ def read_table(
     header : int, optional
         The line that holds the header, counting from 1.
     sheet : str or int, optional
-        A sheet's name, or its place counting from 0. Needed if several sheets hold cells.
+        A sheet's name, or its place counting from 0. Needed if several sheets hold tables.
     text : str or list of str, optional
         Columns to keep as they are written, but for stray spaces.
     na_values : str or list of str, optional

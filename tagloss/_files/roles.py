@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss import _columns
+from tagloss._errors import RecordError, listing
 from tagloss._sample import read_sample, require_animals
 
 ROLES = ("released", "recaptured", "time", "count", "entry", "permanent")
@@ -72,6 +73,9 @@ def as_records(table: pd.DataFrame, **names: Any) -> pd.DataFrame:
             values[role] = column.to_numpy() if numeric else _columns.read_numbers(column)
     # Rows with gaps stay in the table: the model leaves them out, and says so.
     complete = ~np.any([pd.isna(column) for column in values.values()], axis=0)
+    if len(table) and not complete.any():
+        gaps = [repr(roles[role].name) for role, column in values.items() if pd.isna(column).any()]
+        raise RecordError(f"There are no usable rows: each has a missing value in {listing(gaps)}.")
     checked = {role: column[complete] for role, column in roles.items()}
     other_labels = spelled[:-1]
     require_animals(read_sample(table[complete], checked, {}, other_labels=other_labels))

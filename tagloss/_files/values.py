@@ -14,10 +14,14 @@ import pandas as pd
 from tagloss._columns import label_key, refuse_rows
 from tagloss._errors import RecordWarning, listing, warn
 from tagloss._files.dates import is_written_date, read_dates
-from tagloss._files.numerals import Readings, readings
+from tagloss._files.numerals import Readings, is_number, read_numerals
 
 _MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+# Invisible characters go, and full-width ones become ASCII.
+_PLAIN = {
+    **dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff")),
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
+}
 _PIT_TAG = re.compile(r"9\d\d\.\d{12}")
 # What would not survive as a number: 007, 61325e2, or more digits than a float holds.
 _TAG_NUMBER = re.compile(rf"0\d+|\d+[eE]\d+|\d{{16,}}|{_PIT_TAG.pattern}")
@@ -32,7 +36,9 @@ _DATE_NAME = re.compile(r"(?<!up)(?<!candi)date")
 def tidy(cell: str) -> str:
     """Remove stray and invisible spaces, and write each accented letter in one way."""
     if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+        cell = unicodedata.normalize("NFC", cell.translate(_PLAIN))
+    elif cell.isalnum():
+        return cell
     if cell.startswith('="') and cell.endswith('"') and cell.count('"') == 2:
         # How exports protect 007 from a spreadsheet.
         cell = cell[2:-1]
@@ -54,33 +60,23 @@ class _Column:
         self.source, self.name = column, str(column.name)
         self.codes, self.cells = merged[codes], cells.tolist()
 
-    def spread(self, values: Any, missing: Any = np.nan, dtype: Any = object) -> pd.Series:
+    def spread(self, values: Any, dtype: Any = object) -> pd.Series:
         """Return a value for each row, given one for each distinct cell."""
-        rows = np.array([*values, missing], dtype=dtype)[self.codes]
+        rows = np.append(np.array(values, dtype=dtype), np.nan)[self.codes]
         return pd.Series(rows, self.source.index, name=self.name)
 
     @cached_property
     def is_identifier(self) -> bool:
         """Whether the name, or the way that some number is written, shows tag numbers."""
-        if any(_FRACTION.fullmatch(cell) and not _PIT_TAG.fullmatch(cell) for cell in self.cells):
+        if not all(map(_PIT_TAG.fullmatch, filter(_FRACTION.fullmatch, self.cells))):
             return False
         named = _IDENTIFIER_NAME.fullmatch(self.name)
         return bool(named) or any(map(_TAG_NUMBER.fullmatch, self.cells))
 
     @cached_property
-    def numbers(self) -> list[Readings] | None:
-        """The readings of each cell, if all are numbers."""
-        result = []
-        for cell in self.cells:
-            result.append(readings(cell))
-            if result[-1] == (None, None):
-                return None
-        return None if self.is_identifier else result
-
-    @cached_property
-    def marks(self) -> set[str]:
-        """The decimal marks that the column's numbers show."""
-        return {mark for number in self.numbers or () if (mark := number.mark)}
+    def numbers(self) -> Readings | None:
+        """The readings of the cells, if all are numbers."""
+        return None if self.is_identifier else read_numerals(self.cells)
 
 
 def convert(
@@ -95,7 +91,8 @@ def convert(
     """Give each column its type. Those in `text` lose stray spaces and nothing else."""
     missing = _MISSING | {tidy(str(value)) for value in na_values}
     columns = [_Column(column, missing) for _, column in grid.items()]
-    marks = {mark for column in columns if column.name not in text for mark in column.marks}
+    numeric = [c.numbers for c in columns if c.name not in text and c.numbers is not None]
+    marks = {mark for numbers in numeric for mark in numbers.marks}
     result = {}
     for column in columns:
         if column.name in text:
@@ -122,17 +119,17 @@ def _dates(column: _Column, dayfirst: bool | None) -> pd.Series | None:
 
 
 def _decimal_mark(
-    column: _Column, numbers: list[Readings], in_file: set[str], sep: str | None
+    column: _Column, numbers: Readings, in_file: set[str], sep: str | None
 ) -> str | None:
     """Decide what 1,234 or 1.234 means, from the column and then from the file."""
-    unclear = [number.ambiguous for number in numbers]
-    if not any(unclear):
+    unclear = numbers.ambiguous
+    if not unclear.any():
         return None
-    if len(column.marks) == 1:
-        return next(iter(column.marks))
+    if len(numbers.marks) == 1:
+        return next(iter(numbers.marks))
     cells = [cell for cell, doubt in zip(column.cells, unclear, strict=True) if doubt]
     written = {"," if "," in cell else "." for cell in cells}
-    if not column.marks:
+    if not numbers.marks:
         usual = in_file or {"," if sep == ";" else "."}
         # Beside decimal commas, 1.234 may be pasted in as well as be a thousand.
         if written == {"."} and (sep in (",", None) or usual == {"."}):
@@ -147,15 +144,15 @@ def _decimal_mark(
     )
 
 
-def _numbers(column: _Column, numbers: list[Readings], mark: str | None) -> pd.Series:
-    values = column.spread([number.value(mark) for number in numbers], dtype=float)
+def _numbers(column: _Column, numbers: Readings, mark: str | None) -> pd.Series:
+    values = column.spread(numbers.values(mark), dtype=float)
     whole = len(values) and (values.abs() < 2**53).all() and (values == values.round()).all()
     return values.astype(np.int64) if whole else values
 
 
 def _levels(column: _Column) -> pd.Series:
     cells = column.cells
-    if all(cell.lower() in ("true", "false") for cell in cells):
+    if cells and all(cell.lower() in ("true", "false") for cell in cells):
         flags = column.spread([cell.lower() == "true" for cell in cells])
         return flags.astype("boolean" if flags.hasnans else bool)
     if column.is_identifier and not all(map(str.isalpha, cells)):
@@ -181,10 +178,10 @@ def _levels(column: _Column) -> pd.Series:
 def _warn_if_nearly_numbers(column: _Column) -> None:
     """Warn where a few words would turn a measurement into a factor."""
     cells = column.cells[:1000]
-    words = [cell for cell in cells if readings(cell) == (None, None)]
+    words = [cell for cell in cells if not is_number(cell)]
     if 5 * len(words) > len(cells):
         return
-    words += [cell for cell in column.cells[1000:] if readings(cell) == (None, None)]
+    words += [cell for cell in column.cells[1000:] if not is_number(cell)]
     # Ids such as 1234PS are common among plain numbers.
     if strays := [word for word in words if not re.fullmatch(r"(?=.*\d)[A-Z\d-]+", word)]:
         warn(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import datetime
 import io
+import itertools
 import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
 from tagloss._errors import RecordError, import_extra, listing
-from tagloss._files.delimited import Row, check_length
+from tagloss._files.delimited import HEAD, Row, check_length
 from tagloss._limits import MAX_FILE_BYTES
 
 
@@ -67,9 +68,10 @@ def _choose(book: Any, sheet: str | int | None) -> Any:
     titles = listing(repr(each.title) for each in sheets)
     if sheet is None:
         filled = [each for each in sheets if each.sheet_state == "visible" and _has_cells(each)]
-        if len(filled) > 1:
+        tables = [each for each in filled if _has_table(each)] or filled
+        if len(tables) > 1:
             raise RecordError(f"The workbook has the sheets {titles}. Choose one with sheet=.")
-        return (filled or sheets)[0]
+        return (tables or sheets)[0]
     for place, each in enumerate(sheets):
         if sheet == place or str(sheet).strip().casefold() == each.title.strip().casefold():
             return each
@@ -78,6 +80,12 @@ def _choose(book: Any, sheet: str | int | None) -> Any:
 
 def _has_cells(sheet: Any) -> bool:
     return any(cell.value is not None for _, cells in _numbered(sheet) for cell in cells)
+
+
+def _has_table(sheet: Any) -> bool:
+    """Tell a table from a sheet of notes, which has one cell a row."""
+    top = itertools.islice(_numbered(sheet), HEAD)
+    return any(sum(cell.value is not None for cell in cells) > 1 for _, cells in top)
 
 
 def _text(cell: Any) -> str:

@@ -73,6 +73,7 @@ def from_counts(
     elif any(other is not None for other in (time, release_date, recapture_date)):
         raise RecordError("Give only one of time=, interval= and the two dates.")
     else:
+        _fields.refuse_unit(unit)
         times = _midpoints(ledger, interval)
 
     starts, ends = np.empty((2, *counts.shape), dtype=object)

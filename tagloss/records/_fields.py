@@ -126,12 +126,25 @@ def known_times(ledger: Ledger, name: Any, keyword: str = "time") -> Array:
     return values
 
 
-def uses_dates(time: Any, release_date: DateColumns, recapture_date: DateColumns) -> bool:
+def uses_dates(
+    time: Any, release_date: DateColumns, recapture_date: DateColumns, unit: str
+) -> bool:
     """Say whether time at liberty comes from two dates, and refuse a mixture."""
     given = [release_date is not None, recapture_date is not None]
     if any(given) and (not all(given) or time is not None):
         raise RecordError("Give either time=, or both release_date= and recapture_date=.")
+    if not any(given):
+        refuse_unit(unit)
     return all(given)
+
+
+def refuse_unit(unit: str) -> None:
+    """Refuse a unit for times that are numbers already, which a caller may expect it to convert."""
+    if unit != "years":
+        raise RecordError(
+            "unit= applies to the time between dates. Times that are numbers are used as they are, "
+            "and rates are per their unit."
+        )
 
 
 def time_at_liberty(
@@ -144,7 +157,7 @@ def time_at_liberty(
 ) -> Array:
     """Return each row's time, from its own column or from two dates in the row."""
     length = days_in(unit)
-    if not uses_dates(time, release_date, recapture_date):
+    if not uses_dates(time, release_date, recapture_date, unit):
         return known_times(ledger, "time" if time is None else time)
     start = known_days(ledger, release_date, "release_date", dayfirst)
     end = known_days(ledger, recapture_date, "recapture_date", dayfirst)

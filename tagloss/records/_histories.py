@@ -181,9 +181,11 @@ def _moments(times: Any, lengths: Array, unit: str, dayfirst: bool | None) -> Ar
     """Return the time of each occasion."""
     length = _fields.days_in(unit)
     if times is None:
+        _fields.refuse_unit(unit)
         return np.arange(np.bincount(lengths[lengths > 0], minlength=1).argmax(), dtype=float)
     given = pd.Series(list(times) if np.ndim(times) == 1 else [None], name="times=")
     if all(isinstance(time, Real) for time in given):
+        _fields.refuse_unit(unit)
         moments = given.to_numpy(dtype=float)
     else:
         moments = _fields.as_days(read_dates(given, dayfirst)) / length

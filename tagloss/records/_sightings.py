@@ -180,6 +180,7 @@ def _clock(
         return *_fields.days(data, "date" if date is None else date, "date", dayfirst), length
     if date is not None or release_date is not None:
         raise RecordError("Give either time= or dates, not both.")
+    _fields.refuse_unit(unit)
     column = _columns.get_column(data, time, "time")
     return _fields.numbers(column), [column], 1.0
 

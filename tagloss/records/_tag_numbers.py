@@ -78,9 +78,10 @@ def from_tag_numbers(
         ``releases`` counts the releases without a problem, for `tagloss.SimultaneousRelease`.
     """
     out, back = Ledger(releases, "releases"), Ledger(recaptures, "recaptures")
-    length, dated = _fields.days_in(unit), _fields.uses_dates(time, release_date, recapture_date)
-    if not dated and time is None:
+    if time is None and release_date is None and recapture_date is None:
         raise RecordError("Give release_date= and recapture_date=, or times at liberty as time=.")
+    length = _fields.days_in(unit)
+    dated = _fields.uses_dates(time, release_date, recapture_date, unit)
     applied, seen = _read_both(out.data, back.data, tags, recapture_tags, lost, unknown)
     types = _tags.read_types(out.data, tags)
     out_id, back_id, id_columns = _read_ids(out.data, back.data, animal)
