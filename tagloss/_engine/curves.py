@@ -39,6 +39,7 @@ class Curve:
 
     links: ClassVar[Mapping[str, str]] = {}
     breaks: tuple[float, ...] = ()
+    _proportional_to_retain = True
 
     def log_retention(self, time: Array, *parameters: Any, **named: Any) -> Array:
         """Return the log of the chance that a tag outlasts `time`, without immediate loss.

@@ -87,6 +87,8 @@ class Gamma(ExactCurve):
 class _PartlyPermanent(ExactCurve):
     """A curve in which only a `fraction` of the tags can be shed, at tagging or later."""
 
+    _proportional_to_retain = False
+
     def _log_kept(self, time: Array, log_retain: Jet, predictors: Mapping[str, Jet]) -> Jet:
         log_lost = jet.log1mexp(super()._log_kept(time, log_retain, predictors), relative=True)
         return jet.log1mexp(log_lost + jet.log_expit(predictors["fraction"]), relative=True)

@@ -62,6 +62,9 @@ class CurvePath(Path):
     def __init__(
         self, curve: Curve, predictors: Mapping[str, Jet], log_retain: Jet, span: Span
     ) -> None:
+        if span.entry is not None and curve._proportional_to_retain:
+            # It would cancel, and take the digits of a small loss with it.
+            log_retain = ZERO
         self._curve, self._predictors, self._log_retain = curve, predictors, log_retain
         self.span = span
         self.constant_hazard = isinstance(curve, Exponential)
