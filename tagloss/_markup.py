@@ -74,7 +74,7 @@ def format_settings(row: pd.DataFrame) -> str:
     """Write the covariates in a frame of one row, as in ``sex = M, length = 112.4``."""
 
     def short(value: Any) -> str:
-        inexact = isinstance(value, float | np.floating) and abs(value) < 1000
+        inexact = isinstance(value, float | np.floating) and abs(float(value)) < 1000
         return f"{value:.4g}" if inexact else format_cell(value)
 
     values = ((name, column.iloc[0]) for name, column in row.items())
@@ -85,8 +85,8 @@ def latex_text(text: str) -> str:
     """Escape text for pdfLaTeX. A character that it cannot set is shown as its code point."""
 
     def character(mark: str) -> str:
-        base, *accents = unicodedata.normalize("NFD", mark)
-        latin = base.isascii() and len(accents) == 1 and ord(mark) < 0x180
+        parts = unicodedata.normalize("NFD", mark)
+        latin = parts[0].isascii() and len(parts) == 2 and ord(mark) < 0x180
         if mark.isprintable() and (mark.isascii() or latin or mark in _SAFE_IN_LATEX):
             return mark
         return f"(U+{ord(mark):04X})"

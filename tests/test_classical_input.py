@@ -61,7 +61,7 @@ def test_zero_counts_in_interval_retention():
     assert_allclose(found.loc[3, ["lower", "upper"]].tolist(), [2 * share / (1 + share), 1])
 
 
-@pytest.mark.filterwarnings("ignore::tagloss.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore::tagloss.BoundaryWarning", "ignore:Inverse-variance")
 @pytest.mark.parametrize(
     ("estimator", "options"),
     [
@@ -123,6 +123,11 @@ def test_estimates_out_of_range_warn():
         classical.concurrent_shedding_ratio(30, 20, double_released=100, single_released=100)
     with pytest.warns(tagloss.ApproximationWarning, match="shed = -"):
         classical.shedding_regression(TABLE.assign(time=[4, 3, 2, 1]))
+
+
+def test_weights_from_small_counts_warn():
+    with pytest.warns(tagloss.ApproximationWarning, match="counts below 5"):
+        classical.shedding_regression(TABLE, weights="variance")
 
 
 def survival(*values, **options):

@@ -93,13 +93,15 @@ def test_best_split_for_power_beats_a_grid(study):
     assert power(best) >= max(power(split) for split in splits if split[2:].sum() > 60)
 
 
-def test_best_split_between_groups_is_neymans():
-    releases = pd.DataFrame({"sex": ["F", "M"], "released": "AA", "count": 1000})
-    guesses = {"shed": 0.05, "shed.sex[T.M]": 1.2}
-    study = Study("shed ~ sex", guesses, releases, strata="sex", **FISHERY)
-    best = study.best_split(2000, "shed.sex[T.M]", exclude="A")
-    cv = study.standard_errors()["cv"]
-    assert best["count"].tolist() == (2000 * cv / cv.sum()).round().tolist()
+@pytest.mark.parametrize("size", [2, 9])
+def test_best_split_among_groups_is_neymans(size):
+    releases = pd.DataFrame({"site": range(size), "released": "AA", "count": 1000})
+    guesses = {f"shed.C(site)[{k}]": k / 3 - 4 for k in range(size)}
+    study = Study("shed ~ 0 + C(site)", guesses, releases, strata="site", **FISHERY)
+    best = study.best_split(9000).query("released == 'AA'")
+    cv = study.standard_errors()["cv"].to_numpy()
+    assert best["count"].sum() == 9000
+    assert np.abs(best["count"] - 9000 * cv / cv.sum()).max() < 1
 
 
 def test_minimum_for_one_combination(study):

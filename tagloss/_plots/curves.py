@@ -11,7 +11,7 @@ import pandas as pd
 from tagloss._plots.canvas import Canvas, check_fit, colour, line_style
 from tagloss._plots.groups import Group, find_groups
 from tagloss._plots.observed import draw_points, observe
-from tagloss._plots.traces import read_span, trace
+from tagloss._plots.traces import Span, Trace, read_span
 from tagloss._results.queries import Tags
 from tagloss._results.results import TagLossResults
 
@@ -71,7 +71,7 @@ def plot_retention(
     check_fit(results)
     canvas, span = Canvas(results, ax, unit), read_span(results, times)
     groups = find_groups(canvas, results.model, exog, tags)
-    tables = [trace(canvas, results, results.retention, g, span, alpha, method) for g in groups]
+    tables = [Trace(canvas, results, group, span).retention(alpha, method) for group in groups]
     if observed and results.model._held_problem is None:
         canvas.note("No points: the records were removed.")
         observed = False
@@ -118,11 +118,11 @@ def plot_hazard(
     # A Weibull hazard can be infinite at 0.
     span = (start + (stop - start) / 200, stop)
     groups = find_groups(canvas, results.model, exog, tags)
-    tables = [trace(canvas, results, results.hazard, g, span, alpha, method) for g in groups]
+    tables = [Trace(canvas, results, group, span).hazard(alpha, method) for group in groups]
     top = _ceiling(tables)
     for group, table in zip(groups, tables, strict=True):
         if np.isinf(table["estimate"]).all():
-            canvas.note(f"The rate of {group.label} is infinite.")
+            canvas.note(f"{group.label}: the rate is infinite.")
         if any("alone" in results._structure.designs[name].variables for name in group.formulas):
             canvas.note("Curves are for a tag on its own.")
     bounded = [table.replace({"upper": {np.inf: 1e3 * top}}) for table in tables]
@@ -141,7 +141,7 @@ def _ceiling(tables: Sequence[pd.DataFrame]) -> float:
     return float(1.1 * (limit or 3 * highest["lower"]) or 1)
 
 
-def padded(span: tuple[float, float]) -> tuple[float, float]:
+def padded(span: Span) -> Span:
     """Return limits for an axis, with room for points at its ends."""
     margin = 0.04 * (span[1] - span[0])
     return span[0] - margin, span[1] + margin

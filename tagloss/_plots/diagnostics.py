@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from tagloss._plots.canvas import Canvas, check_fit
 from tagloss._plots.curves import draw_curves, padded
 from tagloss._plots.groups import find_groups
 from tagloss._plots.observed import draw_points, observe
-from tagloss._plots.traces import trace
+from tagloss._plots.traces import Trace
 from tagloss._results.queries import Tags
 from tagloss._results.results import TagLossResults
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Source = pd.DataFrame | TagLossModel | TagLossResults
+Source: TypeAlias = pd.DataFrame | TagLossModel | TagLossResults
 
 
 def plot_log_retention(
@@ -115,7 +115,7 @@ class _Diagnostic:
                 "animals followed from their tagging with a second tag or a permanent mark."
             )
         self.curves = [
-            trace(self.canvas, source, source.retention, group, self.span, alpha, "wald")
+            Trace(self.canvas, source, group, self.span).line()
             for group in self.groups
             if isinstance(source, TagLossResults)
         ]

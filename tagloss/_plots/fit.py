@@ -49,10 +49,10 @@ def plot_fit(
     if outcomes.nunique() > _MOST_SYMBOLS:
         outcomes = outcomes.where(table["released"] == table["recaptured"], "Lost a tag")
         outcomes = outcomes.where(outcomes == "Lost a tag", "Kept every tag")
-    shades = {"cmap": "viridis", "vmin": 0, "vmax": results._census.longest or 1}
+    shades: dict[str, Any] = {"cmap": "viridis", "vmin": 0, "vmax": results._census.longest or 1}
     for index, (label, part) in enumerate(table.groupby(outcomes, sort=False)):
-        style = {"marker": marker(index), "s": 18, "edgecolors": "black", "linewidths": 0.3}
-        dots = ax.scatter(part["expected"], part["observed"], c=part["time"], **shades, **style)
+        style = {**shades, "marker": marker(index), "s": 18, "edgecolors": "k", "linewidths": 0.3}
+        dots = ax.scatter(part["expected"], part["observed"], c=part["time"], **style)
         symbol = canvas.symbol(marker=marker(index), markersize=4, color=GREY, linestyle="")
         canvas.key(symbol, str(label))
     _square_root_axes(ax, top)
@@ -66,9 +66,10 @@ def _square_root_axes(ax: Axes, top: float) -> None:
     # Odd extensions leave a margin below 0, so that empty cells are not cut in half.
     scale = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * np.square(x))
     ticker = import_extra("matplotlib.ticker", "plot")
-    rough = top * (np.arange(1, 5) / 4.3) ** 2
-    power = 10 ** np.floor(np.log10(rough))
-    ticks = np.unique([0, *np.round(np.floor(rough / power) * power)])
+    ticks = [0.0]
+    for tick in np.outer(10 ** np.arange(np.log10(top) // 1 + 1), [1, 2, 5]).ravel():
+        if tick <= top and np.sqrt(tick) - np.sqrt(ticks[-1]) > np.sqrt(top) / 6:
+            ticks.append(tick)
     ax.set_xscale("function", functions=scale)
     ax.set_yscale("function", functions=scale)
     ax.set(xlim=(-top / 900, top), ylim=(-top / 900, top))

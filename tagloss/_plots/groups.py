@@ -33,6 +33,8 @@ class Group:
     combinations: list[Combination]
     formulas: list[str]
     exog: pd.DataFrame
+    # Whether every curve is for the same tags, which then need no naming.
+    brief: bool
 
     @property
     def tags(self) -> str:
@@ -55,7 +57,10 @@ class Group:
     @property
     def label(self) -> str:
         """The tags and the covariates, for a legend."""
-        return ", ".join(filter(None, [self.name, format_settings(self.exog)]))
+        settings = format_settings(self.exog)
+        if not settings:
+            return self.name
+        return settings if self.brief else f"{self.name}, {settings}"
 
     def members(self) -> tuple[Array, list[str]]:
         """Mark the records at the group's factor levels, and list the numbers that this ignores."""
@@ -82,7 +87,7 @@ def find_groups(canvas: Canvas, model: TagLossModel, exog: Any, tags: Tags) -> l
         curve = parameters.curves[each[0]]
         key = (tuple(layout.slots), type(curve), repr(vars(curve))) if tags is None else each
         alike.setdefault(key, (layout, []))[1].append(each)
-    groups = []
+    groups, brief = [], tags is None and len(alike) == 1
     for layout, combinations in alike.values():
         formulas, names = needed_columns(structure, layout)
         if exog is None:
@@ -92,7 +97,7 @@ def find_groups(canvas: Canvas, model: TagLossModel, exog: Any, tags: Tags) -> l
             values = covariates_of(structure, given, names)
             frame = pd.DataFrame(values, range(len(given))).drop_duplicates()
         rows = range(len(frame) if names else 1)
-        groups += [Group(model, combinations, formulas, frame.iloc[[row]]) for row in rows]
+        groups += [Group(model, combinations, formulas, frame.iloc[[row]], brief) for row in rows]
     if exog is None and tags is None and len(groups) > MOST_CURVES:
         canvas.note(f"The first {MOST_CURVES} of {len(groups)} curves; choose with exog= or tags=.")
         return groups[:MOST_CURVES]

@@ -105,11 +105,11 @@ def draw_points(
     shifted = import_extra("matplotlib.transforms", "plot").offset_copy
     for k, (owners, table) in enumerate(sets):
         shade = colour(owners[0]) if len(owners) == 1 else GREY
-        style = {"marker": marker(owners[0]), "markersize": 3.5, "color": shade}
+        style: dict[str, Any] = {"marker": marker(owners[0]), "markersize": 3.5, "color": shade}
         # Bars at the same time would hide each other.
         aside = shifted(ax.transData, ax.figure.figure, 2 * k - len(sets) + 1, units="points")
-        value, *ends = (scale(table[name].to_numpy()) for name in ("estimate", "lower", "upper"))
-        ax.vlines(table["time"], *ends, color=shade, linewidth=0.6, alpha=0.6, transform=aside)
+        value, low, high = scale(table[["estimate", "lower", "upper"]].to_numpy().T)
+        ax.vlines(table["time"], low, high, color=shade, linewidth=0.6, alpha=0.6, transform=aside)
         ax.plot(table["time"], value, linestyle="", transform=aside, gid="observed", **style)
         if len(owners) == 1:
             symbols[owners[0]] = style

@@ -13,7 +13,6 @@ from tagloss._engine.quantities import Linear, Quantity
 from tagloss._errors import TagLossError, check_alpha, check_choice
 from tagloss._markup import format_settings
 from tagloss._plots.canvas import GREY, MOST_CURVES, Canvas, check_fit, line_style
-from tagloss._results.queries import rate_queries
 from tagloss._results.results import TagLossResults
 
 if TYPE_CHECKING:
@@ -94,7 +93,7 @@ def plot_profile(
 
 def _targets(results: TagLossResults) -> dict[str, list[_Target]]:
     targets: dict[str, list[_Target]] = {}
-    for labels, quantity, link in rate_queries(results._structure, results._census, None):
+    for labels, quantity, link in results._rate_queries(None):
         settings = labels.iloc[:, 1:].drop(columns="tag", errors="ignore")
         for row, name in enumerate(labels.iloc[:, 0]):
             target = _Target(format_settings(settings.iloc[[row]]), quantity, row, link)
@@ -129,7 +128,8 @@ def _deviances(results: TagLossResults, target: _Target, height: float) -> tuple
         grid = link.forward(low + (high - low) * np.linspace(1e-4, 1 - 1e-4, _POINTS))
     else:
         open_ends = [min(known) - 5 * step, max(known) + 5 * step]
-        grid = np.linspace(*np.where(np.isfinite(ends), ends, open_ends), _POINTS)
+        low, high = np.where(np.isfinite(ends), ends, open_ends)
+        grid = np.linspace(low, high, _POINTS)
     points = np.array([profile.near(value) for value in np.union1d(grid, known)])
     points = points[np.argsort(points[:, 0])]
     points = points[np.isfinite(points[:, 0])]

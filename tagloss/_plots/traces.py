@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
+from tagloss._engine.families import Exponential, Piecewise
 from tagloss._engine.jet import Array
 from tagloss._errors import TagLossError
 from tagloss._plots.canvas import Canvas
 from tagloss._plots.groups import Group
-from tagloss._results.queries import read_ages
+from tagloss._results.intervals import natural
+from tagloss._results.queries import Query, read_ages
 from tagloss._results.results import TagLossResults
 
+Span = tuple[float, float]
 _POINTS = 200
 # A profile costs many refits for each age, so it is found at a few and interpolated.
 _KNOTS = 13
+_COLUMNS = ["time", "estimate", "lower", "upper"]
 
 
-def read_span(results: TagLossResults, times: Any) -> tuple[float, float]:
+def read_span(results: TagLossResults, times: Any) -> Span:
     """Return the first and last age to draw."""
     if times is None:
         return 0.0, results._census.longest or 1.0
@@ -32,69 +35,93 @@ def read_span(results: TagLossResults, times: Any) -> tuple[float, float]:
     return start, stop
 
 
-def trace(
-    canvas: Canvas,
-    results: TagLossResults,
-    quantity: Callable[..., pd.DataFrame],
-    group: Group,
-    span: tuple[float, float],
-    alpha: float,
-    method: str,
-) -> pd.DataFrame:
-    """Return ``time``, ``estimate``, ``lower`` and ``upper`` of retention or of the hazard."""
-    exog = None if group.exog.columns.empty else group.exog
+class Trace:
+    """One group's retention or hazard over a span, as tables of `_COLUMNS`."""
 
-    def at(ages: Array, how: str) -> pd.DataFrame:
-        table = quantity(ages, exog, group.tags, alpha=alpha, method=how)
-        return table[["time", "estimate", "lower", "upper"]]
+    def __init__(self, canvas: Canvas, results: TagLossResults, group: Group, span: Span) -> None:
+        self._canvas, self._results, self._group = canvas, results, group
+        self._exog = None if group.exog.columns.empty else group.exog
+        start, stop = span[0], self._last_valid_age(span)
+        if stop < span[1]:
+            canvas.note("A curve ends where its additive hazard reaches 0.")
+        structure = results._structure
+        yearly = structure.clock == "age" and structure.timed
+        breaks = np.array(np.arange(1, stop) if yearly else structure.rule.breaks, dtype=float)
+        self._breaks = breaks[(breaks > start) & (breaks * (1 + 1e-4) < stop)]
+        jumps = np.concatenate([self._breaks, self._breaks * (1 + 1e-4)])
+        self._ages = np.union1d(np.linspace(start, stop, _POINTS), jumps)
+        # Curves bend most near the start.
+        spread = start + (stop - start) * np.linspace(0, 1, _KNOTS) ** 1.6
+        self._knots = np.union1d(np.minimum(spread, stop), jumps)
 
-    method = results._inference.choose(method)
-    start, stop = span[0], _last_valid_age(results, group, span)
-    if stop < span[1]:
-        canvas.note("A curve ends where its additive hazard reaches 0.")
-    jumps = _jumps(results, start, stop)
-    fine = np.union1d(np.linspace(start, stop, _POINTS), jumps)
-    boundary = results._maximum.on_boundary
-    if not results.converged or (method == "wald" and not boundary):
-        return at(fine, "wald")
-    # Curves bend most near the start.
-    knots = np.union1d(start + (stop - start) * np.linspace(0, 1, _KNOTS) ** 1.6, jumps)
-    coarse = at(np.minimum(knots, stop), method)
-    table = pd.DataFrame({name: _interpolate(knots, coarse[name], fine) for name in coarse})
-    if not boundary:
-        table["estimate"] = at(fine, "wald")["estimate"]
-    if table["estimate"].isna().all():
-        canvas.note(f"The records do not determine {group.label}.")
-    return table.assign(time=fine)
+    def line(self) -> pd.DataFrame:
+        """Return the fitted retention alone."""
+        values = self._results._inference.point_estimates(self._query(self._ages).quantity)[0]
+        return self._checked(
+            pd.DataFrame({"time": self._ages, "estimate": natural(values, "kept")})
+        )
+
+    def retention(self, alpha: float, method: str) -> pd.DataFrame:
+        """Return retention with its band."""
+        table = self._band(self._results.retention, alpha, method)
+        return table.assign(estimate=self.line()["estimate"])
+
+    def hazard(self, alpha: float, method: str) -> pd.DataFrame:
+        """Return the hazard with its band."""
+        hazard = self._results.hazard
+        if self._stepwise():
+            ends = np.append(self._breaks, self._ages[-1])
+            middles = (np.append(self._ages[0], self._breaks) + ends) / 2
+            pieces = self._at(hazard, middles, alpha, method)
+            table = pieces.iloc[np.searchsorted(ends, self._ages)].assign(time=self._ages)
+        else:
+            table = self._band(hazard, alpha, method)
+            if not self._results._maximum.on_boundary:
+                table["estimate"] = self._at(hazard, self._ages, alpha, "wald")["estimate"]
+        return self._checked(table.reset_index(drop=True))
+
+    def _at(self, quantity: Any, ages: Array, alpha: float, method: str) -> pd.DataFrame:
+        return quantity(ages, self._exog, self._group.tags, alpha=alpha, method=method)[_COLUMNS]
+
+    def _band(self, quantity: Any, alpha: float, method: str) -> pd.DataFrame:
+        if not uses_profile(self._results, method):
+            return self._at(quantity, self._ages, alpha, method)
+        coarse = self._at(quantity, self._knots, alpha, method)
+        columns = {name: _interpolate(self._knots, coarse[name], self._ages) for name in coarse}
+        return pd.DataFrame(columns).assign(time=self._ages)
+
+    def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        if table["estimate"].isna().any():
+            self._canvas.note("A line is missing where the records do not determine it.")
+        return table
+
+    def _stepwise(self) -> bool:
+        structure, group = self._results._structure, self._group
+        timed = any("time" in structure.designs[name].variables for name in group.formulas)
+        curve = structure.parameters.curves[group.combinations[0][0]]
+        return isinstance(curve, Exponential | Piecewise) and not timed
+
+    def _query(self, ages: Array) -> Query:
+        (query,) = self._results._retention_queries(ages, self._exog, self._group.tags, "kept")
+        self._results._check_hazards(query)
+        return query
+
+    def _last_valid_age(self, span: Span) -> float:
+        """Find where an additive hazard turns negative, as it may past a group's own recaptures."""
+        parameters = self._results._structure.parameters
+        if any(parameters.link_of(name) == "additive" for name in self._group.formulas):
+            for age in np.linspace(*span, 51)[:0:-1]:
+                try:
+                    self._query(np.array([age]))
+                except TagLossError:
+                    continue
+                return float(age)
+        return span[1]
 
 
-def _jumps(results: TagLossResults, start: float, stop: float) -> Array:
-    """Return the ages on either side of each step in the hazard."""
-    structure = results._structure
-    yearly = structure.clock == "age" and structure.timed
-    breaks = np.array(np.arange(1, stop) if yearly else structure.rule.breaks, dtype=float)
-    breaks = breaks[(breaks > start) & (breaks * (1 + 1e-4) < stop)]
-    return np.concatenate([breaks, breaks * (1 + 1e-4)])
-
-
-def _last_valid_age(results: TagLossResults, group: Group, span: tuple[float, float]) -> float:
-    """Find where an additive hazard turns negative, as it may beyond a group's own recaptures."""
-    structure, (start, stop) = results._structure, span
-    ages = np.linspace(start, stop, _POINTS)
-    additive = [f for f in group.formulas if structure.parameters.link_of(f) == "additive"]
-    if not (additive and structure.timed):
-        return stop
-
-    def valid(age: float) -> bool:
-        try:
-            for each in results._animals(group.tags, group.exog if group.exog.size else None):
-                query = each.query(np.array([age]), lambda outcomes: outcomes.log_any(), "identity")
-                results._check_hazards(query)
-        except TagLossError:
-            return False
-        return True
-
-    return next((float(age) for age in ages[:0:-4] if valid(age)), stop)
+def uses_profile(results: TagLossResults, method: str) -> bool:
+    """Say whether a curve's band comes from the profile likelihood."""
+    return results._inference.choose(method) == "profile" or bool(results._maximum.on_boundary)
 
 
 def _interpolate(knots: Array, column: pd.Series, ages: Array) -> Array:

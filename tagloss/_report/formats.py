@@ -20,7 +20,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
   max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc; }
 p { max-width: 48rem; }
-.alert { font-weight: 600; background: #fff4e0; border-left: 4px solid #e69f00; padding: .5rem 1rem; }
+.alert { font-weight: 600; background: #fff4e0; border-left: 4px solid #e69f00;
+  padding: .5rem 1rem; }
 .scroll { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums;
   border-top: 2px solid; border-bottom: 2px solid; }

@@ -49,6 +49,9 @@ _CURVES: dict[type[Curve], str] = {
 
 def methods_paragraph(fit: TagLossResults, alpha: float, interval: str, unit: str | None) -> str:
     """Describe a fit whose rates have intervals of the kind `interval`."""
+    libraries = in_words(
+        f"{m.__name__} {m.__version__}" for m in (statsmodels, patsy, np, scipy, pd)
+    )
     sentences = [
         *_records(fit),
         *_likelihood(fit),
@@ -57,7 +60,7 @@ def methods_paragraph(fit: TagLossResults, alpha: float, interval: str, unit: st
         *_assumptions(fit),
         *_inference(fit, alpha, interval),
         f"The software was tagloss {__version__}, on Python {platform.python_version()} with "
-        f"{in_words(f'{m.__name__} {m.__version__}' for m in (statsmodels, patsy, np, scipy, pd))}.",
+        f"{libraries}.",
     ]
     return " ".join(sentences)
 
@@ -135,7 +138,7 @@ def _likelihood(fit: TagLossResults) -> Iterator[str]:
         )
     if census.permanent < 1:
         who = "Other animals" if census.permanent else "Animals"
-        yield f"{who} that had lost every tag could not be recognised, which the likelihood allows for."
+        yield f"{who} that had lost every tag were unrecognisable, as the likelihood allows."
     problem = model._held_problem
     if census.first_entry > 0 or (problem is not None and (problem.rows.entry > 0).any()):
         yield (
@@ -156,7 +159,10 @@ def _curve(fit: TagLossResults, tag: str) -> str:
     timed = formula is not None and structure.clock in structure.designs[formula].variables
     if isinstance(curve, families.Annual):
         change = "changed" if timed else "did not change"
-        return f"was a product of yearly probabilities that {change} with tag age (Fabrizio et al. 1999)"
+        return (
+            f"was a product of yearly probabilities that {change} with tag age "
+            "(Fabrizio et al. 1999)"
+        )
     rate = "an additive" if isinstance(curve, families.Additive) else "a"
     limit = ", kept non-negative" if isinstance(curve, families.Additive) else ""
     if timed:
@@ -196,7 +202,7 @@ def _parameters(fit: TagLossResults, unit: str | None) -> Iterator[str]:
         for name, formula in parameters.formulas.items()
     ]
     if formulas:
-        yield f"The model's {'formulas were' if formulas[1:] else 'formula was'} {in_words(formulas)}."
+        yield f"The {'formulas were' if formulas[1:] else 'formula was'} {in_words(formulas)}."
     for name, value in parameters.fixed.items():
         if isinstance(value, str):
             yield f"The parameter {name} was held at the value in {value!r} wherever that had one."
@@ -246,7 +252,7 @@ def _inference(fit: TagLossResults, alpha: float, interval: str) -> Iterator[str
     first = "iteratively reweighted Gauss-Newton" if first == "irls" else first
     search = "Newton's method" if first == "newton" else f"{first} and then Newton's method"
     if not fit.converged:
-        yield f"The search by {search} did not converge: these are not maximum-likelihood estimates."
+        yield f"The search by {search} did not converge, so the values shown are not a maximum."
         return
     yield f"The likelihood was maximised by {search}."
     if fit.cov_type == "nonrobust":
@@ -258,8 +264,8 @@ def _inference(fit: TagLossResults, alpha: float, interval: str) -> Iterator[str
     student = f", from Student's t on {fit.df_resid_inference:,} df" if fit.use_t else ""
     yield f"Rates are given with {100 * (1 - alpha):g}% {kind}{student}."
     if fit.at_boundary.any():
-        limit = "" if fit.model._held_problem is None else " and a one-sided profile interval"
+        limit = "" if fit.model._held_problem is None else ", and a one-sided profile interval"
         yield (
-            f"The maximum lay on a boundary ({in_words(fit.params.index[fit.at_boundary])}); a rate "
-            f"there has no standard error{limit}, and the other standard errors take it as known."
+            f"The maximum lay on a boundary ({in_words(fit.params.index[fit.at_boundary])}). A "
+            f"rate there has no standard error{limit}; the other standard errors take it as known."
         )

@@ -14,6 +14,7 @@ from tagloss._errors import TagLossError
 from tagloss._markup import Table
 from tagloss._plots import plot_fit, plot_hazard, plot_retention
 from tagloss._plots.canvas import SIZE, blank_axes
+from tagloss._plots.traces import uses_profile
 from tagloss._report.document import Heading, Paragraph, Part, Picture
 from tagloss._report.methods import methods_paragraph
 from tagloss._results import summary
@@ -77,7 +78,7 @@ def _figures(fit: TagLossResults, options: Options) -> Iterator[Part]:
     level = f"{100 * (1 - options.alpha):g}%"
     has_records = fit.model._held_problem is not None
     boundary = fit._maximum.on_boundary
-    profiled = boundary or fit._inference.choose(options.method) == "profile"
+    profiled = uses_profile(fit, options.method)
     bands = f", with pointwise {level} {'profile-likelihood' if profiled else 'Wald'} bands"
     bands *= bool(fit.converged and len(fit.params) and (has_records or not boundary))
     points = f" Points are each interval's own estimate, with {level} score intervals."

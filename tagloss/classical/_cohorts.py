@@ -162,8 +162,8 @@ def combine_cohorts(
         fit = _averaged(_separate_fits(counts, labels[used], regression, weights, cov_type), method)
     if method != "pooled":
         intervals.insert(0, "cohort", labels)
-    title = f"{LINEAR[regression]} regression, cohorts: {method}, weights: {weights}"
-    return fit.natural().results(title, intervals)
+    title = f"{LINEAR[regression]} regression, cohorts: {method}"
+    return fit.natural().results(title, intervals, weights, counts.least)
 
 
 def _design(time: Array, labels: Array, retain: str, breaks: Array) -> dict[str, Array]:
@@ -243,4 +243,4 @@ def cohort_linear_model(
     intervals = given.frame().assign(note=notes)
     intervals.insert(0, "cohort", labels)
     fit = fit_linear(points, columns, cov_type, fix).natural()
-    return fit.results(f"Linear model for several releases, weights: {weights}", intervals)
+    return fit.results("Linear model for several releases", intervals, weights, counts.least)

@@ -62,8 +62,16 @@ class Fit:
         slopes = np.diag(np.where(logged, values, 1.0))
         return self.transformed(dict(zip(names, values, strict=True)), slopes)
 
-    def results(self, method: str, intervals: pd.DataFrame) -> RegressionResults:
-        """Return the public results, with a warning for any estimate that cannot be true."""
+    def results(
+        self, method: str, intervals: pd.DataFrame, weights: str, least: float
+    ) -> RegressionResults:
+        """Return the public results, with warnings. `least` is the least count behind a weight."""
+        if weights == "variance" and least < 5:
+            warn(
+                "Inverse-variance weights from counts below 5 bias the estimates. Use wider "
+                'intervals, weights="returns" for retention, or a likelihood model.',
+                ApproximationWarning,
+            )
         impossible = [
             f"{name} = {value:.4g}"
             for name, value in self.params.items()
@@ -75,8 +83,9 @@ class Fit:
                 "kept within it; leave that parameter out, or use a likelihood model.",
                 ApproximationWarning,
             )
+        title = f"{method}, weights: {weights}"
         return RegressionResults(
-            method, self.params, self.covariance, intervals, self.points, self.exog, self.df
+            title, self.params, self.covariance, intervals, self.points, self.exog, self.df
         )
 
 

@@ -145,5 +145,6 @@ def mortality_regression(
         spread[0, 0] -= 1 / released
         fit = replace(fit, covariance=spread)
     tags = "double" if returns is None else "single"
-    title = f"Mortality regression for {tags} tags, weights: {weights}"
-    return _rates(fit, released).results(title, intervals.assign(time=time, note=notes))
+    title = f"Mortality regression for {tags} tags"
+    intervals = intervals.assign(time=time, note=notes)
+    return _rates(fit, released).results(title, intervals, weights, seen[used].min())

@@ -101,7 +101,7 @@ def shedding_regression(
     if weights is None:
         weights = "variance" if method == "log-ratio" else "returns"
     points = points_of(counts, method, weights, cov_type)
-    title = f"{_TITLES[method]} regression, weights: {weights}"
+    title = f"{_TITLES[method]} regression"
     if method in LINEAR:
         fit = fit_line(points, method, cov_type).natural()
     else:
@@ -111,4 +111,4 @@ def shedding_regression(
         rate = float(counts.total @ loss / (counts.total @ counts.time))
         fit = fit_curve(points, transform, curve, fixed or {}, rate, cov_type)
         title += f", curve: {curve}" + (f", fixed: {dict(fixed)}" if fixed else "")
-    return fit.results(title, given.frame().assign(note=notes))
+    return fit.results(title, given.frame().assign(note=notes), weights, counts.least)

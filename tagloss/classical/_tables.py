@@ -88,6 +88,11 @@ class Counts:
         """Whether either count is 0."""
         return (self.both == 0) | (self.lost == 0)
 
+    @property
+    def least(self) -> float:
+        """The smallest count."""
+        return float(min(self.both.min(), self.lost.min()))
+
     def adjusted(self, where: Array | None = None) -> Counts:
         """Add 1/2 to both counts of the marked intervals; by default, of those with a zero."""
         half = 0.5 * (self.has_zero if where is None else where)

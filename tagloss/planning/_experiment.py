@@ -151,7 +151,8 @@ def _cell_weights(problem: Problem, point: Array) -> Array:
         for block, rows in problem.likelihood.spans():
             for cell, log_weight in enumerate(block.log_weights(block.evaluate(point, None))[0]):
                 weights[cell, rows] = np.exp(log_weight.value)
-    return weights
+    # The engine keeps an impossible outcome's log finite.
+    return np.where(weights < 1e-90, 0.0, weights)
 
 
 def _check_no_learnt_terms(structure: Structure) -> None:

@@ -17,13 +17,14 @@ Loss = Callable[[Array], float]
 Split = tuple[int, ...]
 # No lot is quite empty in the continuous search, since the loss can jump there.
 _LEAST_SHARE = 1e-6
+_FEW_LOTS = 6
 
 
 def best_counts(loss: Loss, costs: Array, budget: float, least: Array) -> Array:
     """Return the best counts of at least `least`: first as real numbers, then whole ones."""
-    ideal = _best_shares(loss, costs, max(budget - float(costs @ least), 0), least)
+    ideal = _best_real_counts(loss, costs, max(budget - float(costs @ least), 0), least)
     # Of many lots, those that the ideal leaves at their least are not worth trying.
-    open_lots = np.flatnonzero((ideal - least > 0.01) | (len(costs) <= 6))
+    open_lots = np.flatnonzero((ideal - least > 0.01) | (len(costs) <= _FEW_LOTS))
     exchanges = _Exchanges(costs, budget, least, open_lots)
 
     @cache
@@ -37,29 +38,56 @@ def best_counts(loss: Loss, costs: Array, budget: float, least: Array) -> Array:
     return np.array(best, dtype=float)
 
 
-def _best_shares(loss: Loss, costs: Array, spare: float, least: Array) -> Array:
-    size = len(costs)
+def _best_real_counts(loss: Loss, costs: Array, spare: float, least: Array) -> Array:
+    def loss_of(shares: Array) -> float:
+        return loss(least + np.maximum(shares, _LEAST_SHARE) * spare / costs)
 
-    def counts(shares: Array) -> Array:
-        return least + np.maximum(shares, _LEAST_SHARE) * spare / costs
+    return least + _best_shares(loss_of, len(costs)) * spare / costs if spare > 0 else least
 
-    even = np.full(size, 1 / size)
-    start = loss(counts(even))
-    if size == 1 or spare <= 0:
-        return counts(even)
-    unit = max(abs(start), 1.0)
+
+def _best_shares(loss: Loss, size: int) -> Array:
+    """Few lots get any share, so search the promising ones, and then let in any that would help."""
+
+    def even(lots: Array) -> Array:
+        return np.bincount(lots, minlength=size) / len(lots)
+
+    def after_shift(shares: Array) -> Array:
+        return np.array([loss(shares + 1e-4 * (lot - shares)) for lot in np.eye(size)])
+
+    shares, number = even(np.arange(size)), _FEW_LOTS
+    order, here = np.argsort(after_shift(shares)), loss(shares)
+    while number < size and loss(even(order[:number])) > here:
+        number *= 2
+    searched = order[:number]
+    while True:
+        shares = _descend(loss, shares, searched)
+        losses, here = after_shift(shares), loss(shares)
+        rivals = [k for k in np.argsort(losses) if losses[k] < here and k not in searched]
+        if not rivals:
+            return shares
+        searched = np.append(searched, rivals[:_FEW_LOTS])
+
+
+def _descend(loss: Loss, shares: Array, lots: Array) -> Array:
+    """Return the best shares that leave all but `lots` empty."""
+
+    def spread(own: Array) -> Array:
+        return np.bincount(lots, own, len(shares))
+
+    start = 0.9 * shares[lots] / shares[lots].sum() + 0.1 / len(lots)
+    first = loss(spread(start))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
         end = minimize(
-            lambda shares: min((loss(counts(shares)) - start) / unit, 1e3),
-            even,
+            lambda own: min((loss(spread(own)) - first) / max(abs(first), 1.0), 1e3),
+            start,
             method="SLSQP",
-            bounds=[(_LEAST_SHARE, 1)] * size,
+            bounds=[(_LEAST_SHARE, 1)] * len(lots),
             constraints={"type": "eq", "fun": lambda x: x.sum() - 1, "jac": np.ones_like},
             options={"ftol": 1e-11, "eps": 1e-7, "maxiter": 300},
         )
-    shares = np.where(end.x < 10 * _LEAST_SHARE, 0, end.x)
-    return least + shares / shares.sum() * spare / costs
+    own = np.where(end.x < 10 * _LEAST_SHARE, 0, end.x)
+    return spread(own / own.sum())
 
 
 class _Exchanges:
