@@ -17,6 +17,7 @@ _TRUTH = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), 1.0),
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0"), 0.0),
 }
+ROLES = ("released", "recaptured", "time", "count", "entry", "permanent")
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -67,6 +68,31 @@ def get_column(data: pd.DataFrame, name: Any, *keywords: str) -> pd.Series:
             f"columns are {listing(data.columns)}."
         )
     return data[found]
+
+
+def find_role(data: pd.DataFrame, role: str, name: Any) -> pd.Series | None:
+    """Return the column that a keyword names. None asks for the role's own name, if present."""
+    found = match_column(data.columns, role if name is None else name)
+    if role == "permanent" and isinstance(name, bool | np.bool_):
+        return pd.Series(bool(name), data.index, name=role)
+    if role == "released" and isinstance(name, str) and name != role:
+        # A column of counts may be named after a label, and a long word is a mistyped column.
+        like_label = "+" in name or len(name) < 5 or name.isupper()
+        if like_label and (found is None or _holds_numbers(data[found])):
+            return pd.Series(name, data.index, name=role)
+    if name is None and found is None:
+        return None
+    return get_column(data, role if name is None else name, role)
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    return pd.to_numeric(column.head(100), errors="coerce").notna().any()
+
+
+def role_columns(data: pd.DataFrame, **names: Any) -> dict[str, pd.Series]:
+    """Return the column of each role that has one; see `find_role`."""
+    found = {role: find_role(data, role, name) for role, name in names.items()}
+    return {role: column for role, column in found.items() if column is not None}
 
 
 def refuse_rows(column: pd.Series, bad: Array, problem: str, fix: str) -> NoReturn:

@@ -1,6 +1,8 @@
 """Sizes past which input is refused, before it can fill the memory."""
 
 MAX_ROWS = 10_000_000
+# A spreadsheet's own limit.
+MAX_COLUMNS = 16_384
 MAX_FILE_BYTES = 2_000_000_000
 MAX_TAGS = 8
 MAX_TAG_TYPES = 100

@@ -18,11 +18,9 @@ from tagloss._files.delimited import HEAD, Row
 from tagloss._files.furniture import without_furniture
 from tagloss._files.header import find_table
 from tagloss._files.values import tidy
-from tagloss._limits import MAX_ARRAY_CELLS, MAX_FILE_BYTES
+from tagloss._limits import MAX_ARRAY_CELLS, MAX_COLUMNS, MAX_FILE_BYTES
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
-# A spreadsheet's own limit.
-MAX_COLUMNS = 16_384
 _BLOCK_CELLS = 200_000
 
 

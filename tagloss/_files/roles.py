@@ -9,29 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tagloss import _columns
+from tagloss._columns import ROLES
 from tagloss._errors import RecordError, listing
 from tagloss._sample import read_sample, require_animals
-
-ROLES = ("released", "recaptured", "time", "count", "entry", "permanent")
-
-
-def find_role(data: pd.DataFrame, role: str, name: Any) -> pd.Series | None:
-    """Return the column that a keyword names. None asks for the role's own name, if present."""
-    found = _columns.match_column(data.columns, role if name is None else name)
-    if role == "permanent" and isinstance(name, bool | np.bool_):
-        return pd.Series(bool(name), data.index, name=role)
-    if role == "released" and isinstance(name, str) and name != role:
-        # A column of counts may be named after a label, and a long word is a mistyped column.
-        like_label = "+" in name or len(name) < 5 or name.isupper()
-        if like_label and (found is None or _holds_numbers(data[found])):
-            return pd.Series(name, data.index, name=role)
-    if name is None and found is None:
-        return None
-    return _columns.get_column(data, role if name is None else name, role)
-
-
-def _holds_numbers(column: pd.Series) -> bool:
-    return pd.to_numeric(column.head(100), errors="coerce").notna().any()
 
 
 def with_roles(roles: Mapping[str, Any], others: pd.DataFrame) -> pd.DataFrame:
@@ -59,8 +39,7 @@ def unused_name(name: str, table: pd.DataFrame, taken: Any = ()) -> str:
 
 def as_records(table: pd.DataFrame, **names: Any) -> pd.DataFrame:
     """Check a table as a model would, and give the roles their own names and one spelling."""
-    found = {role: find_role(table, role, name) for role, name in names.items()}
-    roles = {role: column for role, column in found.items() if column is not None}
+    roles = _columns.role_columns(table, **names)
     codes, labels, notation = _columns.read_labels([roles["released"], roles["recaptured"]])
     spelled = np.array([*map(notation.format, labels), np.nan], dtype=object)
     values = {"released": spelled[codes[0]], "recaptured": spelled[codes[1]]}

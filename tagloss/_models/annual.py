@@ -9,7 +9,7 @@ import pandas as pd
 from tagloss._design.parameters import Fixed
 from tagloss._design.syntax import Formulas, capture
 from tagloss._engine.families import Annual
-from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.arguments import by_role, read_arguments, table_arguments
 from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._sample import informative
@@ -45,14 +45,7 @@ class AnnualRetention(TagLossModel):
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> None:
-        roles = {
-            "recaptured": endog,
-            "released": released,
-            "time": time,
-            "count": count,
-            "entry": entry,
-            "permanent": permanent,
-        }
+        roles = by_role(released, endog, time, count, entry, permanent)
         given = read_arguments(roles, exog, formula, fixed, missing, capture(eval_env), clock="age")
         self._start(given.problem(informative(given.sample), Annual()))
 
@@ -82,21 +75,9 @@ class AnnualRetention(TagLossModel):
         -------
         AnnualRetention
         """
-        data = select(data, subset)
-        roles = role_columns(
-            data,
-            released=released,
-            recaptured=recaptured,
-            time=time,
-            count=count,
-            entry=entry,
-            permanent=permanent,
-        )
+        names = by_role(released, recaptured, time, count, entry, permanent)
         return cls(
-            roles.pop("recaptured"),
-            data,
-            **roles,
-            formula=formula or "",
+            **table_arguments(formula, data, subset, names),
             fixed=fixed,
             missing=missing,
             eval_env=capture(eval_env),

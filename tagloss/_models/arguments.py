@@ -29,25 +29,18 @@ def select(data: Any, subset: Any) -> pd.DataFrame:
     return frame if subset is None else frame.loc[subset]
 
 
-def role_columns(data: pd.DataFrame, **roles: Any) -> dict[str, Any]:
-    """Return the column that each keyword names. None asks for the role's own name, if present."""
-    result = {}
-    for role, name in roles.items():
-        found = _columns.match_column(data.columns, role if name is None else name)
-        if role == "permanent" and isinstance(name, bool | np.bool_):
-            result[role] = bool(name)
-        elif role == "released" and name != role and _is_label(name, data.get(found)):
-            result[role] = name
-        elif name is not None or found is not None:
-            result[role] = _columns.get_column(data, role if name is None else name, role)
-    return result
+def by_role(*values: Any) -> dict[str, Any]:
+    """Name values that are given in the order of `ROLES`."""
+    return dict(zip(_columns.ROLES, values, strict=True))
 
 
-def _is_label(name: Any, column: pd.Series | None) -> bool:
-    if not isinstance(name, str) or (column is not None and column.dtype.kind not in "iuf"):
-        return False
-    # A longer word in lower case is a mistyped column far more often than five tags.
-    return "+" in name or len(name) < 5 or name.isupper()
+def table_arguments(
+    formula: Formulas, data: Any, subset: Any, names: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Turn ``from_formula``'s table and column names into a constructor's arrays."""
+    table = select(data, subset)
+    roles = _columns.role_columns(table, **names)
+    return {"endog": roles.pop("recaptured"), "exog": table, **roles, "formula": formula or ""}
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from tagloss._design.syntax import Formulas, capture
 from tagloss._engine import jet
 from tagloss._errors import RecordError, RecordWarning, TagLossError, check_choice, listing, warn
 from tagloss._labels import Notation, contains
-from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.arguments import read_arguments, select
 from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._sample import informative
@@ -129,7 +129,7 @@ class WetherallGrouped(TagLossModel):
         """
         data = select(data, subset)
         counts = outcome_columns(data, outcomes)
-        roles = role_columns(data, released=released, permanent=permanent)
+        roles = _columns.role_columns(data, released=released, permanent=permanent)
         if time is not None or interval is None:
             roles["time"] = _columns.get_column(data, time or "time", "time", "interval")
         if interval is not None:

@@ -11,7 +11,7 @@ from tagloss._design.parameters import Fixed
 from tagloss._design.releases import Releases, ReleaseTable, Strata
 from tagloss._design.syntax import Formulas, capture
 from tagloss._errors import FormulaError, TagLossError
-from tagloss._models.arguments import read_arguments, role_columns, select
+from tagloss._models.arguments import by_role, read_arguments, table_arguments
 from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._sample import require_animals
@@ -54,14 +54,7 @@ class ExactTimeMortality(TagLossModel):
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> None:
-        roles = {
-            "recaptured": endog,
-            "released": released,
-            "time": time,
-            "count": count,
-            "entry": entry,
-            "permanent": permanent,
-        }
+        roles = by_role(released, endog, time, count, entry, permanent)
         if releases is None and strata:
             raise TagLossError(
                 "strata= divides releases=, which was not given. Give both or neither."
@@ -121,21 +114,9 @@ class ExactTimeMortality(TagLossModel):
         -------
         ExactTimeMortality
         """
-        data = select(data, subset)
-        roles = role_columns(
-            data,
-            released=released,
-            recaptured=recaptured,
-            time=time,
-            count=count,
-            entry=entry,
-            permanent=permanent,
-        )
+        names = by_role(released, recaptured, time, count, entry, permanent)
         return cls(
-            roles.pop("recaptured"),
-            data,
-            **roles,
-            formula=formula or "",
+            **table_arguments(formula, data, subset, names),
             releases=releases,
             strata=strata,
             duration=duration,

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from tagloss import _columns
+from tagloss._columns import role_columns
 from tagloss._design.releases import Strata
 from tagloss._engine.jet import Array
 from tagloss._errors import RecordError, RecordWarning, TagLossError, listing, warn
 from tagloss._labels import Combination, fullest_first
 from tagloss._limits import MAX_ROWS
-from tagloss._models.arguments import role_columns
 from tagloss._sample import Sample, read_sample
 from tagloss.classical._docstrings import documented
 from tagloss.classical._tables import ONLY, increasing_times

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from tagloss import _columns
+from tagloss._columns import find_role
 from tagloss._engine.jet import Array
 from tagloss._errors import RecordError
 from tagloss._files.dates import read_dates
-from tagloss._files.roles import find_role, with_roles, without_roles
+from tagloss._files.roles import with_roles, without_roles
 from tagloss._labels import Notation
 from tagloss._limits import MAX_ROWS, MAX_TAGS
 from tagloss.records import _fields, _tags

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss._columns import get_column, group_codes
+from tagloss._columns import find_role, get_column, group_codes
 from tagloss._errors import RecordError
-from tagloss._files.roles import find_role, with_roles, without_roles
+from tagloss._files.roles import with_roles, without_roles
 from tagloss.records import _fields
 from tagloss.records._fields import DateColumns
 from tagloss.records._problems import Ledger, Records, finish
