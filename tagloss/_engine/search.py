@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from tagloss._engine.jet import Array
 from tagloss._engine.likelihood import Likelihood
-from tagloss._engine.optimizer import FLAT, MAXITER, Optimum, maximise, project
+from tagloss._engine.optimizer import FLAT, LAST_STEP, MAXITER, Optimum, maximise, project
 
 # Larger data are first searched on this many rows.
 _SCOUTING_ROWS = 4096
@@ -59,13 +59,19 @@ def find_maximum(
     neutral: Array,
     *,
     maxiter: int = MAXITER,
+    last_step: float = LAST_STEP,
     callback: Callable[[Array], None] | None = None,
 ) -> Maximum:
     """Climb from each start and keep the best. `neutral` is a plausible interior point."""
 
     def climb(start: Array) -> Optimum:
         return maximise(
-            likelihood.evaluate, start, likelihood.constraints, maxiter=maxiter, callback=callback
+            likelihood.evaluate,
+            start,
+            likelihood.constraints,
+            maxiter=maxiter,
+            last_step=last_step,
+            callback=callback,
         )
 
     if len(likelihood.totals) > 3 * _SCOUTING_ROWS:

@@ -26,6 +26,7 @@ from tagloss._results.fit_checks import GoodnessOfFit
 from tagloss._results.outcomes import OutcomePrediction
 from tagloss._results.plotting import Plotting
 from tagloss._results.queries import rate_queries
+from tagloss._results.residuals import residuals, tag_moments
 from tagloss._results.simulated import simulated_table
 from tagloss._results.wald import WaldTests
 
@@ -164,7 +165,7 @@ class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
     def fittedvalues(self) -> pd.Series:
         """The expected number of tags on the animals of each record."""
         problem = self.model._problem
-        places, _, _, (mean, _) = fit_checks.tag_moments(problem, self._maximum.point)
+        places, _, _, (mean, _) = tag_moments(problem, self._maximum.point)
         return pd.Series(mean, problem.sample.index[places])
 
     @property
@@ -199,7 +200,7 @@ class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
         pandas.Series
             Indexed by the records' rows.
         """
-        return fit_checks.residuals(self.model._problem, self._maximum.point, kind, seed)
+        return residuals(self.model._problem, self._maximum.point, kind, seed)
 
     def gof(
         self,
