@@ -19,6 +19,8 @@ from tagloss._engine.search import Maximum, well_determined
 _STIFFNESS = 200.0
 # A limit this many units from the estimate is at the edge of the range.
 _FAR = 60.0
+# The search for one limit gives up after this many evaluations; tens are usual.
+_MOST_EVALUATIONS = 5000
 
 
 class Point(NamedTuple):
@@ -51,6 +53,7 @@ class Profile:
         self._start = self.point = maximum.interior
         # How far the profile ever rose above the fit, which is then not the highest maximum.
         self.excess = 0.0
+        self._evaluations = 0
 
     def near(self, target: float, enough: float = np.inf) -> Point:
         """Return a point of the profile close to `target`, or as close as the range allows.
@@ -67,6 +70,7 @@ class Profile:
 
     def _pull(self, target: float, stiffness: float) -> Point:
         def pulled(point: Array) -> Evaluation:
+            self._evaluations += 1
             fit = self._likelihood.evaluate(point)
             value, gradient, hessian = self._function(point)
             with np.errstate(all="ignore"):
@@ -110,7 +114,10 @@ class Profile:
         if self._irregular:
             centre = self._function(self._maximum.interior).value
             distance = max(side * (centre - self.estimate), self._unit / 10)
+        allowed = self._evaluations + _MOST_EVALUATIONS
         for _ in range(80):
+            if self._evaluations > allowed:
+                break
             point = self.near(self.estimate + side * distance, cutoff)
             root, fall = np.sqrt(point.deviance), -side * point.slope
             move = (goal - root) * root / fall if fall > 0 and root > 0 else np.inf

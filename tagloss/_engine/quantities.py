@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tagloss._engine.blocks import Block
-from tagloss._engine.jet import Array, Jet
+from tagloss._engine.jet import IMPOSSIBLE, Array, Jet
 from tagloss._engine.likelihood import Evaluation
 from tagloss._engine.optimizer import Objective
 from tagloss._engine.outcomes import Outcomes
@@ -46,7 +46,9 @@ class OfOutcomes:
             outcomes: list[Outcomes] = [
                 block.outcomes(block.evaluate(point, variables))[0] for block in blocks
             ]
-            return self.function(*outcomes) * np.ones(len(blocks[0])), variables
+            x = self.function(*outcomes) * np.ones(len(blocks[0]))
+            # The floor that stands for a probability of 0 does not move with the coefficients.
+            return x.chain(x.value, 1.0 * (x.value > IMPOSSIBLE), 0.0), variables
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         """Return the values and their gradients."""

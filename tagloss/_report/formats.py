@@ -51,8 +51,9 @@ _PREAMBLE = r"""% !TeX program = pdflatex
   \else\usebox{\tablebox}\fi\par\medskip}
 % An image held in this file: width and height in pixels, the same in bp, and its deflated pixels.
 \newcommand{\embedded}[5]{\ifdefined\pdfobj
-  \immediate\pdfobj stream attr {/Type/XObject /Subtype/Image /Width #1 /Height #2
-    /ColorSpace/DeviceRGB /BitsPerComponent 8 /Filter[/ASCIIHexDecode/FlateDecode]} {#5>}%
+  {\pdfcompresslevel=0 \immediate\pdfobj stream attr {/Type/XObject /Subtype/Image
+    /Width #1 /Height #2 /ColorSpace/DeviceRGB /BitsPerComponent 8
+    /Filter[/ASCIIHexDecode/FlateDecode]} {#5>}}%
   \setbox0\vbox to #4bp{\vss\hbox to #3bp{\pdfliteral{q #3 0 0 #4 0 0 cm /Figure Do Q}\hss}}%
   \immediate\pdfxform resources {/XObject <</Figure \the\pdflastobj\space 0 R>>} 0
   \mbox{\pdfrefxform\pdflastxform}\else[Compile with pdflatex to see this figure.]\fi}
