@@ -43,8 +43,8 @@ def run_example(kind, code, namespace):
     return printed
 
 
-# The manual shows a boundary on purpose. Any other warning is an error.
-@pytest.mark.filterwarnings("ignore::tagloss.BoundaryWarning")
+# The manual shows faulty rows and a boundary on purpose. Any other warning is an error.
+@pytest.mark.filterwarnings("ignore::tagloss.RecordWarning", "ignore::tagloss.BoundaryWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

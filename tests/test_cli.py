@@ -121,8 +121,14 @@ def test_other_layouts(run):
 
 
 def test_report(run):
-    assert run(f"fit {NAMED} shed~1 --report fit.html")[0] == 0
-    assert "shed.Intercept" in Path("fit.html").read_text(encoding="utf-8")
+    assert run(f"fit {NAMED} shed~1 --alpha 0.1 --report fit.html")[0] == 0
+    assert "90% profile" in Path("fit.html").read_text(encoding="utf-8")
+    assert run(f"fit {DATED} shed~1 --dayfirst --unit days --report fit.md")[0] == 0
+    assert "measured in days" in Path("fit.md").read_text(encoding="utf-8")
+
+
+def test_json_counts_the_animals_set_aside(run):
+    assert list(fitted(run, "cod.csv shed~1")["set_aside"].values()) == [221 + 343]
 
 
 def test_check_says_what_a_file_holds(run):

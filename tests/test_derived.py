@@ -203,7 +203,7 @@ def test_poisson_variance_of_a_total(fit):
     noise = np.sum(RETURNS / one_tag(fit.params.to_numpy(), AGES) ** 2)
     assert noisy["se"] ** 2 == pytest.approx(plain["se"] ** 2 + noise)
     assert noisy["lower"] < plain["lower"] < plain["upper"] < noisy["upper"]
-    assert fit.corrected_returns([0, 0], [1, 2], total=True)[NUMBERS].sum(axis=None) == 0
+    assert fit.corrected_returns([0, 0], [1, 2], total=True)[NUMBERS].to_numpy().sum() == 0
 
 
 def test_corrected_totals_cover_the_truth():

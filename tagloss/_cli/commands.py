@@ -19,6 +19,7 @@ from tagloss._columns import get_column, label_key
 from tagloss._errors import RecordError, TagLossError, check_alpha, listing
 from tagloss._files.reading import read_numbered
 from tagloss._files.roles import ROLES, as_records
+from tagloss._report.writing import check_path
 from tagloss.formula import api
 
 NOT_CONVERGED = 3
@@ -35,6 +36,8 @@ _MODELLING = ("curve", "fixed", "releases", "strata", "link", "duration", "withi
 def fit(options: argparse.Namespace) -> int:
     """Fit a model, print it, and write the report if one is asked for."""
     check_alpha(options.alpha)
+    if options.report:
+        check_path(options.report)
     name = options.model or ("simultaneous" if options.releases else "conditional")
     model, data = getattr(api, name), _read(options)
     keywords = _given(options, _MODELLING)
@@ -51,7 +54,8 @@ def fit(options: argparse.Namespace) -> int:
     results = model(options.formula, data, eval_env={}, **keywords).fit()
     output.show_fit(results, name, options)
     if options.report:
-        tagloss.report(results, options.report)
+        unit = options.unit or ("years" if options.release_date else None)
+        tagloss.report(results, options.report, unit=unit, alpha=options.alpha)
     return 0 if results.converged else NOT_CONVERGED
 
 
