@@ -23,7 +23,10 @@ ROLES = ("released", "recaptured", "time", "count", "entry", "permanent")
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """Return a table as a DataFrame, which callers must not change."""
     if isinstance(data, Mapping):
-        data = pd.DataFrame(data)
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise RecordError(f"Give the columns of {name} as lists of one length.") from error
     if not isinstance(data, pd.DataFrame):
         raise RecordError(
             f"{name} must be a pandas DataFrame, not {type(data).__name__}. Read a file with "
@@ -218,13 +221,14 @@ def read_covariate(column: pd.Series) -> Any:
     codes, values = factorize(column)
     if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
         return np.array([*values, np.nan], dtype=float)[codes]
-    spellings: dict[str, Any] = {}
+    spellings: dict[str, int] = {}
     for code, value in enumerate(values):
-        if spellings.setdefault(label_key(value), value) is not value:
+        if (other := spellings.setdefault(label_key(value), code)) != code:
+            rare, usual = sorted((code, other), key=lambda k: (codes == k).sum())
             refuse_rows(
                 column,
-                codes == code,
-                f"a level that differs from {spellings[label_key(value)]!r} only by case or spaces",
+                codes == rare,
+                f"a level that differs from {values[usual]!r} only by case or spaces",
                 "Spell each level one way, or make the column categorical if they really differ.",
             )
     order = sorted(range(len(values)), key=lambda k: str(values[k]))

@@ -14,6 +14,7 @@ from scipy.special import expit, logit
 from tagloss._design import syntax
 from tagloss._errors import FormulaError, IdentifiabilityError, TagLossError, check_choice, warn
 from tagloss._results.comparisons import check_comparable
+from tagloss._results.fit_checks import read_c_hat
 from tagloss._results.queries import Tags
 from tagloss._results.results import TagLossResults
 
@@ -42,9 +43,7 @@ def compare(fits: Fits, c_hat: float = 1, *, criterion: str | None = None) -> pd
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TagLossError('compare takes a dict of fits by name, as in {"constant": res}.')
-    if not 0 < c_hat < np.inf:
-        raise TagLossError(f"c_hat={c_hat!r} must be a positive number.")
-    criterion = (criterion or "qaic").lower()
+    c_hat, criterion = read_c_hat(c_hat), (criterion or "qaic").lower()
     check_choice("criterion", criterion, ("aic", "aicc", "qaic", "qaicc", "bic"))
     check_comparable({repr(name): fit for name, fit in fits.items()})
     rows = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +53,14 @@ class Notation:
     def format(self, tags: Combination) -> str:
         """Write a label."""
         return ("+" if self.words else "").join(tags) or "none"
+
+
+def looks_like_words(combinations: Sequence[Combination]) -> bool:
+    """Say whether one-letter tags seem to be the letters of names, as in ``dart`` or ``T1T2``."""
+    types = {tag for tags in combinations for tag in tags}
+    patterns = Counter(tuple(tags.count(tag) for tags in combinations) for tag in types)
+    inseparable = max(patterns.values(), default=0) >= 3 and not types <= set("ABCDEFGH")
+    return inseparable or any(len({tag.isdigit() for tag in tags}) > 1 for tags in combinations)
 
 
 def contains(whole: Combination, part: Combination) -> bool:

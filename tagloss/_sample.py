@@ -13,7 +13,7 @@ import pandas as pd
 from tagloss import _columns
 from tagloss._engine.jet import Array
 from tagloss._errors import RecordError, RecordWarning, check_choice, listing, warn
-from tagloss._labels import Combination, Notation, contains
+from tagloss._labels import Combination, Notation, contains, looks_like_words
 
 # The numbers released of each combination that shares a row's denominator.
 Pool = Mapping[Combination, float]
@@ -183,6 +183,15 @@ def read_sample(
     if not sample.count.all():
         sample = sample.take(sample.count > 0)
     _check_outcomes(sample)
+    if not notation.words and looks_like_words(labels):
+        fullest = max(labels, key=len)
+        warn(
+            f"Each character of a label in {roles['released'].name!r} counts as a tag, so some "
+            f"animals have the {len(fullest)} tags {listing(fullest)}. If the labels are names, "
+            "give each type one letter, or join the names with +, as in 'dart+roto'. If they are "
+            f"separate tags, write {'+'.join(fullest)!r} to say so.",
+            RecordWarning,
+        )
     return _restore_types(sample, covariates)
 
 
@@ -196,10 +205,11 @@ def _without_gaps(sample: Sample, gaps: list[tuple[pd.Series, Array]], missing: 
     where = listing(dict.fromkeys(repr(column.name) for column, _ in gaps))
     kept = sample.set_aside(np.isin(sample.position, places), f"a missing value in {where}")
     if len(kept.count):
+        advice = ' A blank is unknown; write "none" for an animal that had no tags.'
+        untagged = any(column.name == sample.names["recaptured"] for column, _ in gaps)
         warn(
             f"Left out {len(places):,} of {len(sample.source):,} rows for a missing value in "
-            f"{where}: {listing(sample.source.index[places], 5)}. "
-            'A blank is unknown; write "none" for an animal that had no tags.',
+            f"{where}: {listing(sample.source.index[places], 5)}.{advice * untagged}",
             RecordWarning,
         )
     return kept

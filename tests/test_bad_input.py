@@ -52,6 +52,14 @@ def test_bad_cells(cells, message):
         ("shed_C ~ 1", {}, r"tag types in the usable rows are A, B"),
         ("shape ~ 1", {}, r"Unknown parameter"),
         ("shed", {}, r"not a formula"),
+        ("shed_A ~ 1, shed_B ~ sex", {}, r"stray ','.*separate formulas with ;"),
+        ("shed ~ sex retain ~ 1", {}, r"stray '~'"),
+        ("shed ~ sex +\n retain ~ 1", {}, r"stray '~'"),
+        ("shed ~ (sex ~ 1)", {}, r"Cannot read"),
+        ("shed ~ sex, length", {}, r"Join terms with \+"),
+        ("shed ~ I(length^2)", {}, r"not a power.*length\*\*2"),
+        ("shed ~ log(length)", {}, r"np\.log"),
+        ("recaptured ~ time", {}, r"must name a parameter"),
         ("shed ~ 0", {}, r"has no terms"),
         ("shed ~ (sex", {}, r"Cannot read"),
         ("shed ~ 1; shed ~ sex", {}, r"given twice"),
@@ -170,3 +178,59 @@ def test_other_mistakes():
         tlf.hazard("shed ~ time", DATA, curve="weibull")
     with pytest.raises(FormulaError, match="increasing breaks"):
         tagloss.Piecewise([2, 1])
+
+
+def renamed(both, first, second):
+    labels = {"AB": both, "A": first, "B": second}
+    return DATA.assign(released=both, recaptured=DATA["recaptured"].map(labels))
+
+
+@pytest.mark.parametrize(
+    "labels", [("Red Blue", "Red", "Blue"), ("T1T2", "T1", "T2"), ("dart PIT", "dart", "PIT")]
+)
+def test_names_that_would_be_read_letter_by_letter_are_not_silent(labels):
+    with pytest.warns(RecordWarning, match="Each character.*dart\\+roto"):
+        tlf.conditional("shed ~ 1", renamed(*labels))
+
+
+@pytest.mark.parametrize("labels", [("red+blue", "red", "blue"), ("l r", "l", "R"), ("12", 1, 2)])
+def test_other_spellings_give_the_same_fit(labels):
+    fit = tlf.conditional("shed ~ 1", renamed(*labels)).fit()
+    assert fit.llf == pytest.approx(tlf.conditional("shed ~ 1", DATA).fit().llf)
+
+
+def test_dates_are_not_silently_a_factor():
+    data = DATA.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA.index % 3, "D"))
+    with pytest.raises(FormulaError, match=r"holds dates.*C\(day\)"):
+        tlf.conditional("shed ~ day", data)
+    assert len(tlf.conditional("shed ~ C(day)", data).fit().params) == 3
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.retention(1, {"tag": "B"}), "cannot set tag.*tags="),
+        (lambda fit: fit.median_life({"tags": "B"}), "cannot set tags"),
+        (lambda fit: fit.retention(1, "AB"), "by keyword"),
+        (lambda fit: fit.predict({"time": [1, 2], "released": ["AB"] * 3}), "one length"),
+        (lambda fit: fit.compare_f_test(fit, 1.5), r"gof\(\) returns"),
+        (lambda fit: fit.model.fit({"shed": 0.1}), "2 finite coefficients"),
+        (lambda fit: fit.yearly_loss(unit=0.01), "at liberty for [0-9]+ years"),
+    ],
+)
+def test_mistakes_with_a_fit(call, message):
+    with pytest.raises(TagLossError, match=message):
+        call(tlf.conditional("shed ~ tag", DATA).fit())
+
+
+def test_output_is_not_labelled_with_what_the_model_ignored():
+    fit, given = tlf.conditional("shed ~ tag", DATA).fit(), {"sex": "M", "released": "AB"}
+    assert "released" not in fit.retention(1, given)
+    assert "sex" not in tagloss.export.casal2(fit, unit="years", tags="B", years=2, exog=given).text
+
+
+def test_c_hat_below_one():
+    fit = tlf.conditional("shed ~ tag", DATA).fit()
+    with pytest.warns(tagloss.ApproximationWarning, match="more precision"):
+        fit.with_c_hat(0.5)
+    assert fit.with_c_hat(fit.gof()).scale == max(fit.gof().c_hat, 1)

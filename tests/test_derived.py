@@ -64,10 +64,10 @@ def assert_profile(row, function, fit):
 
 RETURNS, AGES = np.array([30, 0, 12, 5]), np.array([0.0, 1.0, 2.0, 6.0])
 QUANTITIES = {
-    "first year": (lambda f: f.yearly_loss(1), lambda p: 1 - one_tag(p, 1)),
-    "later year": (lambda f: f.yearly_loss(3), lambda p: 1 - np.exp(-np.exp(p[0]))),
+    "first year": (lambda f: f.yearly_loss(1, unit="years"), lambda p: 1 - one_tag(p, 1)),
+    "later year": (lambda f: f.yearly_loss(3, unit="years"), lambda p: 1 - np.exp(-np.exp(p[0]))),
     "year of two tags": (
-        lambda f: f.yearly_loss(4, tags="AA"),
+        lambda f: f.yearly_loss(4, tags="AA", unit="years"),
         lambda p: 1 - two_tags(p, 4) / two_tags(p, 3),
     ),
     "all lost": (lambda f: f.total_loss(2), lambda p: 1 - two_tags(p, 2)),
@@ -107,7 +107,7 @@ def test_dunn_et_al():
     assert kept.round(3).tolist() == [0.995, 0.988, 0.944, 0.880]
     # They worked from unrounded estimates.
     assert_allclose(kept, [0.995, 0.989, 0.946, 0.884], atol=0.005)
-    yearly = held.yearly_loss(range(1, 11), tags="AA")["estimate"]
+    yearly = held.yearly_loss(range(1, 11), tags="AA", unit="years")["estimate"]
     assert_allclose(np.cumprod(1 - yearly)[[0, 1, 5, 9]], kept)
     assert_allclose(np.exp(-10 * held.equivalent_rate(10)["estimate"]), kept.iloc[-1])
 
@@ -115,7 +115,7 @@ def test_dunn_et_al():
 @pytest.mark.parametrize(("unit", "length"), [("days", 365.25), ("Month", 12), (np.int64(4), 4)])
 def test_yearly_loss_in_other_units(fit, unit, length):
     other = tlf.conditional("shed ~ 1; retain ~ 1", like_tags(TIMES * length)).fit()
-    ours, theirs = fit.yearly_loss([1, 2]), other.yearly_loss([1, 2], unit=unit)
+    ours, theirs = fit.yearly_loss([1, 2], unit="years"), other.yearly_loss([1, 2], unit=unit)
     assert_allclose(theirs[NUMBERS], ours[NUMBERS], rtol=1e-4)
 
 
@@ -123,7 +123,7 @@ def test_groups_keep_their_labels_and_their_own_totals():
     data = pd.concat([like_tags(year=1990), like_tags(one=2 * ONE, year=1991)], ignore_index=True)
     fit = tlf.conditional("shed ~ 0 + C(year)", data).fit()
     rates = np.exp(fit.params.to_numpy())
-    table = fit.yearly_loss([1, 2], method="wald")
+    table = fit.yearly_loss([1, 2], method="wald", unit="years")
     assert table[["year", "year_"]].to_numpy().tolist() == [
         [year, tagged] for tagged in (1990, 1991) for year in (1, 2)
     ]
@@ -167,7 +167,7 @@ def test_no_tag_lost():
         fit = tlf.conditional("shed ~ 1", like_tags(1.0, 20, 0)).fit()
     highest = np.log((1 + np.exp(stats.chi2.ppf(0.95, 1) / 40)) / 2)
     tables = [
-        fit.yearly_loss(2),
+        fit.yearly_loss(2, unit="years"),
         fit.median_life(),
         fit.corrected_returns([4, 6], [1, 2], total=True),
     ]
@@ -221,8 +221,8 @@ def test_corrected_totals_cover_the_truth():
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda f: f.yearly_loss(0), "whole numbers from 1"),
-        (lambda f: f.yearly_loss(1.5), "whole numbers from 1"),
+        (lambda f: f.yearly_loss(0, unit="years"), "whole numbers from 1"),
+        (lambda f: f.yearly_loss(1.5, unit="years"), "whole numbers from 1"),
         (lambda f: f.yearly_loss(unit="fortnights"), "must be years"),
         (lambda f: f.yearly_loss(unit=-1), "must be years"),
         (lambda f: f.equivalent_rate(0), "above 0"),

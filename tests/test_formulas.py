@@ -161,3 +161,8 @@ def test_single_tagged_animals_are_set_aside_and_counted():
     singles = int((data.released.str.len() == 1).sum())
     assert res.nobs == len(data) - singles
     assert f"{singles} animals" in " ".join(str(res.summary()).split())
+
+
+def test_rates_show_every_step_of_a_step_function():
+    fit = tlf.hazard("shed ~ I(time > 1)", plain()).fit()
+    assert fit.rates()["estimate"].tolist() == pytest.approx(np.exp(fit.params.cumsum()).tolist())

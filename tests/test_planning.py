@@ -223,7 +223,7 @@ def test_few_losses_are_warned_of():
     ("ask", "message"),
     [
         (lambda: plan(guesses={"shed_A": 0.1}), "no guess for shed_B, retain, report_B"),
-        (lambda: plan(guesses={**GUESSES, "shed_C": 1}), "for nothing in the formula"),
+        (lambda: plan(guesses={**GUESSES, "shed_C": 1}), "not one of the formula's coefficients"),
         (lambda: plan(guesses={**GUESSES, "retain.Intercept": 1}), "guessed twice"),
         (lambda: plan(guesses={**GUESSES, "retain": 1}), "fixed="),
         (lambda: plan(guesses={**GUESSES, "shed_A": -1}), "above 0"),

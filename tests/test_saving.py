@@ -54,6 +54,7 @@ def test_there_are_saved_fits_from_both_versions_of_pandas():
     assert {"format1-pandas2", "format1-pandas3"} <= {path.parent.name for path in SAVED}
 
 
+@pytest.mark.filterwarnings("ignore:On a boundary these limits need the records")
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_fits_saved_by_earlier_releases_give_the_answers_they_gave(path):
     fit, expected = tagloss.load(path), json.loads(path.with_suffix(".json").read_text())
@@ -160,7 +161,8 @@ def test_a_boundary_without_its_records_has_no_false_band():
     fit = at_edge(tlf.conditional("", records(("AA", "AA", 1, 20))))
     bare = reloaded(fit, remove_data=True)
     assert bare.rates().equals(fit.rates())
-    row = bare.retention(1).iloc[0]
+    with pytest.warns(tagloss.ApproximationWarning, match="records, which were removed"):
+        row = bare.retention(1).iloc[0]
     assert row["estimate"] == 1
     assert np.isnan([row["se"], row["lower"]]).all()
 

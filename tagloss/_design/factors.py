@@ -106,7 +106,12 @@ def count_columns(value: Any) -> int:
 
 def evaluation_error(code: str, error: patsy.PatsyError) -> FormulaError:
     """Restate patsy's error about a factor."""
-    hint = ""
+    reason = error.message.splitlines()[0]
     if "outermost knots" in error.message:
-        hint = " A B-spline ends at its data: stay inside them, or give it wider bounds."
-    return FormulaError(f"Cannot evaluate '{code}': {error.message.splitlines()[0]}.{hint}")
+        reason = (
+            "a B-spline ends at the least and greatest values that were fitted. Stay inside them, "
+            "or give it lower_bound= and upper_bound="
+        )
+    elif "NameError" in reason:
+        reason += ". Write numpy's functions as in np.log(x), and a factor as C(x)"
+    return FormulaError(f"Cannot evaluate '{code}': {reason}.")

@@ -21,7 +21,7 @@ from tagloss._errors import FormulaError, listing
 Formulas = str | Sequence[str] | None
 # Variables that the model supplies.
 TAG_STATES = ("tag", "double", "alone")
-_QUOTED_OR_MARK = re.compile(r"""("[^"]*"|'[^']*'|[;\n()\[\]{}])""")
+_QUOTED_OR_MARK = re.compile(r"""("[^"]*"|'[^']*'|[;,~\n()\[\]{}])""")
 
 
 class Names(NamedTuple):
@@ -41,6 +41,11 @@ def names_in(code: str) -> Names:
             f'Cannot read {code!r} in the formula. Join terms with +, and write Q("a name") for a '
             "column whose name has spaces or symbols."
         ) from error
+    if any(isinstance(node, ast.BitXor) for node in nodes):
+        raise FormulaError(
+            f"In {code!r}, ^ is not a power: Python reads it as exclusive or. Write ** inside I(), "
+            "as in I(length**2)."
+        )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     callees = {id(call.func) for call in calls}
     variables = [node for node in nodes if isinstance(node, ast.Name)]
@@ -57,7 +62,8 @@ def names_in(code: str) -> Names:
 
 @lru_cache(maxsize=1024)
 def _terms_of(right: str) -> tuple[patsy.Term, ...]:
-    return tuple(patsy.ModelDesc.from_formula(right).rhs_termlist)
+    description = patsy.ModelDesc.from_formula(f"~ {right}")
+    return tuple(description.rhs_termlist)
 
 
 @dataclass(frozen=True)
@@ -119,6 +125,12 @@ def _statements(text: str) -> list[str]:
         depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
         if piece in (";", "\n") and depth == 0:
             statements.append("")
+        elif depth == 0 and piece in (",", "~") and "~" in statements[-1]:
+            # patsy would drop whatever stands before a second ~.
+            raise FormulaError(
+                f"{text!r} has a stray '{piece}' after {statements[-1].strip()!r}. Join terms with "
+                "+ and separate formulas with ; as in 'shed ~ sex + length; retain ~ 1'."
+            )
         else:
             statements[-1] += " " if piece == "\n" else piece
     return [statement.strip() for statement in statements if statement.strip()]
@@ -163,6 +175,11 @@ def look_up(
                 raise FormulaError(
                     f"The formula '{formula}' uses {name!r}, which is neither a column nor a "
                     f"variable in scope. The columns are {listing(data.columns)}.{hint}"
+                )
+            if name in formula.codes and name in columns and columns[name].dtype.kind in "mM":
+                raise FormulaError(
+                    f"The formula '{formula}' uses {name!r}, which holds dates or durations. Make "
+                    f"a column of numbers from it, or write C({name}) for a level for each value."
                 )
     return columns, namespace
 

@@ -205,6 +205,11 @@ def _check_supplied(
     """Return the variables that this model supplies, and refuse those that it cannot."""
     supplied = [*TAG_STATES, *([clock] if clock else [])]
     for formula in formulas:
+        if formula.name.lower() == "recaptured":
+            raise FormulaError(
+                f"The left side of '{formula}' must name a parameter, as in 'shed ~ sex'. The "
+                "outcome and the time come from the columns recaptured= and time=."
+            )
         if "time" in formula.variables and clock != "time":
             instead = (
                 "age" if clock else "CovariateHazard (tlf.hazard), or a curve= such as weibull"

@@ -76,7 +76,7 @@ class TagLossModel(GenericLikelihoodModel):
         names = self._structure.names
         if isinstance(params, pd.Series | Mapping) and set(params.keys()) == set(names):
             params = [params[name] for name in names]
-        values = np.asarray(params, dtype=float)
+        values = np.asarray(np.nan if isinstance(params, Mapping) else params, dtype=float)
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise TagLossError(f"Give {len(names)} finite coefficients: {listing(names)}.")
         return self._to_scaled @ values

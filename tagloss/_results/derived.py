@@ -13,6 +13,7 @@ from tagloss._engine.jet import Jet
 from tagloss._engine.outcomes import Outcomes
 from tagloss._engine.quantities import OfOutcomes
 from tagloss._errors import TagLossError
+from tagloss._limits import MAX_ANNUAL_AGE
 from tagloss._results import corrections
 from tagloss._results.estimates import Estimates, cumulative_hazard
 from tagloss._results.median import Median
@@ -46,6 +47,11 @@ class Derived(Estimates):
             )
         if self._structure.clock == "age" and length != 1:
             raise TagLossError('AnnualRetention counts time in years. Pass unit="years".')
+        if (years := self._census.longest / float(length)) > MAX_ANNUAL_AGE:
+            raise TagLossError(
+                f"With unit={unit!r}, an animal was at liberty for {years:,.0f} years. Give the "
+                "unit of the fitted times."
+            )
         return float(length)
 
     def yearly_loss(
@@ -54,7 +60,7 @@ class Derived(Estimates):
         exog: Any = None,
         tags: Tags = None,
         *,
-        unit: str | float = "years",
+        unit: str | float,
         alpha: float = 0.05,
         method: str = "auto",
     ) -> pd.DataFrame:

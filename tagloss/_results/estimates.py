@@ -95,7 +95,7 @@ class Estimates(CoreResults):
         ----------
         exog : DataFrame or dict, optional
             Covariates. By default each observed combination of factor levels, with numbers (and
-            ``time``) at their mean.
+            ``time``, unless it has steps) at their mean.
         alpha : float
             1 less the confidence level.
         method : {'auto', 'profile', 'wald'}

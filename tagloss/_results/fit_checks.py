@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from tagloss import _columns
 from tagloss._design.census import group_keys, grouping_factors
 from tagloss._engine.jet import Array
 from tagloss._engine.likelihood import Likelihood
-from tagloss._errors import TagLossError, warn
+from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._results.estimates import Estimates
 from tagloss._results.resampling import Resampler, replicate
 
@@ -80,6 +81,22 @@ class GoodnessOfFit:
 
     def __repr__(self) -> str:
         return f"{self.table.to_string(index=False)}\n{self.summary()}"
+
+
+def read_c_hat(given: Any) -> float:
+    """Return a factor for overdispersion, from a number or from a test of fit."""
+    c_hat = np.maximum(given.c_hat, 1) if isinstance(given, GoodnessOfFit) else given
+    if not isinstance(c_hat, Real) or not 0 < float(c_hat) < np.inf:
+        raise TagLossError(
+            f"c_hat must be a positive number, not {c_hat}. A table without degrees of freedom "
+            "gives none."
+        )
+    if c_hat < 1:
+        warn(
+            f"c_hat={c_hat:g} claims more precision than independent animals can give. Use 1.",
+            ApproximationWarning,
+        )
+    return float(c_hat)
 
 
 class _Binning:

@@ -17,7 +17,7 @@ from tagloss._engine.links import LINKS
 from tagloss._engine.profile import Profile
 from tagloss._engine.quantities import Linear, Quantity
 from tagloss._engine.search import Maximum
-from tagloss._errors import TagLossError, check_alpha, check_choice, warn
+from tagloss._errors import ApproximationWarning, TagLossError, check_alpha, check_choice, warn
 from tagloss._results.covariance import Covariance
 
 COLUMNS = ["estimate", "se", "lower", "upper", "at_boundary"]
@@ -101,6 +101,10 @@ class Inference:
         """Return the profile limits of some rows; NaN if the records were removed."""
         limits = np.full((2, len(rows)), np.nan)
         if self.likelihood is None:
+            warn(
+                "On a boundary these limits need the records, which were removed, so they are NaN.",
+                ApproximationWarning,
+            )
             return limits
         values, gradients, irregular = found
         cutoff, excess = self.quantile(alpha) ** 2 * self.covariance.c_hat, 0.0

@@ -37,6 +37,11 @@ def new_frame(exog: Any) -> pd.DataFrame:
         exog = exog.to_dict()
     if isinstance(exog, Mapping) and not any(np.ndim(value) for value in exog.values()):
         exog = pd.DataFrame(exog, index=[0])
+    if not isinstance(exog, Mapping | pd.DataFrame):
+        raise RecordError(
+            f"exog takes covariates by name, as a DataFrame or a dict such as {{'sex': 'M'}}, not "
+            f"a {type(exog).__name__}. Pass other arguments by keyword, such as tags= or alpha=."
+        )
     frame = _columns.as_frame(exog, "exog")
     if not len(frame):
         raise RecordError("exog has no rows. Give covariates for at least one animal.")
@@ -111,12 +116,8 @@ def rate_queries(structure: Structure, census: Census, exog: Any) -> list[Query]
         if not states.columns.empty:
             frame = states.drop_duplicates().merge(frame, how="cross")
         if clock in design.variables and clock not in frame:
-            ages = (
-                range(int(census.first_entry) + 1, last_age(census.longest) + 1)
-                if clock == "age"
-                else ()
-            )
-            frame = frame.merge(pd.DataFrame({clock: ages or [census.mean_time]}), how="cross")
+            ages = _default_ages(structure, census, name)
+            frame = frame.merge(pd.DataFrame({clock: ages}), how="cross")
         labels = frame.copy()
         if "tag" in design.variables:
             frame = frame.assign(tag=[tag_type(tag) for tag in frame["tag"]])
@@ -129,6 +130,17 @@ def rate_queries(structure: Structure, census: Census, exog: Any) -> list[Query]
             raise RecordError(f"The terms of {name} are undefined at some values of exog.")
         queries.append(Query(labels, Linear(matrix), structure.parameters.link_of(name)))
     return queries
+
+
+def _default_ages(structure: Structure, census: Census, formula: str) -> Sequence[float]:
+    """Return each year of age, the middle of each step of a step function, or the mean time."""
+    if structure.clock == "age":
+        ages = range(int(census.first_entry) + 1, last_age(census.longest) + 1)
+        return ages or [census.mean_time]
+    if not any(f.variables for f in grouping_factors(structure, [formula], ["time"])):
+        return [census.mean_time]
+    edges = np.unique(np.minimum([0, *structure.rule.breaks, np.inf], census.longest))
+    return ((edges[:-1] + edges[1:]) / 2).tolist()
 
 
 def read_tags(structure: Structure, tags: Tags) -> list[Combination]:
@@ -152,6 +164,21 @@ def read_ages(times: Any, name: str = "times") -> Array:
     return ages
 
 
+def _without_tags(structure: Structure, frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep exog from labelling a row with tags that the row is not about."""
+    used = {name for design in structure.designs.values() for name in design.variables}
+    claims = [name for name in TAG_STATES if name in frame and name in used]
+    for name in {"tag", "tags"} & set(frame.columns) - used:
+        if set(map(tag_type, frame[name])) <= set(structure.parameters.curves):
+            claims.append(name)
+    if claims:
+        raise TagLossError(
+            f"exog cannot set {listing(claims)} here. Say how the animal was tagged with tags=, as "
+            'in tags="B" or tags="AB".'
+        )
+    return frame.drop(columns=list({"released", "recaptured"} - used), errors="ignore")
+
+
 class Animals:
     """Animals released with one combination of tags, at each of some covariate values."""
 
@@ -163,7 +190,7 @@ class Animals:
         if exog is None:
             self.frame = default_frame(structure, census.grid, formulas, names)
         else:
-            self.frame = new_frame(exog).reset_index(drop=True)
+            self.frame = _without_tags(structure, new_frame(exog)).reset_index(drop=True)
         self._values = covariates_of(structure, self.frame, names)
 
     def block(self, row: Array, time: Array, entry: Array | None = None) -> Block:

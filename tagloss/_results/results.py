@@ -233,26 +233,26 @@ class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
             self, bins, nrep, seed=seed, n_jobs=n_jobs, progress=progress
         )
 
-    def with_c_hat(self, c_hat: float | None = None) -> TagLossResults:
+    def with_c_hat(self, c_hat: float | GoodnessOfFit | None = None) -> TagLossResults:
         """Return this fit with its variances multiplied by c-hat, to allow for overdispersion.
 
         Parameters
         ----------
-        c_hat : float, optional
-            Usually ``gof().c_hat`` of the most general model. By default this fit's own, or 1 if
-            that is smaller.
+        c_hat : float or GoodnessOfFit, optional
+            Usually ``gof()`` of the most general model, and by default this fit's own. Its c-hat
+            is raised to 1 if it is smaller. A number is used as it is.
 
         Returns
         -------
         TagLossResults
             Profile intervals are widened to match.
         """
-        factor = float(np.maximum(self.gof().c_hat, 1)) if c_hat is None else c_hat
-        if not 0 < factor < np.inf or self.cov_type != "nonrobust":
+        if self.cov_type != "nonrobust":
             raise TagLossError(
-                f"c_hat must be a positive number, not {factor}, and applies to fits without "
-                "cov_type: a sandwich covariance allows for overdispersion already."
+                "c_hat applies to fits without cov_type: a sandwich covariance allows for "
+                "overdispersion already."
             )
+        factor = fit_checks.read_c_hat(self.gof() if c_hat is None else c_hat)
         covariance = replace(
             self._covariance,
             matrix=self._maximum.covariance * factor,
@@ -286,6 +286,11 @@ class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
         df : int
         """
         source = self.gof() if gof is None else gof
+        if not isinstance(source, GoodnessOfFit) and np.shape(source) != (2,):
+            raise TagLossError(
+                "The F test needs c-hat and its degrees of freedom. Pass what gof() returns, or a "
+                "pair such as (1.5, 20)."
+            )
         c_hat, df = (source.c_hat, source.df) if isinstance(source, GoodnessOfFit) else source
         return self._f_test(restricted, c_hat, df)
 

@@ -14,7 +14,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from tagloss import _markup
 from tagloss._engine.families import NAMED_CURVES, Exponential
-from tagloss._errors import TagLossError
+from tagloss._errors import TagLossError, listing
 from tagloss._markup import Table
 from tagloss._results.estimates import Estimates
 
@@ -61,6 +61,8 @@ def held_fixed(results: Estimates) -> list[str]:
 def notes(results: Estimates, interval: str) -> list[str]:
     """Return the sentences under the tables."""
     lines = [f"Formulas: {results.model.formula or 'none'}"]
+    write = results._structure.parameters.notation.format
+    lines.append(f"Tags at release: {listing(map(write, results._census.releases))}.")
     lines.append(f"Held fixed: {'; '.join(held_fixed(results))}.")
     for reason, (rows, animals) in results._census.left_out.items():
         lines.append(f"Set aside: {animals:,} animals in {rows:,} rows, for {reason}.")

@@ -108,7 +108,7 @@ def casal2(
 def _rates(kind: str, hazards: Array, at_liberty: Array) -> tuple[dict[str, Any], Array]:
     """Return the process's values, and the retention that Casal2 makes of them."""
     if kind == "empirical":
-        rates = [written(max(rate, 0.0)) for rate in np.diff(hazards, prepend=0)]
+        rates = [written(rate if rate > 1e-9 else 0.0) for rate in np.diff(hazards, prepend=0)]
         values = {"years_at_liberty": at_liberty.tolist(), "tag_loss_rate": rates}
         return {"type": "tag_loss_empirical", **values}, np.exp(-np.cumsum(rates))
 

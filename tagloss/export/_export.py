@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from tagloss._columns import match_column
 from tagloss._engine.jet import Array
 from tagloss._errors import ApproximationWarning, TagLossError, listing, warn
 from tagloss._limits import MAX_ANNUAL_AGE
@@ -124,7 +125,8 @@ class Retention:
 
     def _description(self, last: float) -> list[str]:
         results, frame = self._results, self._animals.frame
-        traits = "".join(f", {name} = {frame[name].iloc[0]}" for name in frame)
+        used = [name for name in frame if match_column(results._census.grid.columns, name)]
+        traits = "".join(f", {name} = {frame[name].iloc[0]}" for name in used)
         simulated = ", fitted to SIMULATED data" * bool(results.model._options.get("simulated"))
         notes = [f"Loss of all tags from animals tagged {self.label}{traits}."]
         formula = results.model.formula or "fixed values"

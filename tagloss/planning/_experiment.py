@@ -183,7 +183,8 @@ def read_guesses(structure: Structure, guesses: Any) -> pd.Series:
     for spelling, guess in guesses.items():
         if spelling not in homes:
             raise FormulaError(
-                f"The guess {spelling!r} is for nothing in the formula or the releases. {wanted}"
+                f"The guess {spelling!r} is not one of the formula's coefficients. {wanted} For a "
+                "guess for each tag type, write 'shed ~ 0 + tag'."
             )
         name, link = homes[spelling]
         if name in values:

@@ -89,6 +89,11 @@ def finish(
         account = "\n".join(
             _account(ledger, each) for ledger, each in zip(ledgers, found, strict=True) if len(each)
         )
+        if (problems["reason"] == "no tags and no permanent mark").any():
+            account += (
+                "\nIf animals without tags are recognised by another mark, pass permanent=True, or "
+                "a column's name, to keep them: dropping them from such a study loses information."
+            )
         if errors == "raise":
             raise RecordError(
                 f'{account}\nCorrect them, or pass errors="drop" to go on without them. The '

@@ -100,6 +100,7 @@ def main():
         sys.exit(f"{folder.name} exists, and saved fits are never rewritten.")
     folder.mkdir()
     warnings.simplefilter("ignore", tagloss.BoundaryWarning)
+    warnings.filterwarnings("ignore", "On a boundary these limits need the records")
     for name, fit in fits().items():
         released = "dart+roto" if name == "mortality" else "AB"
         for stem in (name, f"{name}-bare"):
