@@ -135,3 +135,51 @@ def test_a_saturated_fit_has_nothing_to_test():
     assert (gof.df, gof.g) == (0, pytest.approx(0, abs=1e-6))
     assert np.isnan([gof.c_hat, gof.g_pvalue]).all()
     assert "no degrees of freedom" in repr(gof)
+
+
+@pytest.mark.parametrize(("terms", "g", "df"), [("1", 32.863, 5), ("tag_model", 23.825, 4)])
+def test_by_year_gives_fabrizios_likelihood_ratios(terms, g, df):
+    fit = tlf.annual(f"annual ~ {terms}", tagloss.datasets.load_lake_trout().data).fit()
+    gof = fit.gof(by="year", nrep=19, seed=1)
+    assert (gof.g, gof.df, gof.bootstrap_pvalue) == (pytest.approx(g, abs=1e-3), df, 1 / 20)
+    assert gof.table.query("year == 1978")["observed"].sum() == 47 + 112
+    assert fit.gof().df == 0
+
+
+@every_model
+def test_by_divides_the_table_and_keeps_its_totals(case):
+    fit = case.model(data=ANIMALS.assign(odd=ANIMALS["time"] % 2 > 1)).fit()
+    whole = fit.gof(1).table
+    assert fit.gof(1, by="site").table.equals(whole)
+    if case.name == "simultaneous":
+        with pytest.raises(tagloss.TagLossError, match="strata="):
+            fit.gof(by="odd")
+    elif case.name != "grouped":
+        parts = fit.gof(1, by=["odd", "tagger"]).table
+        keys, counts = ["site", "released", "recaptured"], ["observed", "expected"]
+        assert_allclose(parts.groupby(keys)[counts].sum(), whole.groupby(keys)[counts].sum())
+        assert parts.groupby(["odd", "tagger"]).ngroups == 48
+
+
+@pytest.mark.parametrize(
+    ("by", "message"), [("sight", "no column"), ("time", "already"), ("boat", "missing value")]
+)
+def test_bad_by(by, message):
+    fit = tlf.conditional("", ANIMALS.assign(boat=ANIMALS["tagger"].replace("T1", None))).fit()
+    with pytest.raises(tagloss.TagLossError, match=message):
+        fit.gof(by=by)
+
+
+def test_a_number_with_few_values_is_not_pooled():
+    lost, x = np.array([2, 30, 4]), np.array([1.0, 2, 3])
+    data = pd.DataFrame({"recaptured": ["none"] * 3 + ["A"] * 3, "count": [*lost, *(60 - lost)]})
+    data = data.assign(released="A", time=1, x=[*x, *x])
+    gof = tlf.conditional("shed ~ x", data, permanent=True).fit().gof()
+    family = sm.families.Binomial(sm.families.links.CLogLog())
+    glm = sm.GLM(np.c_[lost, 60 - lost], sm.add_constant(x), family).fit(tol=1e-13)
+    assert (gof.g, gof.df) == (pytest.approx(glm.deviance), 1)
+
+
+def test_a_held_column_with_many_values_does_not_divide_the_table():
+    sharks = tagloss.datasets.load_simulated_sharks().data.assign(held=lambda x: x["length"] / 1e3)
+    assert len(tlf.conditional("", sharks, fixed={"shed_A": "held"}).fit().gof(4).table) == 4 * 3

@@ -13,7 +13,7 @@ from tagloss._engine.jet import Array
 from tagloss._errors import import_extra
 from tagloss._plots.canvas import GREY, Canvas, colour, marker
 from tagloss._plots.groups import Group
-from tagloss._results.fit_checks import time_bins
+from tagloss._results.fit_table import time_bins
 from tagloss._sample import Sample
 
 _FEWEST_TRIALS = 10

@@ -9,20 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import xlogy
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from tagloss import _columns
-from tagloss._design.census import group_keys, grouping_factors
-from tagloss._engine.jet import Array
-from tagloss._engine.likelihood import Likelihood
 from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._results.estimates import Estimates
+from tagloss._results.fit_table import Binning, FitTable, deviances
 from tagloss._results.resampling import Resampler, replicate
-
-# An expected count below this is an outcome that the model rules out.
-_RULED_OUT = 1e-7
-_MOST_DISTINCT_TIMES = 25
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,87 +91,31 @@ def read_c_hat(given: Any) -> float:
     return float(c_hat)
 
 
-class _Binning:
-    """The sums that turn a likelihood's rows into groups. It can be sent to a worker."""
-
-    def __init__(self, group: Array, groups: int) -> None:
-        self.group, self.groups = group, groups
-
-    def sums(self, table: Array) -> Array:
-        """Return the sum of each cell in each group, ignoring rows in no group."""
-        return np.array([np.bincount(self.group + 1, x, self.groups + 1)[1:] for x in table])
-
-    def tables(self, likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
-        """Return the observed and expected counts."""
-        return self.sums(likelihood.counts), self.sums(
-            likelihood.probabilities(point) * likelihood.totals
-        )
-
-
-def _deviances(observed: Array, expected: Array) -> Array:
-    expected = np.maximum(expected, 1e-300)
-    return np.maximum(2 * (xlogy(observed, observed / expected) - observed + expected), 0)
-
-
 @dataclass(frozen=True)
 class _SimulatedG:
     resampler: Resampler
-    binning: _Binning
+    binning: Binning
 
     def __call__(self, rng: np.random.Generator) -> float:
         likelihood = self.resampler.draw(rng)
         maximum = self.resampler.refit(likelihood)
         if maximum is None:
             return np.nan
-        return float(_deviances(*self.binning.tables(likelihood, maximum.point)).sum())
+        return float(deviances(*self.binning.tables(likelihood, maximum.point)).sum())
 
 
-def time_bins(time: Array, animals: Array, bins: Any) -> Array:
-    """Return each row's bin. A number of bins shares the animals evenly among them."""
-    distinct, place = np.unique(time, return_inverse=True)
-    if np.ndim(bins):
-        edges = np.asarray(bins, dtype=float)
-        if (
-            len(edges) < 2
-            or not (np.diff(edges) > 0).all()
-            or time.min() < edges[0]
-            or time.max() > edges[-1]
-        ):
-            raise TagLossError(
-                f"The edges in bins must increase and cover the times, {time.min():g} to "
-                f"{time.max():g}."
-            )
-        return np.maximum(np.searchsorted(edges, time) - 1, 0)
-    if bins is None:
-        if len(distinct) <= _MOST_DISTINCT_TIMES:
-            return place
-        bins = int(np.clip(animals.sum() // 40, 3, 10))
-    if not isinstance(bins, int | np.integer) or bins < 1:
-        raise TagLossError(f"bins={bins!r} must be a positive whole number, or a list of edges.")
-    at_each = np.bincount(place, animals)
-    return ((np.cumsum(at_each) - at_each / 2) / animals.sum() * bins).astype(int)[place]
-
-
-def goodness_of_fit(results: Estimates, bins: Any, nrep: int, **running: Any) -> GoodnessOfFit:
+def goodness_of_fit(
+    results: Estimates, bins: Any, by: Any, nrep: int, **running: Any
+) -> GoodnessOfFit:
     """Compare the outcomes with their expectations, given the times of recapture."""
-    problem = results.model._problem
-    rows, likelihood, structure = problem.rows, problem.likelihood, problem.structure
-    returned = np.flatnonzero(~np.isnan(rows.time))
-    time_bin = time_bins(rows.time[returned], likelihood.totals[returned], bins)
-    keys = group_keys(structure, structure.designs, rows.covariates)
-    keys = [key[returned] for key in (likelihood.block_of_row(), rows.pool, *keys)]
-    codes, first = _columns.group_codes([*keys, time_bin], len(returned))
-    group = np.full(len(rows), -1)
-    group[returned] = codes
-    binning = _Binning(group, len(first))
-    observed, expected = binning.tables(likelihood, results._maximum.point)
-    live = (expected > _RULED_OUT) | (observed > 0)
-    table = _table(results, binning, returned[first], observed, expected, live)
+    outcomes = FitTable(results.model, bins, by)
+    table, df = outcomes.at(results._maximum)
     g, pearson = float((table["deviance"] ** 2).sum()), float((table["pearson"] ** 2).sum())
-    df = int(live.sum()) - len(first) - _coefficients_spent(results, binning, returned[first])
     simulated = np.zeros(0)
     if nrep:
-        task = _SimulatedG(Resampler(results, "parametric"), binning)
+        task = _SimulatedG(
+            Resampler(results, "parametric", problem=outcomes.problem), outcomes.binning
+        )
         simulated = np.array(replicate(task, nrep, **running))
     fitted = int((~np.isnan(simulated)).sum())
     if fitted < nrep:
@@ -203,66 +139,3 @@ def goodness_of_fit(results: Estimates, bins: Any, nrep: int, **running: Any) ->
         nrep=nrep,
         n_failed=nrep - fitted,
     )
-
-
-def _coefficients_spent(results: Estimates, binning: _Binning, first: Array) -> int:
-    """Count the free coefficients, less those of mortality and of covariates that bins hide."""
-    structure, values = results._structure, results.model._problem.rows.covariates
-    inside = binning.group >= 0
-    hidden = {
-        name
-        for name, column in values.items()
-        if not np.array_equal(
-            column[inside], column[first][binning.group[inside]], column.dtype.kind == "f"
-        )
-    }
-    spent = 0
-    for name, design in structure.designs.items():
-        if structure.parameters.keys_of(name)[0][0] not in ("total", "fishing", "natural"):
-            for piece in design.column_pieces:
-                factors = [design.factors[code] for code in piece.contrasts]
-                spent += not any(f.levels is None and hidden & set(f.variables) for f in factors)
-    return max(spent - results._maximum.flat.shape[1] - len(results._maximum.active), 0)
-
-
-def _table(
-    results: Estimates,
-    binning: _Binning,
-    first: Array,
-    observed: Array,
-    expected: Array,
-    live: Array,
-) -> pd.DataFrame:
-    problem = results.model._problem
-    rows, likelihood, structure = problem.rows, problem.likelihood, problem.structure
-    cell, group = np.nonzero(live)
-    middle = rows.time if rows.earliest is None else (rows.time + rows.earliest) / 2
-    animals, time = binning.sums(
-        np.array([likelihood.totals, likelihood.totals * np.nan_to_num(middle)])
-    )
-    blocks = likelihood.block_of_row()[first]
-    pairs = [likelihood.blocks[blocks[g]].cells[c] for c, g in zip(cell, group, strict=True)]
-    columns: dict[str, Any] = {"time": (time / animals)[group]}
-    strata = results.model._options.get("strata", ())
-    for name, column in rows.covariates.items():
-        if name in strata or group_keys(structure, [], {name: column}):
-            columns[name] = np.asarray(column[first[group]])
-    for factor in grouping_factors(structure, structure.designs, rows.covariates):
-        if not set(factor.variables) <= set(columns):
-            levels = np.array([*(factor.levels or ()), None], dtype=object)
-            columns[factor.code] = levels[factor.level_codes(rows.covariates)[first[group]]]
-    for name, flags in (("permanent", rows.permanent), ("re_released", rows.entry > 0)):
-        if flags.any() and not flags.all():
-            columns[name] = flags[first[group]]
-    write = structure.parameters.notation.format
-    seen, due = observed[cell, group], np.maximum(expected[cell, group], 1e-300)
-    table = pd.DataFrame(columns).assign(
-        released=[write(released) for released, _ in pairs],
-        recaptured=[write(kept) for _, kept in pairs],
-        observed=seen.astype(int),
-        expected=due,
-        pearson=(seen - due) / np.sqrt(due),
-        deviance=np.sign(seen - due) * np.sqrt(_deviances(seen, due)),
-    )
-    order = [*list(columns)[1:], "released", "time"]
-    return table.sort_values(order, kind="stable", ignore_index=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tagloss._design.problem import rebuild
+from tagloss._design.problem import Problem, rebuild
 from tagloss._design.simulation import draw_counts, draw_sample
 from tagloss._engine.identifiability import confounded_directions
 from tagloss._engine.jet import IMPOSSIBLE, Array
@@ -31,8 +31,10 @@ _SECONDS_BEFORE_PROGRESS = 2
 class Resampler:
     """Draws and refits replicates. It holds only what a worker needs."""
 
-    def __init__(self, results: Estimates, kind: str, groups: Any = None) -> None:
-        problem, self._maximum = results.model._problem, results._maximum
+    def __init__(
+        self, results: Estimates, kind: str, groups: Any = None, problem: Problem | None = None
+    ) -> None:
+        problem, self._maximum = problem or results.model._problem, results._maximum
         if not results.converged:
             raise TagLossError("The fit did not converge, so there is nothing to resample from.")
         self._likelihood, self._kind, self._starts = problem.likelihood, kind, problem.starts

@@ -206,6 +206,7 @@ class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
         self,
         bins: int | Sequence[float] | None = None,
         *,
+        by: str | Sequence[str] | None = None,
         nrep: int = 0,
         seed: Any = None,
         n_jobs: int | None = None,
@@ -213,6 +214,7 @@ class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
     ) -> GoodnessOfFit:
         """Compare observed with expected outcomes, by time bin and by the model's factors.
 
+        A numeric covariate with at most 10 values counts as a factor.
         The times of recapture are taken as given, also for `ExactTimeMortality`.
 
         Parameters
@@ -220,6 +222,9 @@ class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
         bins : int or sequence of float, optional
             A number of bins with equal shares of the animals, or their edges. By default each
             distinct time if there are at most 25, and otherwise 3 to 10 bins.
+        by : str or list of str, optional
+            More columns of the data to divide the table by, so that a model is also tested
+            against what it leaves out, and several models against one table.
         nrep : int
             Replicates for a bootstrap p-value, which a sparse table needs.
         seed, n_jobs, progress
@@ -230,7 +235,7 @@ class TagLossResults(Derived, WaldTests, Comparisons, Plotting):
         GoodnessOfFit
         """
         return fit_checks.goodness_of_fit(
-            self, bins, nrep, seed=seed, n_jobs=n_jobs, progress=progress
+            self, bins, by, nrep, seed=seed, n_jobs=n_jobs, progress=progress
         )
 
     def with_c_hat(self, c_hat: float | GoodnessOfFit | None = None) -> TagLossResults:

@@ -1,0 +1,187 @@
+"""The table of observed and expected outcomes behind a test of fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from tagloss import _columns
+from tagloss._design.census import grouping_factors
+from tagloss._design.problem import Problem, rebuild
+from tagloss._engine.jet import Array
+from tagloss._engine.likelihood import Likelihood
+from tagloss._engine.search import Maximum
+from tagloss._errors import TagLossError
+
+# An expected count below this is an outcome that the model rules out.
+_RULED_OUT = 1e-7
+_MOST_DISTINCT_TIMES = 25
+_MOST_DISTINCT_NUMBERS = 10
+# Keeps a column of by= apart from the variables of the formulas.
+_BY = "by:"
+_OWN_COLUMNS = ("time", "released", "recaptured", "observed", "expected", "pearson", "deviance")
+
+
+class Binning:
+    """The sums that turn a likelihood's rows into groups. It can be sent to a worker."""
+
+    def __init__(self, group: Array, groups: int) -> None:
+        self.group, self.groups = group, groups
+
+    def sums(self, table: Array) -> Array:
+        """Return the sum of each cell in each group, ignoring rows in no group."""
+        return np.array([np.bincount(self.group + 1, x, self.groups + 1)[1:] for x in table])
+
+    def tables(self, likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
+        """Return the observed and expected counts."""
+        return self.sums(likelihood.counts), self.sums(
+            likelihood.probabilities(point) * likelihood.totals
+        )
+
+
+def deviances(observed: Array, expected: Array) -> Array:
+    """Return each cell's share of G."""
+    expected = np.maximum(expected, 1e-300)
+    return np.maximum(2 * (xlogy(observed, observed / expected) - observed + expected), 0)
+
+
+def time_bins(time: Array, animals: Array, bins: Any) -> Array:
+    """Return each row's bin. A number of bins shares the animals evenly among them."""
+    distinct, place = np.unique(time, return_inverse=True)
+    if np.ndim(bins):
+        edges = np.asarray(bins, dtype=float)
+        if (
+            len(edges) < 2
+            or not (np.diff(edges) > 0).all()
+            or time.min() < edges[0]
+            or time.max() > edges[-1]
+        ):
+            raise TagLossError(
+                f"The edges in bins must increase and cover the times, {time.min():g} to "
+                f"{time.max():g}."
+            )
+        return np.maximum(np.searchsorted(edges, time) - 1, 0)
+    if bins is None:
+        if len(distinct) <= _MOST_DISTINCT_TIMES:
+            return place
+        bins = int(np.clip(animals.sum() // 40, 3, 10))
+    if not isinstance(bins, int | np.integer) or bins < 1:
+        raise TagLossError(f"bins={bins!r} must be a positive whole number, or a list of edges.")
+    at_each = np.bincount(place, animals)
+    return ((np.cumsum(at_each) - at_each / 2) / animals.sum() * bins).astype(int)[place]
+
+
+class FitTable:
+    """A model's returns, grouped by time bin, release, covariates and the columns of `by`."""
+
+    def __init__(self, model: Any, bins: Any, by: Any) -> None:
+        self.problem = problem = _split_by(model._problem, by)
+        rows, likelihood = problem.rows, problem.likelihood
+        returned = np.flatnonzero(~np.isnan(rows.time))
+        self._labels = _group_labels(problem, model._options.get("strata", ()))
+        keys = [likelihood.block_of_row(), rows.pool, *self._labels.values()]
+        time_bin = time_bins(rows.time[returned], likelihood.totals[returned], bins)
+        codes, first = _columns.group_codes([*(k[returned] for k in keys), time_bin], len(returned))
+        group = np.full(len(rows), -1)
+        group[returned] = codes
+        self.binning, self._first = Binning(group, len(first)), returned[first]
+
+    def at(self, maximum: Maximum) -> tuple[pd.DataFrame, int]:
+        """Return the table and its degrees of freedom."""
+        observed, expected = self.binning.tables(self.problem.likelihood, maximum.point)
+        cell, group = np.nonzero((expected > _RULED_OUT) | (observed > 0))
+        seen, due = observed[cell, group], np.maximum(expected[cell, group], 1e-300)
+        labels = self._describe(cell, group)
+        table = labels.assign(
+            observed=seen.astype(int),
+            expected=due,
+            pearson=(seen - due) / np.sqrt(due),
+            deviance=np.sign(seen - due) * np.sqrt(deviances(seen, due)),
+        ).sort_values([*labels.columns[1:-1], "time"], kind="stable", ignore_index=True)
+        spent = max(self._coefficients() - maximum.flat.shape[1] - len(maximum.active), 0)
+        return table, len(table) - len(self._first) - spent
+
+    def _describe(self, cell: Array, group: Array) -> pd.DataFrame:
+        rows, likelihood, first = self.problem.rows, self.problem.likelihood, self._first[group]
+        middle = rows.time if rows.earliest is None else (rows.time + rows.earliest) / 2
+        weights = np.array([likelihood.totals, likelihood.totals * np.nan_to_num(middle)])
+        animals, time = self.binning.sums(weights)
+        columns: dict[str, Any] = {"time": (time / animals)[group]}
+        columns |= {k.removeprefix(_BY): np.asarray(v[first]) for k, v in self._labels.items()}
+        for name, flags in (("permanent", rows.permanent), ("re_released", rows.entry > 0)):
+            if flags.any() and not flags.all():
+                columns[name] = flags[first]
+        blocks = likelihood.block_of_row()[first]
+        pairs = [likelihood.blocks[b].cells[c] for b, c in zip(blocks, cell, strict=True)]
+        write = self.problem.structure.parameters.notation.format
+        return pd.DataFrame(columns).assign(
+            released=[write(released) for released, _ in pairs],
+            recaptured=[write(kept) for _, kept in pairs],
+        )
+
+    def _coefficients(self) -> int:
+        """Count the coefficients, less those of mortality and of covariates that groups hide."""
+        structure, group = self.problem.structure, self.binning.group
+        inside = group >= 0
+        hidden = {
+            name
+            for name, column in self.problem.rows.covariates.items()
+            if not np.array_equal(
+                column[inside], column[self._first][group[inside]], column.dtype.kind == "f"
+            )
+        }
+        count = 0
+        for name, design in structure.designs.items():
+            if structure.parameters.keys_of(name)[0][0] not in ("total", "fishing", "natural"):
+                for piece in design.column_pieces:
+                    used = [design.factors[code] for code in piece.contrasts]
+                    count += not any(f.levels is None and hidden & set(f.variables) for f in used)
+        return count
+
+
+def _group_labels(problem: Problem, strata: Any) -> dict[str, Any]:
+    """Return the covariates with few values, and the factors made from the others."""
+    structure, values = problem.structure, problem.rows.covariates
+    labels = {
+        name: column
+        for name, column in values.items()
+        if name in strata
+        or isinstance(column, pd.Categorical)
+        or len(pd.unique(column)) <= _MOST_DISTINCT_NUMBERS
+    }
+    for factor in grouping_factors(structure, structure.designs, values):
+        if not set(factor.variables) <= set(labels):
+            levels = np.array([*(factor.levels or ()), None], dtype=object)
+            labels[factor.code] = levels[factor.level_codes(values)]
+    return labels
+
+
+def _split_by(problem: Problem, by: Any) -> Problem:
+    """Keep apart the records that differ in some columns of the caller's table."""
+    sample, extra = problem.sample, {}
+    for name in [] if by is None else list(by) if isinstance(by, list | tuple) else [by]:
+        column = _columns.get_column(sample.source, name, "by")
+        if column.name in (*_OWN_COLUMNS, *sample.names.values()):
+            raise TagLossError(
+                f"by={name!r} is a part of the table already. by= takes other columns, such as "
+                "the year or the site; bins= divides the times."
+            )
+        if name not in sample.rows.covariates and any(len(p) > 1 for p in sample.rows.pools):
+            raise TagLossError(
+                f"The expected returns depend on the numbers released by {name!r}. Fit with it in "
+                "releases= and strata=, and the table is divided by it."
+            )
+        used = column.iloc[sample.position[sample.position >= 0]]
+        values = _columns.read_covariate(used)
+        _columns.check_rows(used, pd.isna(values), "a missing value", "by= needs one in each row.")
+        codes = np.full(len(sample.position), -1)
+        codes[sample.position >= 0], levels = pd.factorize(values, sort=True)
+        extra[f"{_BY}{column.name}"] = pd.Categorical.from_codes(codes, np.asarray(levels))
+    if not extra:
+        return problem
+    rows = replace(sample.rows, covariates=sample.rows.covariates | extra)
+    return rebuild(problem.structure, replace(sample, rows=rows), problem.starts)
