@@ -92,3 +92,17 @@ def test_a_hazard_too_rough_to_integrate_is_reported():
     told = tlf.hazard("shed ~ jump(time)", plain(), breaks=[1.3]).fit()
     pieces = tlf.conditional("shed ~ 1", plain(), curve=tagloss.Piecewise([1.3])).fit()
     np.testing.assert_allclose(told.params, pieces.params, atol=1e-6)
+
+
+def test_thin_data_do_not_stop_at_a_local_maximum():
+    rng = np.random.default_rng(42)
+    time, x = rng.exponential(2, 75).round(2) + 0.05, rng.normal(size=75).round(2)
+    kept = rng.binomial(2, 0.9 * np.exp(-0.1 * np.exp(0.4 * x) * time))
+    data = pd.DataFrame({"recaptured": ["A" * n for n in kept], "time": time, "x": x})
+    data = data[kept > 0].head(25).assign(released="AA")
+    lost = data.sort_values("x")["recaptured"] == "A"
+    assert (lost.sum(), lost.tail(2).all()) == (9, True)
+    # A step in the hazard explains the two losses at the greatest x, and retain the other seven.
+    with pytest.warns(tagloss.BoundaryWarning):
+        fit = tlf.conditional("shed ~ x; retain ~ 1", data).fit()
+    assert fit.llf == pytest.approx(7 * np.log(7 / 23) + 16 * np.log(16 / 23), abs=1e-4)

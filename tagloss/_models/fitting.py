@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr
 from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._design.problem import Problem, rebuild
+from tagloss._design.syntax import TAG_STATES
 from tagloss._engine.identifiability import confounded_directions
 from tagloss._engine.jet import Array
 from tagloss._engine.likelihood import Likelihood
 from tagloss._engine.optimizer import maximise, project
 from tagloss._engine.quadrature import FINEST_LEVEL
+from tagloss._engine.rivals import highest_rival
 from tagloss._engine.search import Maximum, find_maximum
 from tagloss._errors import (
     ApproximationWarning,
@@ -26,6 +29,8 @@ from tagloss._errors import (
 )
 
 _STATSMODELS_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+_LOSSES_A_COEFFICIENT = 10
+_FEW_COEFFICIENTS = 20
 
 
 def check_possible(problem: Problem) -> None:
@@ -92,6 +97,8 @@ def _advice(problem: Problem, formulas: list[str], names: str) -> str:
         )
     if "retain" in kinds and len(kinds) > 1:
         return "Loss at tagging can be told from later loss only with several recapture times."
+    if "shed" in kinds and kinds & {"total", "natural"}:
+        return "Shedding can be told from mortality only with a second tag or a permanent mark."
     if len(kinds) > 1 or problem.structure.timed:
         return "The recaptures come at too few different times for so many parameters."
     return "Columns of the design are aliased, or no animal informs them."
@@ -119,7 +126,7 @@ def search(
         maximum = find_maximum(likelihood, starts, neutral, maxiter=maxiter, callback=callback)
         error = _quadrature_error(problem, maximum.point)
         if error < 1e-6:
-            return problem, maximum
+            return problem, maximum if start is not None else _against_rivals(problem, maximum)
         if problem.structure.rule.level + 1 == FINEST_LEVEL:
             warn(
                 f"The integral over tag age is accurate only to {error:.1e} in each animal's "
@@ -129,6 +136,36 @@ def search(
             )
             return problem, maximum
         problem = problem.refined()
+
+
+def _against_rivals(problem: Problem, maximum: Maximum) -> Maximum:
+    """Look further afield where thin data are known to give several maxima."""
+    structure, sample, likelihood = problem.structure, problem.sample, problem.likelihood
+    parameters, size = structure.parameters, len(maximum.point)
+    at_tagging = [name for name in structure.designs if parameters.keys_of(name)[0][0] == "retain"]
+    flexible = len(problem.starts) > 1 or any(
+        set(design.variables) - set(TAG_STATES) for design in structure.designs.values()
+    )
+    lost = (sample.sizes(sample.released) - sample.sizes(sample.recaptured)) @ sample.count
+    thin = 0 < lost < _LOSSES_A_COEFFICIENT * size and size <= _FEW_COEFFICIENTS
+    if not (maximum.converged and at_tagging and flexible and thin):
+        return maximum
+    neutral, spread = problem.starts[0], np.ones(size)
+    for name in at_tagging:
+        spread[structure.slices[name]] = len(structure.designs[name].names) > 1
+    rival = highest_rival(likelihood, neutral, spread)
+    if rival.value < maximum.llf + 0.01:
+        return maximum
+    higher = find_maximum(likelihood, [rival.point], neutral)
+    if higher.converged and _quadrature_error(problem, higher.point) < 1e-6:
+        return higher
+    warn(
+        f"This is a local maximum: the log-likelihood is at least {rival.value - maximum.llf:.2g} "
+        f"higher toward the edge of the range. {lost:.0f} lost tags are too few for this model, so "
+        "drop a term or hold retain with fixed=.",
+        ConvergenceWarning,
+    )
+    return maximum
 
 
 def _quadrature_error(problem: Problem, point: Array) -> float:
