@@ -68,6 +68,11 @@ def test_bad_cells(cells, message):
         ("shed ~ time", {}, r"integrated.*tlf.hazard"),
         ("shed ~ recaptured", {}, r"is the outcome"),
         ("shed ~ I(length - length.mean())", {}, r"depends on the other rows.*center"),
+        ("shed ~ pd.Categorical(sex).codes", {}, r"depends on the other rows"),
+        ("shed ~ I(length > np.quantile(length, 0.9))", {}, r"depends on the other rows"),
+        ("shed ~ np.minimum(length, np.quantile(length, 0.95))", {}, r"depends on the other rows"),
+        ("shed ~ sex.cat.codes", {}, r"depends on the other rows"),
+        ("shed ~ pd.cut(length, 3)", {}, r"depends on the other rows"),
         ("retain ~ alone", {}, r"cannot use alone"),
         ("", {"curve": "gompertz"}, r"Unknown curve.*weibull"),
         ("", {"curve": {"C": "gamma"}}, r"unknown tag type C"),
@@ -174,6 +179,8 @@ def test_other_mistakes():
         tlf.annual("annual ~ age", DATA.assign(time=DATA.time * 365))
     with pytest.raises(RecordError, match="after the study's end"):
         tlf.mortality("", DATA, duration=1)
+    with pytest.raises(TagLossError, match="outside subset= would count as animals that never"):
+        tlf.mortality("", DATA, subset=DATA.sex == "F", releases=NUMBERS)
     with pytest.raises(FormulaError, match="cannot be combined"):
         tlf.hazard("shed ~ time", DATA, curve="weibull")
     with pytest.raises(FormulaError, match="increasing breaks"):

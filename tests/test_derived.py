@@ -238,3 +238,19 @@ def test_corrected_totals_cover_the_truth():
 def test_bad_arguments(fit, ask, message):
     with pytest.raises(tagloss.TagLossError, match=message):
         ask(fit)
+
+
+def test_a_year_without_loss_after_years_with_it():
+    with pytest.warns(tagloss.BoundaryWarning):
+        fit = tlf.annual("annual ~ C(age)", like_tags([1, 2, 3], [80, 60, 65], [20, 40, 35])).fit()
+    last = fit.yearly_loss(3, unit="years").iloc[-1]
+
+    def deviance(loss):
+        def cost(q):
+            both = np.array([q, q * (1 - loss)]) / (2 - np.array([q, q * (1 - loss)]))
+            return -stats.binom.logpmf([60, 65], 100, both).sum()
+
+        return 2 * optimize.minimize_scalar(cost, bounds=(0.1, 0.99)).fun
+
+    upper = optimize.brentq(lambda x: deviance(x) - deviance(0) - stats.chi2.isf(0.05, 1), 0, 0.5)
+    assert_allclose(last[["estimate", "lower", "upper"]].astype(float), [0, 0, upper], rtol=1e-3)

@@ -166,3 +166,24 @@ def test_single_tagged_animals_are_set_aside_and_counted():
 def test_rates_show_every_step_of_a_step_function():
     fit = tlf.hazard("shed ~ I(time > 1)", plain()).fit()
     assert fit.rates()["estimate"].tolist() == pytest.approx(np.exp(fit.params.cumsum()).tolist())
+
+
+def test_a_column_without_blanks_holds_every_row():
+    rates = {"F": 0.25, "M": 0.4}
+    data = DATA.assign(known=DATA.sex.map(rates).astype(float))
+    held = tlf.conditional("", data, fixed={"shed": "known"}).fit()
+    parts = [tlf.conditional("", data[data.sex == k], fixed={"shed": v}) for k, v in rates.items()]
+    assert held.params.empty
+    assert held.llf == pytest.approx(sum(part.fit().llf for part in parts))
+    new = {"released": "AA", "time": [1.0], "known": [np.nan]}
+    with pytest.raises(tagloss.RecordError, match="no estimate for a blank"):
+        held.predict(new)
+
+
+def test_a_held_row_is_not_shown_with_an_estimate():
+    data = DATA.assign(known=np.where(DATA.sex == "F", 0.25, np.nan))
+    fit = tlf.conditional("shed ~ length", data, fixed={"shed": "known"}).fit()
+    rates = fit.rates({"length": [90, 110], "known": [0.25, np.nan]}, method="wald")
+    assert rates["estimate"].tolist() == pytest.approx([np.exp(fit.params @ [1, 110])])
+    with pytest.raises(tagloss.TagLossError, match="none is estimated"):
+        fit.rates({"length": [90], "known": [0.25]})

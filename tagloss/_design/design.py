@@ -189,19 +189,30 @@ def _check_rowwise(factor: Factor, values: Mapping[str, Any]) -> None:
     if factor.is_name or not factor.variables:
         return
     size = len(values[factor.variables[0]])
-    picks = np.unique(np.linspace(0, size - 1, 200).astype(int))
+    columns = [getattr(values[name], "codes", values[name]) for name in factor.variables]
+    extremes = [row for column in columns for row in (column.argmin(), column.argmax())]
+    picks = np.union1d(np.linspace(0, size - 1, 200).astype(int), extremes)
 
     def on(rows: Array) -> Array:
-        return factor.evaluate({name: values[name][rows] for name in factor.variables})
+        part = {name: values[name][rows] for name in factor.variables}
+        for name, column in part.items():
+            if isinstance(column, pd.Categorical):
+                # New animals bring only their own levels.
+                part[name] = column.remove_unused_categories()
+        return np.atleast_2d(factor.evaluate(part))
 
-    together = on(picks)
-    for place in {0, len(picks) // 2, len(picks) - 1}:
-        try:
-            same = np.allclose(on(picks[[place]])[..., 0], together[..., place], equal_nan=True)
-        except ValueError:
-            same = False
-        if not same:
-            raise FormulaError(
-                f"'{factor.code}' gives a row a value that depends on the other rows, so it cannot "
-                "be carried to new animals. Use center() or standardize(), or make it a column."
-            )
+    try:
+        together = on(picks)
+        # Such code shows itself where its input or its output is greatest or least.
+        ends = [together[0].argmin(), together[0].argmax(), len(picks) // 2]
+        same = all(
+            np.allclose(on(picks[[place]])[:, 0], together[:, place], equal_nan=True)
+            for place in {*np.searchsorted(picks, extremes), *ends}
+        )
+    except ValueError:
+        same = False
+    if not same:
+        raise FormulaError(
+            f"'{factor.code}' gives a row a value that depends on the other rows, so it cannot be "
+            "carried to new animals. Use center() or standardize(), or make it a column."
+        )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -162,8 +162,12 @@ def resolve(
     releases: Iterable[Combination],
     notation: Notation,
     mortality: Sequence[str] = (),
+    complete: Collection[str] = (),
 ) -> Parameters:
-    """Apply the formula language's rules of precedence, and its defaults."""
+    """Apply the formula language's rules of precedence, and its defaults.
+
+    `complete` lists the columns of fixed values that leave no row to estimate.
+    """
     vocabulary = _Vocabulary(curves, releases, notation, mortality)
     result = Parameters(notation, curves, {}, {}, dict(fixed))
     written = {
@@ -186,7 +190,7 @@ def resolve(
             else:
                 formula = None
                 check_held(result.name(key), link, np.array([value], dtype=float))
-        if formula is None and not isinstance(value, float):
+        if formula is None and not isinstance(value, float) and value not in complete:
             if key[0] == "retain" and value is None:
                 continue
             is_rate = key[1] in curves and key[0] == next(iter(curves[key[1]]._parameters))

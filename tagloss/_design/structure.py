@@ -103,17 +103,26 @@ class Structure:
         return np.maximum(np.ceil(times), 1).astype(np.int64) if self.clock == "age" else times
 
     def _predictor(self, slot: Slot, values: Mapping[str, Any], size: int) -> Predictor:
-        source = slot.source
-        link = LINKS[source.link]
+        source, link = slot.source, LINKS[slot.source.link]
+        held: Any
+        offset: Any
         if source.formula is None:
-            return Predictor(0, np.zeros((0, 1)), float(link.predictor(source.held)))
+            held = values[source.held] if isinstance(source.held, str) else source.held
+            if np.isnan(held).any():
+                raise RecordError(
+                    f"{source.held!r} held {slot.parameter} for every animal in the fit, so there "
+                    "is no estimate for a blank. Fill it in."
+                )
+            check_held(slot.parameter, source.link, np.ravel(held))
+            offset = link.predictor(held)
+            return Predictor(0, np.zeros((0, 1)), offset if np.ndim(offset) else float(offset))
         design, offset = self.designs[source.formula], 0.0
         values = {**values, **{name: np.array([state]) for name, state in slot.states}}
         if isinstance(source.held, str):
             held = values[source.held]
             free = np.isnan(held)
             check_held(slot.parameter, source.link, held[~free])
-            offset = np.where(free, 0.0, link.predictor(held))  # type: ignore[assignment]
+            offset = np.where(free, 0.0, link.predictor(held))
             if not free.any():
                 return Predictor(0, np.zeros((0, 1)), offset)
             # Held rows borrow a free row's covariates, since their own levels may be unknown.

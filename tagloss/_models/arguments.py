@@ -79,8 +79,10 @@ class Arguments:
                 "Add a column that says how many tags each animal first got, and use that.",
             )
         curves = choose_curves(curve, types)
+        holds = [name for name in self.fixed.values() if isinstance(name, str)]
+        complete = [name for name in holds if not np.isnan(rows.covariates[name]).any()]
         parameters = resolve(
-            self.formulas, self.fixed, curves, releases, sample.notation, mortality
+            self.formulas, self.fixed, curves, releases, sample.notation, mortality, complete
         )
         return build(parameters, sample, self.namespace, clock=self.clock, **options)
 

@@ -114,6 +114,11 @@ class ExactTimeMortality(TagLossModel):
         -------
         ExactTimeMortality
         """
+        if subset is not None and releases is not None:
+            raise TagLossError(
+                "Returns outside subset= would count as animals that never came back. Select the "
+                "same strata from the data and from releases= yourself."
+            )
         names = by_role(released, recaptured, time, count, entry, permanent)
         return cls(
             **table_arguments(formula, data, subset, names),

@@ -28,7 +28,7 @@ def check_comparable(fits: Mapping[str, CoreResults]) -> None:
             raise TagLossError(
                 f"{first_name} ({first.nobs:,} animals) and {name} ({fit.nobs:,}) were fitted to "
                 "different records or releases. If rows with missing covariates were left out of "
-                "one, drop them from both."
+                "one, drop them from both. Grouped fits must also agree on within=."
             )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tagloss._engine import jet
 from tagloss._engine.jet import Jet
-from tagloss._engine.outcomes import Outcomes
+from tagloss._engine.outcomes import DependentOutcomes, Outcomes
 from tagloss._engine.quantities import OfOutcomes
 from tagloss._errors import TagLossError
 from tagloss._limits import MAX_ANNUAL_AGE
@@ -22,10 +22,20 @@ from tagloss._results.queries import Query, Tags, assemble, read_ages
 _UNITS_A_YEAR = {"year": 1.0, "month": 12.0, "week": 365.25 / 7, "day": 365.25}
 
 
-def _log_yearly_hazard(start: Outcomes, end: Outcomes) -> Jet:
+def _log_yearly_hazard(start: Outcomes, end: Outcomes, within: Outcomes) -> Jet:
     # The first year starts before the tagging, so that it includes immediate loss.
     later = next(iter(start.paths.values())).span.time > 0
-    return jet.log(cumulative_hazard(end) - cumulative_hazard(start) * later)
+    if isinstance(end, DependentOutcomes):
+        return jet.log(cumulative_hazard(end) - cumulative_hazard(start) * later)
+    # Summing the ways to lose the last tag keeps the digits of a year with next to no loss.
+    if_later, if_first, ways = jet.log_of(1.0 * later), jet.log_of(1.0 * ~later), []
+    for k, tag in enumerate(end.tags):
+        went = start.paths[tag].log_kept + within.paths[tag].log_lost + if_later
+        parts = [jet.logaddexp(went, end.paths[tag].log_lost + if_first)]
+        parts += [end.paths[other].log_lost for other in end.tags[:k]]
+        parts += [start.paths[other].log_lost + if_later for other in end.tags[k + 1 :]]
+        ways.append(jet.total(parts))
+    return jet.log(jet.softplus(jet.logsumexp(ways) - end.log_any()))
 
 
 def _with_time_as(name: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -90,7 +100,8 @@ class Derived(Estimates):
         queries = []
         for each in self._animals(tags, exog):
             row, place = np.divmod(np.arange(len(each.frame) * len(ages)), len(ages))
-            blocks = tuple(each.block(row, (ages[place] - back) * length) for back in (1, 0))
+            start, end = (ages[place] - 1) * length, ages[place] * length
+            blocks = (each.block(row, start), each.block(row, end), each.block(row, end, start))
             quantity = OfOutcomes(blocks, _log_yearly_hazard)
             queries.append(Query(each.labels(row, time=ages[place].astype(int)), quantity, "lost"))
         return _with_time_as("year", self._answer(queries, alpha, method))

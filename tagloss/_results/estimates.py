@@ -95,7 +95,8 @@ class Estimates(CoreResults):
         ----------
         exog : DataFrame or dict, optional
             Covariates. By default each observed combination of factor levels, with numbers (and
-            ``time``, unless it has steps) at their mean.
+            ``time``, unless it has steps) at their mean. A parameter has no row where a column of
+            ``fixed=`` holds it.
         alpha : float
             1 less the confidence level.
         method : {'auto', 'profile', 'wald'}

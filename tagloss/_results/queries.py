@@ -94,8 +94,13 @@ def default_frame(
 def _held_rows(structure: Structure, grid: pd.DataFrame, formula: str) -> Array:
     parameters = structure.parameters
     holds = [parameters.sources[key].held for key in parameters.keys_of(formula)]
-    marks = [grid[h].notna() if isinstance(h, str) else np.zeros(len(grid), bool) for h in holds]
+    found = [_columns.match_column(grid.columns, h) if isinstance(h, str) else None for h in holds]
+    marks = [np.zeros(len(grid), bool) if name is None else grid[name].notna() for name in found]
     return np.all(marks, axis=0)
+
+
+def _estimated_rows(structure: Structure, frame: pd.DataFrame, formula: str) -> pd.DataFrame:
+    return frame[~_held_rows(structure, frame, formula)].reset_index(drop=True)
 
 
 def rate_queries(structure: Structure, census: Census, exog: Any) -> list[Query]:
@@ -104,13 +109,16 @@ def rate_queries(structure: Structure, census: Census, exog: Any) -> list[Query]
     given = None if exog is None else new_frame(exog).reset_index(drop=True)
     for name, design in structure.designs.items():
         columns = [v for v in design.variables if v not in (*TAG_STATES, clock)]
-        if not design.variables or (given is None and not columns):
+        estimated = None if given is None else _estimated_rows(structure, given, name)
+        if estimated is not None and not len(estimated):
+            continue
+        if not design.variables or (estimated is None and not columns):
             frame = pd.DataFrame(index=[0])
-        elif given is None:
-            grid = census.grid[~_held_rows(structure, census.grid, name)]
+        elif estimated is None:
+            grid = _estimated_rows(structure, census.grid, name)
             frame = default_frame(structure, grid, [name], columns)
         else:
-            frame = given[[c for c in given if _columns.match_column(design.variables, c)]]
+            frame = estimated[[c for c in estimated if _columns.match_column(design.variables, c)]]
             frame = pd.DataFrame(index=[0]) if frame.columns.empty and not columns else frame
         states = pd.DataFrame(census.states[name]).drop(columns=frame.columns, errors="ignore")
         if not states.columns.empty:
@@ -129,6 +137,8 @@ def rate_queries(structure: Structure, census: Census, exog: Any) -> list[Query]
         if not np.isfinite(matrix).all():
             raise RecordError(f"The terms of {name} are undefined at some values of exog.")
         queries.append(Query(labels, Linear(matrix), structure.parameters.link_of(name)))
+    if structure.designs and not queries:
+        raise TagLossError("fixed= holds every parameter in these rows of exog: none is estimated.")
     return queries
 
 

@@ -74,6 +74,8 @@ def notes(results: Estimates, interval: str) -> list[str]:
         lines.append(
             "A rate at a boundary has a one-sided profile interval and no standard error; the "
             "other standard errors take it as known."
+            + " That interval takes animals as independent."
+            * (results.cov_type != "nonrobust")
         )
     if not results.converged:
         lines.append("The fit DID NOT CONVERGE: these are not maximum-likelihood estimates.")
