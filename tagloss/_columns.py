@@ -130,6 +130,12 @@ def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
     return codes, values
 
 
+def parse_numbers(codes: Array, values: list[Any]) -> Array:
+    """Return floats for what `factorize` gave, with NaN for whatever is not a number."""
+    parsed = pd.to_numeric(pd.Series([str(value) for value in values], dtype=object), "coerce")
+    return np.append(parsed.to_numpy(dtype=float), np.nan)[codes]
+
+
 def read_numbers(column: pd.Series) -> Array:
     """Return floats, with NaN for missing cells."""
     if column.dtype.kind in "mM":
@@ -140,8 +146,7 @@ def read_numbers(column: pd.Series) -> Array:
     if column.dtype.kind in "iuf":
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     codes, values = factorize(column)
-    parsed = pd.to_numeric(pd.Series([str(value) for value in values], dtype=object), "coerce")
-    numbers = np.append(parsed.to_numpy(dtype=float), np.nan)[codes]
+    numbers = parse_numbers(codes, values)
     fix = "Correct them, or leave the cells blank if the values are unknown."
     check_rows(column, np.isnan(numbers) & (codes >= 0), "values that are not numbers", fix)
     return numbers

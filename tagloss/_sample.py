@@ -35,6 +35,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def midpoint(self) -> Array:
+        """Each row's time, or the middle of its interval."""
+        return self.time if self.earliest is None else (self.time + self.earliest) / 2
+
     def columns(self) -> list[Any]:
         """Return everything that tells one row from another."""
         spans = [self.time, self.entry] + ([] if self.earliest is None else [self.earliest])

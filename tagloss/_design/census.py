@@ -84,7 +84,7 @@ def grouping_factors(structure: Structure, formulas: Any, available: Any) -> lis
 
 def group_keys(structure: Structure, formulas: Any, values: dict[str, Any]) -> list[Any]:
     """Return the columns and level codes that define the groups of animals in some formulas."""
-    held = {source.held for source in structure.parameters.sources.values()}
+    held = structure.parameters.held_columns
     keys = [
         column
         for name, column in values.items()
@@ -105,7 +105,7 @@ def _grid(problem: Problem) -> pd.DataFrame:
         order = np.lexsort([*numbers, group])
         totals = np.bincount(group, animals)
         first = order[np.searchsorted(np.cumsum(animals[order]), np.cumsum(totals) - totals / 2)]
-    held = {source.held for source in structure.parameters.sources.values()}
+    held = structure.parameters.held_columns
     grid = pd.DataFrame(index=range(len(first)))
     for name, column in values.items():
         at_mean = column.dtype.kind in "iuf" and name not in in_factors and name not in held

@@ -194,11 +194,8 @@ def _check_rowwise(factor: Factor, values: Mapping[str, Any]) -> None:
     picks = np.union1d(np.linspace(0, size - 1, 200).astype(int), extremes)
 
     def on(rows: Array) -> Array:
-        part = {name: values[name][rows] for name in factor.variables}
-        for name, column in part.items():
-            if isinstance(column, pd.Categorical):
-                # New animals bring only their own levels.
-                part[name] = column.remove_unused_categories()
+        # New animals bring only their own levels.
+        part = {name: _without_unused_levels(values[name][rows]) for name in factor.variables}
         return np.atleast_2d(factor.evaluate(part))
 
     try:

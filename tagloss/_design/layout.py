@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tagloss._design.parameters import Key, Parameters, Source
+from tagloss._design.parameters import MORTALITY, Key, Parameters, Source
 from tagloss._engine.blocks import Release, Tag
 from tagloss._engine.jet import Array
 from tagloss._labels import Combination, remainders
@@ -54,7 +54,7 @@ class Layout:
         self.releases = tuple(self._release(tags, reporting) for tags in kind.combinations)
         self.mortality = tuple(
             self._place((name, None), double=int(len(kind.combinations[0]) > 1))
-            for name in ("total", "fishing", "natural")
+            for name in MORTALITY
             if (name, None) in parameters.sources and reporting and mortality
         )
 

@@ -18,7 +18,8 @@ from tagloss._labels import Combination, Notation, contains, tag_type
 Key = tuple[str, Any]
 CurveChoice = str | Curve | Mapping[str, str | Curve]
 Fixed = Mapping[str, float | str] | None
-_RESERVED = ("time", "retain", "report", "total", "fishing", "natural")
+MORTALITY = ("total", "fishing", "natural")
+_RESERVED = ("time", "retain", "report", *MORTALITY)
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Parameters:
     sources: dict[Key, Source]
     fixed: dict[str, float | str]
 
+    @property
+    def held_columns(self) -> set[str]:
+        """The columns that hold a parameter fixed, in some rows or in all."""
+        return {source.held for source in self.sources.values() if isinstance(source.held, str)}
+
     def name(self, key: Key) -> str:
         """Spell a key as a left side."""
         parameter, target = key
@@ -50,6 +56,10 @@ class Parameters:
     def keys_of(self, formula: str) -> list[Key]:
         """List what a formula stands behind."""
         return [key for key, source in self.sources.items() if source.formula == formula]
+
+    def parameter_of(self, formula: str) -> str:
+        """Return the parameter that a formula models: ``shed`` for ``shed_A``."""
+        return self.keys_of(formula)[0][0]
 
     def link_of(self, formula: str) -> str:
         """Return a formula's link."""

@@ -42,6 +42,14 @@ class Problem:
         """Return the likelihood's counts if each record held `count` animals."""
         return _tally(self.likelihood.counts.shape, self.cell, self.row, count)
 
+    def log_probabilities(self, point: Array) -> Array:
+        """Return the log probability of each record's outcome, for one animal."""
+        return self.likelihood.log_probabilities(point)[self.cell, self.row]
+
+    def scores(self, point: Array) -> Array:
+        """Return the gradients of `log_probabilities`."""
+        return self.likelihood.scores(point, self.cell, self.row)
+
     def refined(self) -> Problem:
         """Return the same problem with more quadrature nodes."""
         rule = replace(self.structure.rule, level=self.structure.rule.level + 1)

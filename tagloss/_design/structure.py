@@ -59,10 +59,15 @@ class Structure:
         """Whether any formula uses the clock."""
         return any(self.clock in design.variables for design in self.designs.values())
 
+    @property
+    def yearly(self) -> bool:
+        """Whether the hazard steps at each whole year of tag age."""
+        return self.clock == "age" and self.timed
+
     def rule_for(self, rows: Rows) -> Rule:
         """Return the quadrature rule for some rows."""
         longest = np.nanmax(rows.time, initial=0)
-        if self.clock == "age" and self.timed:
+        if self.yearly:
             return replace(self.rule, breaks=tuple(range(1, last_age(longest))))
         return replace(self.rule, breaks=tuple(b for b in self.rule.breaks if b < longest))
 

@@ -110,8 +110,7 @@ class TagLossModel(GenericLikelihoodModel):
     def loglikeobs(self, params: Any) -> Array:
         """Return each record's part of the log-likelihood at `params`, weighted by its count."""
         problem = self._problem
-        logs = problem.likelihood.log_probabilities(self._scaled(params))
-        return logs[problem.cell, problem.row] * problem.sample.count
+        return problem.log_probabilities(self._scaled(params)) * problem.sample.count
 
     def nloglikeobs(self, params: Any) -> Array:
         """Return the negative of `loglikeobs` at `params`."""
@@ -120,7 +119,7 @@ class TagLossModel(GenericLikelihoodModel):
     def score_obs(self, params: Any) -> Array:
         """Return each record's part of the score at `params`, weighted by its count."""
         problem = self._problem
-        scores = problem.likelihood.scores(self._scaled(params), problem.cell, problem.row)
+        scores = problem.scores(self._scaled(params))
         return scores @ self._to_scaled * problem.sample.count[:, None]
 
     def predict(self, params: Any, exog: Any = None) -> pd.DataFrame:

@@ -40,7 +40,7 @@ def check_possible(problem: Problem) -> None:
     at_tagging = lost & (sample.rows.time == 0)
     if not at_tagging.any() and all(source.held is None for source in sources.values()):
         return
-    logs = problem.likelihood.log_probabilities(problem.starts[0])[problem.cell, problem.row]
+    logs = problem.log_probabilities(problem.starts[0])
     impossible = (lost & (logs < -225)) | (logs < -1e20)
     sample.check(
         impossible & at_tagging,
@@ -84,7 +84,7 @@ def check_identifiable(problem: Problem) -> None:
 
 
 def _advice(problem: Problem, formulas: list[str], names: str) -> str:
-    kinds = {problem.structure.parameters.keys_of(name)[0][0] for name in formulas}
+    kinds = {problem.structure.parameters.parameter_of(name) for name in formulas}
     if "alone" in names or ".double" in names:
         return (
             "A change in shedding with the number of tags shows only against single-tagged "
@@ -142,7 +142,7 @@ def _against_rivals(problem: Problem, maximum: Maximum) -> Maximum:
     """Look further afield where thin data are known to give several maxima."""
     structure, sample, likelihood = problem.structure, problem.sample, problem.likelihood
     parameters, size = structure.parameters, len(maximum.point)
-    at_tagging = [name for name in structure.designs if parameters.keys_of(name)[0][0] == "retain"]
+    at_tagging = [name for name in structure.designs if parameters.parameter_of(name) == "retain"]
     flexible = len(problem.starts) > 1 or any(
         set(design.variables) - set(TAG_STATES) for design in structure.designs.values()
     )
@@ -174,10 +174,7 @@ def _quadrature_error(problem: Problem, point: Array) -> float:
     sample = problem.sample
     picks = np.append(np.linspace(0, len(sample.count) - 1, 150), sample.rows.time.argmax())
     coarse = rebuild(problem.structure, sample.take(np.unique(picks.astype(int))), problem.starts)
-    logs = [
-        each.likelihood.log_probabilities(point)[each.cell, each.row]
-        for each in (coarse, coarse.refined())
-    ]
+    logs = [each.log_probabilities(point) for each in (coarse, coarse.refined())]
     return float(np.nan_to_num(np.average(np.abs(logs[0] - logs[1]), weights=coarse.sample.count)))
 
 

@@ -39,10 +39,9 @@ def interval_estimates(
     if bins is None:
         place = _without_thin_bins(np.bincount(place, trials[used]))[place]
     place = np.unique(place, return_inverse=True)[1]
-    middle = rows.time if rows.earliest is None else (rows.time + rows.earliest) / 2
     paired = (applied > 1) & ~rows.permanent
     total, successes, time, pairs = (
-        np.bincount(place, x[used]) for x in (trials, kept, trials * middle, trials * paired)
+        np.bincount(place, x[used]) for x in (trials, kept, trials * rows.midpoint, trials * paired)
     )
     estimate = successes / total
     # Two like tags vouch for each other, which multiplies the binomial variance by 2 - estimate.

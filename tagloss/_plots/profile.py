@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from tagloss._design.parameters import MORTALITY
 from tagloss._engine.jet import Array
 from tagloss._engine.links import LINKS
 from tagloss._engine.profile import Profile
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 _POINTS = 41
 # The top of the axis, as a multiple of the cutoff.
 _HEIGHT = 1.8
-_RATES = ("shed", "total", "fishing", "natural")
+_RATES = ("shed", *MORTALITY)
 
 
 class _Target(NamedTuple):

@@ -45,8 +45,8 @@ class Trace:
         if stop < span[1]:
             canvas.note("A curve ends where its additive hazard reaches 0.")
         structure = results._structure
-        yearly = structure.clock == "age" and structure.timed
-        breaks = np.array(np.arange(1, stop) if yearly else structure.rule.breaks, dtype=float)
+        steps = np.arange(1, stop) if structure.yearly else structure.rule.breaks
+        breaks = np.array(steps, dtype=float)
         self._breaks = breaks[(breaks > start) & (breaks * (1 + 1e-4) < stop)]
         jumps = np.concatenate([self._breaks, self._breaks * (1 + 1e-4)])
         self._ages = np.union1d(np.linspace(start, stop, _POINTS), jumps)

@@ -12,6 +12,7 @@ import patsy
 import scipy
 import statsmodels
 
+from tagloss._design.parameters import MORTALITY
 from tagloss._engine import families
 from tagloss._engine.curves import Curve
 from tagloss._models.grouped import WetherallGrouped
@@ -219,7 +220,7 @@ def _assumptions(fit: TagLossResults) -> Iterator[str]:
     used = {
         variable
         for (name, _), source in structure.parameters.sources.items()
-        if source.formula and name not in ("total", "fishing", "natural", "report", "report_double")
+        if source.formula and name not in (*MORTALITY, "report", "report_double")
         for variable in structure.designs[source.formula].variables
     }
     if "alone" in used:

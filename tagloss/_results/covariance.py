@@ -27,6 +27,10 @@ class Covariance:
     df: int
     c_hat: float = 1.0
 
+    def errors(self, gradients: Array) -> Array:
+        """Return the delta-method standard errors of functions, given by their gradients."""
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", gradients @ self.matrix, gradients), 0))
+
 
 def estimate_covariance(
     problem: Problem, maximum: Maximum, kind: str, keywords: Mapping[str, Any]
@@ -46,7 +50,7 @@ def estimate_covariance(
     if kind == "nonrobust":
         text = "Standard errors come from the observed information."
         return Covariance(maximum.covariance, kind, text, animals - size)
-    scores = problem.likelihood.scores(maximum.point, problem.cell, problem.row)
+    scores = problem.scores(maximum.point)
     if kind == "cluster":
         group = cluster_codes(problem.sample, keywords["groups"])
         clusters = int(group.max()) + 1

@@ -11,6 +11,7 @@ from scipy.special import xlogy
 
 from tagloss import _columns
 from tagloss._design.census import grouping_factors
+from tagloss._design.parameters import MORTALITY
 from tagloss._design.problem import Problem, rebuild
 from tagloss._engine.jet import Array
 from tagloss._engine.likelihood import Likelihood
@@ -107,8 +108,7 @@ class FitTable:
 
     def _describe(self, cell: Array, group: Array) -> pd.DataFrame:
         rows, likelihood, first = self.problem.rows, self.problem.likelihood, self._first[group]
-        middle = rows.time if rows.earliest is None else (rows.time + rows.earliest) / 2
-        weights = np.array([likelihood.totals, likelihood.totals * np.nan_to_num(middle)])
+        weights = np.array([likelihood.totals, likelihood.totals * np.nan_to_num(rows.midpoint)])
         animals, time = self.binning.sums(weights)
         columns: dict[str, Any] = {"time": (time / animals)[group]}
         columns |= {k.removeprefix(_BY): np.asarray(v[first]) for k, v in self._labels.items()}
@@ -136,7 +136,7 @@ class FitTable:
         }
         count = 0
         for name, design in structure.designs.items():
-            if structure.parameters.keys_of(name)[0][0] not in ("total", "fishing", "natural"):
+            if structure.parameters.parameter_of(name) not in MORTALITY:
                 for piece in design.column_pieces:
                     used = [design.factors[code] for code in piece.contrasts]
                     count += not any(f.levels is None and hidden & set(f.variables) for f in used)

@@ -30,8 +30,7 @@ class Median:
         self._results, self._animals, self._row = results, animals, row
         self._band = cache(lambda age: results._answer([self._query(age)], alpha, method).iloc[0])
         self._longest = results._census.longest or 1.0
-        yearly = results._structure.clock == "age" and results._structure.timed
-        self._last = MAX_ANNUAL_AGE if yearly else self._longest * _HORIZON
+        self._last = MAX_ANNUAL_AGE if results._structure.yearly else self._longest * _HORIZON
 
     def row(self) -> list[float]:
         """Return the estimate, its standard error and its limits."""

@@ -53,13 +53,12 @@ class OutcomePrediction:
         maximum = inference.maximum
         for kept, places, logit, variables in _logits(model, maximum.point, rows, derivatives=True):
             gradients = jacobian(logit, variables, (len(places), len(maximum.point)))
-            variances = np.einsum("ij,ij->i", gradients @ inference.covariance.matrix, gradients)
             edge = maximum.irregular(gradients)
             values = (
                 np.where(np.abs(logit.value) > np.where(edge, 14, 200), np.inf, 1) * logit.value
             )
             logits.setdefault(kept, np.full(len(rows), -np.inf))[places] = values
-            spread = np.where(edge, np.nan, np.sqrt(np.maximum(variances, 0)))
+            spread = np.where(edge, np.nan, inference.covariance.errors(gradients))
             errors.setdefault(kept, np.zeros(len(rows)))[places] = spread
         self._logits, self._errors = _frame(model, logits, index), _frame(model, errors, index)
         self._distribution = stats.t(inference.covariance.df) if inference.use_t else stats.norm

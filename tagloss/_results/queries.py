@@ -61,7 +61,7 @@ def covariates_of(
     structure: Structure, frame: pd.DataFrame, names: Iterable[str]
 ) -> dict[str, Any]:
     """Read the named covariates from a table."""
-    held = {source.held for source in structure.parameters.sources.values()}
+    held = structure.parameters.held_columns
     values = {}
     for name in names:
         found = _columns.match_column(frame.columns, name)

@@ -63,7 +63,7 @@ class Test:
         full, null = self._full.even, self._null.even
         fit = _fit(null, self._chances, self._starts)
         # Step off the best fit, at which a term that the full model lacks may happen to be 0.
-        logs = _logs(null, fit.interior + 0.2 * np.cos(np.arange(len(fit.point)) ** 2))
+        logs = null.log_probabilities(fit.interior + 0.2 * np.cos(np.arange(len(fit.point)) ** 2))
         returns = np.bincount(null.row, self._chances)[null.row] * np.exp(logs)
         returns *= _RETURNS / returns.sum()
         shortfall = returns @ logs - _fit(full, returns, full.starts).llf
@@ -86,7 +86,7 @@ class Test:
         seen = returns > 1e-100
         with np.errstate(all="ignore"):
             truth = np.log(returns / np.bincount(problem.row, returns)[problem.row])
-            gain = np.where(seen, truth - _logs(problem, fit.point), 0.0)
+            gain = np.where(seen, truth - problem.log_probabilities(fit.point), 0.0)
         shift = 2 * float(returns @ gain)
         # A difference this small is the optimiser's tolerance.
         shift = shift if shift > 1e-12 * returns.sum() else 0.0
@@ -104,10 +104,6 @@ class Test:
         # Match the variance, given the weight along the true difference and the sum of all weights.
         squares = along**2 + (chance - along) ** 2 / (df - 1) if df > 1 else along * chance
         return Statistic(df, shift, chance, (squares + 2 * along * shift) / (chance + 2 * shift))
-
-
-def _logs(problem: Problem, point: Array) -> Array:
-    return problem.likelihood.log_probabilities(point)[problem.cell, problem.row]
 
 
 def _fit(problem: Problem, returns: Array, starts: list[Array]) -> Maximum:

@@ -46,11 +46,10 @@ def columns_named(data: pd.DataFrame, names: Any, keyword: str) -> list[pd.Serie
 
 def numbers(column: pd.Series) -> Array:
     """Return floats, with NaN for whatever is not a finite number."""
-    if column.dtype.kind not in "iufmM":
-        codes, cells = _columns.factorize(column)
-        parsed = pd.to_numeric(pd.Series([*map(str, cells), ""], dtype=object), errors="coerce")
-        column = pd.Series(parsed.to_numpy(dtype=float)[codes])
-    values = _columns.read_numbers(column)
+    if column.dtype.kind in "iufmM":
+        values = _columns.read_numbers(column)
+    else:
+        values = _columns.parse_numbers(*_columns.factorize(column))
     return np.where(np.isfinite(values), values, np.nan)
 
 
