@@ -109,27 +109,24 @@ class Structure:
 
     def _predictor(self, slot: Slot, values: Mapping[str, Any], size: int) -> Predictor:
         source, link = slot.source, LINKS[slot.source.link]
-        held: Any
-        offset: Any
-        if source.formula is None:
-            held = values[source.held] if isinstance(source.held, str) else source.held
-            if np.isnan(held).any():
+        offset: Any = 0.0
+        if isinstance(source.held, str):
+            held = values[source.held]
+            free = np.isnan(held)
+            if source.formula is None and free.any():
                 raise RecordError(
                     f"{source.held!r} held {slot.parameter} for every animal in the fit, so there "
                     "is no estimate for a blank. Fill it in."
                 )
-            check_held(slot.parameter, source.link, np.ravel(held))
-            offset = link.predictor(held)
-            return Predictor(0, np.zeros((0, 1)), offset if np.ndim(offset) else float(offset))
-        design, offset = self.designs[source.formula], 0.0
-        values = {**values, **{name: np.array([state]) for name, state in slot.states}}
-        if isinstance(source.held, str):
-            held = values[source.held]
-            free = np.isnan(held)
             check_held(slot.parameter, source.link, held[~free])
             offset = np.where(free, 0.0, link.predictor(held))
             if not free.any():
                 return Predictor(0, np.zeros((0, 1)), offset)
+        if source.formula is None:
+            return Predictor(0, np.zeros((0, 1)), float(link.predictor(source.held)))
+        design = self.designs[source.formula]
+        values = {**values, **{name: np.array([state]) for name, state in slot.states}}
+        if isinstance(source.held, str):
             # Held rows borrow a free row's covariates, since their own levels may be unknown.
             picks = np.where(free, np.arange(size), free.argmax())
             borrowed = {k: v[..., picks] if v.shape[-1] == size else v for k, v in values.items()}

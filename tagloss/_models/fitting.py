@@ -146,9 +146,10 @@ def _against_rivals(problem: Problem, maximum: Maximum) -> Maximum:
     flexible = len(problem.starts) > 1 or any(
         set(design.variables) - set(TAG_STATES) for design in structure.designs.values()
     )
+    if not (maximum.converged and at_tagging and flexible and size <= _FEW_COEFFICIENTS):
+        return maximum
     lost = (sample.sizes(sample.released) - sample.sizes(sample.recaptured)) @ sample.count
-    thin = 0 < lost < _LOSSES_A_COEFFICIENT * size and size <= _FEW_COEFFICIENTS
-    if not (maximum.converged and at_tagging and flexible and thin):
+    if not 0 < lost < _LOSSES_A_COEFFICIENT * size:
         return maximum
     neutral, spread = problem.starts[0], np.ones(size)
     for name in at_tagging:

@@ -54,12 +54,6 @@ class Inference:
             return "wald"
         return "profile" if len(self.likelihood.totals) <= _PROFILE_ROWS else "wald"
 
-    def profile(self, quantity: Quantity, index: int) -> Profile | None:
-        """Return the profile of one row of a quantity, if the records are at hand."""
-        if self.likelihood is None:
-            return None
-        return Profile(self.likelihood, self.maximum, *quantity.row(index))
-
     def point_estimates(self, quantity: Quantity) -> tuple[Array, Array, Array]:
         """Return link-scale values, gradients and boundary marks; see `point_estimates`."""
         return point_estimates(quantity, self.maximum, self.likelihood)

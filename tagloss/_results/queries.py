@@ -103,23 +103,31 @@ def _estimated_rows(structure: Structure, frame: pd.DataFrame, formula: str) -> 
     return frame[~_held_rows(structure, frame, formula)].reset_index(drop=True)
 
 
+def _rate_covariates(
+    structure: Structure, census: Census, formula: str, given: pd.DataFrame | None
+) -> pd.DataFrame:
+    """Return the covariates at which to give a formula's rates; one bare row if it has none."""
+    variables = structure.designs[formula].variables
+    columns = [v for v in variables if v not in (*TAG_STATES, structure.clock)]
+    if given is not None:
+        named = [c for c in given if _columns.match_column(variables, c)]
+        if named or columns:
+            return given[named]
+    elif columns:
+        grid = _estimated_rows(structure, census.grid, formula)
+        return default_frame(structure, grid, [formula], columns)
+    return pd.DataFrame(index=[0])
+
+
 def rate_queries(structure: Structure, census: Census, exog: Any) -> list[Query]:
     """Return a query for each formula, and for each tag type where a formula tells them apart."""
     queries, clock = [], structure.clock
     given = None if exog is None else new_frame(exog).reset_index(drop=True)
     for name, design in structure.designs.items():
-        columns = [v for v in design.variables if v not in (*TAG_STATES, clock)]
-        estimated = None if given is None else _estimated_rows(structure, given, name)
-        if estimated is not None and not len(estimated):
+        rows = None if given is None else _estimated_rows(structure, given, name)
+        if rows is not None and not len(rows):
             continue
-        if not design.variables or (estimated is None and not columns):
-            frame = pd.DataFrame(index=[0])
-        elif estimated is None:
-            grid = _estimated_rows(structure, census.grid, name)
-            frame = default_frame(structure, grid, [name], columns)
-        else:
-            frame = estimated[[c for c in estimated if _columns.match_column(design.variables, c)]]
-            frame = pd.DataFrame(index=[0]) if frame.columns.empty and not columns else frame
+        frame = _rate_covariates(structure, census, name, rows)
         states = pd.DataFrame(census.states[name]).drop(columns=frame.columns, errors="ignore")
         if not states.columns.empty:
             frame = states.drop_duplicates().merge(frame, how="cross")
@@ -222,18 +230,12 @@ class Animals:
         return pd.concat([own, covariates.iloc[row].reset_index(drop=True)], axis=1)
 
     def query(
-        self,
-        times: Array,
-        function: Callable[..., Jet],
-        link: str,
-        *,
-        entry: Array | None = None,
-        name: str = "time",
+        self, times: Array, function: Callable[..., Jet], link: str, *, entry: Array | None = None
     ) -> Query:
         """Return a function of the outcomes, at each time for each row of `frame`."""
         row, place = np.divmod(np.arange(len(self.frame) * len(times)), len(times))
         block = self.block(row, times[place], None if entry is None else entry[place])
-        return Query(self.labels(row, **{name: times[place]}), OfOutcomes((block,), function), link)
+        return Query(self.labels(row, time=times[place]), OfOutcomes((block,), function), link)
 
 
 def assemble(labels: Sequence[pd.DataFrame], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
