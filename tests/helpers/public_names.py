@@ -5,8 +5,10 @@ import importlib
 import inspect
 import io
 import re
+import warnings
 
 import tagloss
+import tagloss.formula.api as tlf
 from tagloss._cli import main
 
 MODULES = ["", ".formula.api", ".records", ".classical", ".assumptions", ".planning", ".export"]
@@ -38,6 +40,25 @@ def flags(command):
     return [f"tagloss {command} {flag}" for flag in sorted(set(found))]
 
 
+def returned():
+    """Return an example of each class that users are handed, and never build by hand."""
+    cod = tagloss.datasets.load_cod().data.assign(late=lambda rows: rows["year"] > 2)
+    fit = tlf.conditional("shed ~ late", cod).fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = [fit.bootstrap(2, seed=1), fit.gof(), fit.get_prediction()]
+        found += [fit.get_margeff(), fit.get_influence(), fit]
+    return found
+
+
+def attributes(example):
+    """List the members of an object's class, and the attributes that its constructor set."""
+    path = type(example).__name__
+    if path not in tagloss.__all__:
+        yield from members(path, type(example))
+    yield from (f"{path}.{name}" for name in vars(example) if not name.startswith("_"))
+
+
 def describe():
     lines = []
     for suffix in [*MODULES, ".datasets"]:
@@ -47,4 +68,6 @@ def describe():
             error = inspect.isclass(item) and issubclass(item, Exception)
             lines.append(f"{path}({arguments(item)})" if callable(item) and not error else path)
             lines += members(path, item) if inspect.isclass(item) else []
+    for example in returned():
+        lines += attributes(example)
     return [*lines, *flags("fit"), *flags("check")]
