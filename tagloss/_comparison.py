@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 from scipy.special import expit, logit
 
+from tagloss._design.queries import Tags
 from tagloss._errors import (
     ApproximationWarning,
     FormulaError,
@@ -24,7 +25,6 @@ from tagloss._formulas.adapter import capture
 from tagloss._results.comparisons import check_comparable
 from tagloss._results.core import criteria
 from tagloss._results.fit_checks import read_c_hat
-from tagloss._results.queries import Tags
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import setup_of, view_of
 

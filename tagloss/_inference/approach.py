@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tagloss._arrays import Array
+from tagloss._inference.objective import Objective
 from tagloss._inference.search import well_determined
-from tagloss._likelihoods.objective import Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.optimizer import LAST_STEP, maximise
 

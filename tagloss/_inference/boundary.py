@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from tagloss._arrays import Array
+from tagloss._inference.objective import Objective
 from tagloss._inference.profile import Profile
 from tagloss._inference.quantities import Quantity
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Objective
 
 
 def profile_of(objective: Objective, maximum: Maximum, quantity: Quantity, row: int) -> Profile:

@@ -10,9 +10,9 @@ import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._errors import ApproximationWarning, TagLossError, check_choice, listing, warn
+from tagloss._inference.objective import Objective
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Objective
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from tagloss._arrays import Array
+from tagloss._inference.objective import Objective
 from tagloss._inference.priors import Prior
-from tagloss._likelihoods.objective import Objective
 from tagloss._numerics.derivatives import Evaluation, hessian_from
 
 

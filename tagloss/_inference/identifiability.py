@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._likelihoods.objective import Objective
+from tagloss._inference.objective import Objective
 
 _STEP = 1e-4
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._errors import TagLossError
+from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import refit
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Objective
 
 # In standard errors.
 _STEP = 1e-4

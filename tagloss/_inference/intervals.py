@@ -16,14 +16,14 @@ from tagloss._arrays import Array
 from tagloss._errors import ApproximationWarning, TagLossError, check_alpha, check_choice, warn
 from tagloss._inference.boundary import point_estimates, profile_of
 from tagloss._inference.covariance import Covariance
+from tagloss._inference.objective import Objective
 from tagloss._inference.profile import Profile
 from tagloss._inference.quantities import Quantity
 from tagloss._inference.region import Region
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Objective
-from tagloss._likelihoods.random_effects import Effects
 from tagloss._numerics.links import LINKS
+from tagloss._recaptures.random_effects import Effects
 
 COLUMNS = ["estimate", "se", "lower", "upper", "at_boundary"]
 # Past these sizes a profile is slow, so it is computed only on request or at a boundary.

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._likelihoods.objective import Objective
+from tagloss._inference.objective import Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.extremes import Ends, push
 from tagloss._numerics.optimizer import maximise, project

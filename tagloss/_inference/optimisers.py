@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from tagloss._arrays import Array
 from tagloss._errors import TagLossError, check_choice
-from tagloss._likelihoods.objective import Objective
+from tagloss._inference.objective import Objective
 from tagloss._numerics.optimizer import maximise, project
 
 _STATSMODELS_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tagloss._arrays import Array
+from tagloss._inference.objective import Objective
 from tagloss._inference.search import Maximum, well_determined
-from tagloss._likelihoods.objective import Objective
 from tagloss._numerics.derivatives import Evaluation, Function
 from tagloss._numerics.extremes import FAR
 from tagloss._numerics.optimizer import maximise

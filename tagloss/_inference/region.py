@@ -16,10 +16,10 @@ import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._inference.multistart import MOST_COEFFICIENTS, multistart
+from tagloss._inference.objective import Objective
 from tagloss._inference.profile import Profile
 from tagloss._inference.quantities import Linear, Quantity
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.extremes import FAR, Ends, push
 from tagloss._progress import Progress

@@ -14,9 +14,9 @@ import numpy as np
 from tagloss._arrays import Array
 from tagloss._errors import TagLossError, import_extra
 from tagloss._inference.identifiability import confounded_directions
+from tagloss._inference.objective import Objective
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum, find_maximum
-from tagloss._likelihoods.objective import Objective
 from tagloss._progress import Progress
 
 Draw = Callable[[np.random.Generator], Objective]

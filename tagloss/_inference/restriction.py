@@ -15,9 +15,9 @@ from scipy.linalg import null_space, orth
 
 from tagloss._arrays import Array
 from tagloss._errors import TagLossError
+from tagloss._inference.objective import Domain, Objective
 from tagloss._inference.quantities import Linear, Quantity
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Domain, Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.optimizer import inside_cone
 

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from tagloss._arrays import Array
 from tagloss._inference.multistart import MOST_COEFFICIENTS, multistart
-from tagloss._likelihoods.objective import Objective
+from tagloss._inference.objective import Objective
 from tagloss._numerics.optimizer import FLAT, LAST_STEP, MAXITER, Climb, maximise, project
 
 # Larger data are first searched on this many rows.

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from tagloss._checked_records import informative
+from tagloss._design.parameters import Fixed
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._limits import MAX_ANNUAL_AGE
@@ -15,7 +16,6 @@ from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.habits import dropping
 from tagloss._retention.named_curves import Annual
-from tagloss._specification.parameters import Fixed
 
 
 @documented()

@@ -13,6 +13,8 @@ import pandas as pd
 
 from tagloss import _animals, _columns
 from tagloss._checked_records import CheckedRecords, check_records, require_animals
+from tagloss._design.checks import check_combination, check_possible, known_ages
+from tagloss._design.parameters import CurveChoice, Fixed, Parameters, choose_curves, resolve
 from tagloss._errors import FormulaError, RecordError, RecordWarning, listing, warn
 from tagloss._formulas import scope, syntax
 from tagloss._formulas.adapter import Environment
@@ -20,12 +22,10 @@ from tagloss._formulas.factors import ColumnType
 from tagloss._formulas.switches import event_ages
 from tagloss._formulas.syntax import TAG_STATES, Formula, Formulas
 from tagloss._limits import MAX_TAG_TYPES
+from tagloss._recaptures.building import build
+from tagloss._recaptures.problem import Recaptures
+from tagloss._recaptures.releases import Releases
 from tagloss._retention.curves import Parameter
-from tagloss._specification.building import build
-from tagloss._specification.checks import check_combination, check_possible, known_ages
-from tagloss._specification.parameters import CurveChoice, Fixed, Parameters, choose_curves, resolve
-from tagloss._specification.recaptures import Recaptures
-from tagloss._specification.releases import Releases
 
 
 def select(data: Any, subset: Any) -> pd.DataFrame:

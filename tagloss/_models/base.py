@@ -11,37 +11,37 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
+from tagloss._design.checks import check_identifiable
+from tagloss._design.prior_choice import choose_priors
+from tagloss._design.problem import Description, Problem, Setup
+from tagloss._design.specification import Specification
+from tagloss._design.totals import Totals
 from tagloss._errors import TagLossError, listing, warn
 from tagloss._formulas.adapter import linear_constraint
 from tagloss._inference.covariance import estimate_covariance
 from tagloss._inference.density import PosteriorDensity
 from tagloss._inference.intervals import LikelihoodInference
+from tagloss._inference.objective import Objective
 from tagloss._inference.optimisers import check_method, head_start
+from tagloss._inference.own_likelihood import OwnLikelihood
 from tagloss._inference.restriction import Equalities, Restriction
 from tagloss._inference.sampling import Run, find_modes, library, sample
 from tagloss._inference.search import Maximum, find_maximum, search_widely
-from tagloss._likelihoods.objective import Objective
-from tagloss._likelihoods.own import OwnLikelihood
-from tagloss._likelihoods.random_effects import Effects, RandomEffects
 from tagloss._models.habits import Habits, NoDesign, optimiser_options
 from tagloss._models.overrides import check_subclass, own_methods, with_extra
 from tagloss._numerics.optimizer import MAXITER
 from tagloss._progress import Progress
+from tagloss._recaptures.outcomes import outcome_probabilities
+from tagloss._recaptures.problem import Recaptures
+from tagloss._recaptures.random_effects import Effects, RandomEffects
 from tagloss._results import above
 from tagloss._results.core import Fitted
 from tagloss._results.irregular import warn_if_irregular
-from tagloss._results.outcomes import outcome_probabilities
 from tagloss._results.posterior import Posterior
-from tagloss._results.prior_choice import choose_priors
 from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import Sampled
 from tagloss._results.view import setup_of
 from tagloss._retention.curves import Parameter
-from tagloss._specification.checks import check_identifiable
-from tagloss._specification.problem import Description, Problem, Setup
-from tagloss._specification.recaptures import Recaptures
-from tagloss._specification.specification import Specification
-from tagloss._specification.totals import Totals
 
 
 class Parts(NamedTuple):

@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from tagloss._checked_records import informative
+from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._models.arguments import by_role, read_arguments, table_arguments
 from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.habits import dropping
-from tagloss._specification.parameters import CurveChoice, Fixed
 
 
 @documented()

@@ -11,6 +11,8 @@ import pandas as pd
 
 from tagloss import _columns
 from tagloss._checked_records import informative
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.problem import Description, WideTable
 from tagloss._errors import RecordError, RecordWarning, TagLossError, check_choice, listing, warn
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -20,9 +22,7 @@ from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.habits import dropping, refuse_keywords
 from tagloss._numerics import jet
-from tagloss._specification.building import Cells
-from tagloss._specification.parameters import CurveChoice, Fixed
-from tagloss._specification.problem import Description, WideTable
+from tagloss._recaptures.building import Cells
 
 _TIME = "Each interval's midpoint, in place of `interval`."
 _RELEASED = "The tags at release; by default the fullest of the outcomes."

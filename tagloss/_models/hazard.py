@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from tagloss._checked_records import informative
+from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._errors import FormulaError, check_choice
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -16,7 +17,6 @@ from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.habits import dropping
 from tagloss._retention.named_curves import Additive
-from tagloss._specification.parameters import CurveChoice, Fixed
 
 
 @documented()

@@ -10,23 +10,23 @@ import pandas as pd
 
 from tagloss import _columns
 from tagloss._arrays import Array
+from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._errors import RecordError, TagLossError
 from tagloss._formulas import syntax
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
+from tagloss._histories import reading
+from tagloss._histories.building import build_histories
+from tagloss._histories.problem import Histories, Occasions, histories_of
 from tagloss._inference.approach import approach
+from tagloss._inference.objective import Objective
 from tagloss._inference.restriction import Restriction
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Objective
 from tagloss._models.arguments import align, checked_fixed, column_types, select
 from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.habits import dropping, refuse_keywords
 from tagloss._numerics.optimizer import MAXITER
 from tagloss._results.histories import CaptureHistoryResults, history_chances
-from tagloss._specification.histories import reading
-from tagloss._specification.histories.building import build_histories
-from tagloss._specification.histories.problem import Histories, Occasions, histories_of
-from tagloss._specification.parameters import CurveChoice, Fixed
 from tagloss.records._encounters import TIMES, read_encounters
 from tagloss.records._fields import columns_named, numbers
 from tagloss.records._problems import BARE

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from tagloss._checked_records import CheckedRecords, require_animals
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.problem import Description
 from tagloss._errors import FormulaError, TagLossError
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -18,12 +20,10 @@ from tagloss._models.arguments import Arguments, by_role, read_arguments, table_
 from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.habits import dropping, refuse_keywords
+from tagloss._recaptures.effort import Effort, read_effort
+from tagloss._recaptures.fishery import Fishery
+from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
 from tagloss._retention.curves import Parameter
-from tagloss._specification.effort import Effort, read_effort
-from tagloss._specification.fishery import Fishery
-from tagloss._specification.parameters import CurveChoice, Fixed
-from tagloss._specification.problem import Description
-from tagloss._specification.releases import Releases, ReleaseTable, Strata
 
 _MORTALITY = Parameter(per_time=True, states=("double",), timed=True)
 _RATES = ("total", "fishing", "natural")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from tagloss._design.problem import Problem, Setup
 from tagloss._errors import TagLossError, listing
-from tagloss._likelihoods.own import OwnLikelihood, OwnMethods
-from tagloss._specification.problem import Problem, Setup
+from tagloss._inference.own_likelihood import OwnLikelihood, OwnMethods
 
 _METHODS = ("loglike", "loglikeobs", "nloglikeobs", "score", "score_obs", "hessian")
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.problem import Description
 from tagloss._errors import in_words
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -14,9 +16,7 @@ from tagloss._models.arguments import by_role, read_arguments, table_arguments
 from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.habits import dropping, refuse_keywords
-from tagloss._specification.parameters import CurveChoice, Fixed
-from tagloss._specification.problem import Description
-from tagloss._specification.releases import Releases, ReleaseTable, Strata
+from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from tagloss import _markup
 from tagloss._columns import FAULTS
+from tagloss._design.problem import Setup
 from tagloss._errors import TagLossError, listing
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._markup import Table
@@ -24,7 +25,6 @@ from tagloss._results.view import setup_of
 from tagloss._retention.alone import Alone
 from tagloss._retention.frailty import Frailty
 from tagloss._retention.named_curves import NAMED_CURVES, Exponential
-from tagloss._specification.problem import Setup
 
 _WIDTH = 78
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from tagloss._specification.problem import Setup
+from tagloss._design.problem import Setup
 
 
 @dataclass(frozen=True)

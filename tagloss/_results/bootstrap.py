@@ -12,16 +12,16 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
+from tagloss._design.queries import Query, Tags, assemble
 from tagloss._errors import BoundaryWarning, TagLossError, check_alpha, check_choice, warn
 from tagloss._inference.boundary import point_estimates
 from tagloss._inference.intervals import natural
+from tagloss._inference.objective import Objective
 from tagloss._inference.quantities import Linear, Quantity
 from tagloss._inference.resampling import Resampler, draw_clusters, draw_units, replicate, streams
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Objective
 from tagloss._results.core import Fitted
 from tagloss._results.keywords import explains_exog
-from tagloss._results.queries import Query, Tags, assemble
 from tagloss._results.view import FitView
 
 

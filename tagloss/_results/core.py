@@ -11,17 +11,17 @@ from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
 
 from tagloss._arrays import Array
+from tagloss._design.problem import Setup
+from tagloss._design.specification import Specification
 from tagloss._errors import TagLossError, check_alpha, check_choice
 from tagloss._inference.covariance import Covariance
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.random_effects import Effects
+from tagloss._recaptures.random_effects import Effects
 from tagloss._results.estimates import Estimates
 from tagloss._results.view import FitView, setup_of
-from tagloss._specification.problem import Setup
-from tagloss._specification.specification import Specification
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from scipy import stats
 
 from tagloss import _columns
 from tagloss._arrays import Array
+from tagloss._design.animals import Animals
+from tagloss._design.chances import OfOutcomes, odds_of_loss, since_tagging
+from tagloss._design.queries import Query
 from tagloss._errors import TagLossError
 from tagloss._inference.quantities import Quantity
 from tagloss._numerics.derivatives import Evaluation
-from tagloss._results.animals import Animals
-from tagloss._results.chances import OfOutcomes, odds_of_loss, since_tagging
-from tagloss._results.queries import Query
 from tagloss._results.view import FitView
 
 

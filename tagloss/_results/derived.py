@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.animals import Animals, read_ages
+from tagloss._design.chances import in_a_year
+from tagloss._design.queries import Query, Tags, assemble
 from tagloss._errors import TagLossError
 from tagloss._inference.draws import DRAWS
 from tagloss._results import corrections
-from tagloss._results.animals import Animals, read_ages
-from tagloss._results.chances import in_a_year
 from tagloss._results.estimates import Estimates
 from tagloss._results.exploitation import exploitation_query
 from tagloss._results.group_effects import group_table
 from tagloss._results.keywords import explains_exog
 from tagloss._results.median import Median
-from tagloss._results.queries import Query, Tags, assemble
 
 
 def _with_time_as(name: str, table: pd.DataFrame) -> pd.DataFrame:

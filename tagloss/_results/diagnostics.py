@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.specification import Specification
 from tagloss._errors import BoundaryWarning, NotOffered, TagLossError, check_choice
 from tagloss._inference.restriction import Equalities, restriction_of
+from tagloss._recaptures.margins import MarginalEffects, marginal_effects
+from tagloss._recaptures.problem import cells_of
+from tagloss._recaptures.residuals import residuals
 from tagloss._results.comparisons import Comparisons
 from tagloss._results.core import CoreResults, criteria
 from tagloss._results.fit_checks import read_c_hat
 from tagloss._results.influence import Influence
-from tagloss._results.margins import MarginalEffects, marginal_effects
-from tagloss._results.residuals import residuals
 from tagloss._results.score_test import ScoreTest, score_test
-from tagloss._specification.recaptures import cells_of
-from tagloss._specification.specification import Specification
 
 
 class Diagnostics(Comparisons):

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from tagloss._design.animals import read_ages
+from tagloss._design.queries import Tags, assemble
 from tagloss._errors import TagLossError
 from tagloss._inference.intervals import COLUMNS
-from tagloss._results.animals import read_ages
 from tagloss._results.keywords import explains_exog
-from tagloss._results.queries import Tags, assemble
 from tagloss._results.view import FitView
 
 

@@ -13,14 +13,14 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
+from tagloss._design.problem import Setup
 from tagloss._errors import ApproximationWarning, TagLossError, warn
+from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler, replicate
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.objective import Objective
 from tagloss._markup import format_p
-from tagloss._results.fit_table import RULED_OUT, FitTable, deviances
-from tagloss._specification.problem import Setup
-from tagloss._specification.recaptures import cells_of
+from tagloss._recaptures.fit_table import RULED_OUT, FitTable, deviances
+from tagloss._recaptures.problem import cells_of
 
 # With more expected than this in every cell, a group's part of G is a chi-square.
 _LARGE_COUNT = 30

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.animals import Animals
+from tagloss._design.problem import Setup
 from tagloss._errors import TagLossError
 from tagloss._inference.draws import DRAWS, summarise
 from tagloss._limits import MAX_ARRAY_CELLS
 from tagloss._progress import Progress
-from tagloss._results.animals import Animals
 from tagloss._results.median import age_range
 from tagloss._results.view import FitView
-from tagloss._specification.problem import Setup
 
 
 def median_life(view: FitView, animals: Animals, alpha: float, method: str) -> pd.DataFrame:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tagloss._design.queries import Query
 from tagloss._errors import TagLossError
 from tagloss._inference.quantities import Linear
-from tagloss._results.queries import Query
 from tagloss._results.view import FitView
 
 

@@ -10,17 +10,17 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from tagloss._arrays import Array
+from tagloss._design.problem import Setup
+from tagloss._design.queries import Query, assemble, rate_queries
 from tagloss._errors import TagLossError
+from tagloss._histories.fit_checks import history_fit
+from tagloss._histories.problem import histories_of
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._results.core import fitted_of
 from tagloss._results.fit_checks import GoodnessOfFit
-from tagloss._results.history_checks import history_fit
 from tagloss._results.keywords import explains_exog
-from tagloss._results.queries import Query, assemble, rate_queries
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
-from tagloss._specification.histories.problem import histories_of
-from tagloss._specification.problem import Setup
 
 
 def history_chances(setup: Setup, point: Array, exog: Any) -> pd.Series:

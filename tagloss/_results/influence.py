@@ -10,13 +10,13 @@ from scipy import stats
 
 from tagloss import _columns
 from tagloss._arrays import Array
+from tagloss._design.problem import Setup
 from tagloss._errors import TagLossError
 from tagloss._inference.boundary import point_estimates
 from tagloss._inference.influence import leave_out
 from tagloss._inference.quantities import Linear
 from tagloss._results.core import CoreResults, fitted_of
 from tagloss._results.view import setup_of
-from tagloss._specification.problem import Setup
 
 
 class Influence:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from tagloss._design.problem import Setup
+from tagloss._design.queries import rate_queries
 from tagloss._errors import BoundaryWarning, listing, warn
 from tagloss._inference.intervals import LikelihoodInference, natural
 from tagloss._markup import format_cell
-from tagloss._results.queries import rate_queries
-from tagloss._specification.problem import Setup
 
 
 def warn_if_irregular(setup: Setup, inference: LikelihoodInference, marked: list[str]) -> None:

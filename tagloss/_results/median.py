@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
+from tagloss._design.animals import Animals
 from tagloss._errors import TagLossError
 from tagloss._limits import MAX_ANNUAL_AGE
-from tagloss._results.animals import Animals
 from tagloss._results.view import FitView
 
 # A median beyond this many times the longest time at liberty is reported as infinite.

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from tagloss._design.queries import Tags
 from tagloss._results import above
 from tagloss._results.keywords import explains_exog
-from tagloss._results.queries import Tags
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,19 +9,19 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from tagloss._arrays import Array
+from tagloss._design.animals import Animals
+from tagloss._design.queries import Query, Tags
 from tagloss._errors import TagLossError, check_choice
 from tagloss._inference.draws import DRAWS, Draws
 from tagloss._inference.priors import describe
 from tagloss._inference.sampling import library
-from tagloss._likelihoods.random_effects import RandomEffects
 from tagloss._progress import Progress
+from tagloss._recaptures.random_effects import RandomEffects
 from tagloss._results import above, from_draws
-from tagloss._results.animals import Animals
 from tagloss._results.derived import Derived
 from tagloss._results.keywords import explains_exog
 from tagloss._results.plotting import Plotting
 from tagloss._results.predictive import PredictiveCheck, predictive_check
-from tagloss._results.queries import Query, Tags
 from tagloss._results.sampled import Sampled
 from tagloss._results.saving import Saving, without_records
 from tagloss._results.view import FitView, setup_of

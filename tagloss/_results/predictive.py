@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.problem import Setup
 from tagloss._errors import TagLossError, check_alpha
+from tagloss._histories.fit_checks import Forecasts
+from tagloss._histories.problem import Histories
+from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import streams
-from tagloss._likelihoods.objective import Objective
 from tagloss._progress import Progress
-from tagloss._results.fit_table import FitTable, deviances
-from tagloss._results.history_checks import Forecasts
-from tagloss._specification.histories.problem import Histories
-from tagloss._specification.problem import Setup
-from tagloss._specification.recaptures import cells_of
+from tagloss._recaptures.fit_table import FitTable, deviances
+from tagloss._recaptures.problem import cells_of
 
 
 @dataclass(frozen=True, repr=False)

@@ -11,18 +11,18 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from tagloss._errors import TagLossError
+from tagloss._recaptures.outcomes import OutcomePrediction, outcome_probabilities
+from tagloss._recaptures.problem import cells_of
+from tagloss._recaptures.residuals import residuals, tag_moments
 from tagloss._results import above, fit_checks
 from tagloss._results.bootstrap import BootstrapResults, run_bootstrap
 from tagloss._results.core import CoreResults
 from tagloss._results.derived import Derived
 from tagloss._results.diagnostics import Diagnostics
 from tagloss._results.fit_checks import GoodnessOfFit
-from tagloss._results.outcomes import OutcomePrediction, outcome_probabilities
 from tagloss._results.plotting import Plotting
-from tagloss._results.residuals import residuals, tag_moments
 from tagloss._results.saving import Saving, without_records
 from tagloss._results.wald import WaldTests
-from tagloss._specification.recaptures import cells_of
 
 
 class TagLossResults(Saving, WaldTests, Diagnostics, Derived, Plotting):

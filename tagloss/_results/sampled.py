@@ -9,12 +9,12 @@ import numpy as np
 from scipy import stats
 
 from tagloss._arrays import Array
+from tagloss._design.checks import confounded_coefficients
+from tagloss._design.problem import Setup
 from tagloss._errors import listing
 from tagloss._inference.identifiability import confounded_directions
 from tagloss._inference.priors import Prior
 from tagloss._inference.sampling import Chains, diagnose
-from tagloss._specification.checks import confounded_coefficients
-from tagloss._specification.problem import Setup
 
 # The limits of Vehtari et al. (2021).
 _MOST_R_HAT = 1.01

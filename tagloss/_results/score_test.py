@@ -13,15 +13,15 @@ from scipy.linalg import null_space
 
 from tagloss import _columns
 from tagloss._arrays import Array
+from tagloss._design.problem import Problem, Setup
 from tagloss._errors import TagLossError, listing
 from tagloss._inference.covariance import estimate_covariance
 from tagloss._inference.restriction import restriction_of
 from tagloss._numerics.optimizer import FLAT
+from tagloss._recaptures.building import build, rebuild
+from tagloss._recaptures.problem import Recaptures, cells_of
 from tagloss._results.core import CoreResults, fitted_of
 from tagloss._results.view import setup_of
-from tagloss._specification.building import build, rebuild
-from tagloss._specification.problem import Problem, Setup
-from tagloss._specification.recaptures import Recaptures, cells_of
 
 
 class ScoreTest(NamedTuple):

@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.animals import Animals, read_ages, read_tags
+from tagloss._design.chances import OfOutcomes, in_a_moment
+from tagloss._design.problem import Setup
+from tagloss._design.queries import Query, Tags, assemble, rate_queries
+from tagloss._design.specification import Specification
+from tagloss._design.totals import Totals
 from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._inference.draws import DRAWS
 from tagloss._inference.intervals import Inference
 from tagloss._inference.quantities import Change, Quantity
 from tagloss._inference.stacked import Stacked
 from tagloss._limits import MAX_ANNUAL_AGE
-from tagloss._results.animals import Animals, read_ages, read_tags
-from tagloss._results.chances import OfOutcomes, in_a_moment
-from tagloss._results.queries import Query, Tags, assemble, rate_queries
 from tagloss._retention.named_curves import Exponential
-from tagloss._specification.problem import Setup
-from tagloss._specification.specification import Specification
-from tagloss._specification.totals import Totals
 
 _UNITS_A_YEAR = {"year": 1.0, "month": 12.0, "week": 365.25 / 7, "day": 365.25}
 # A log hazard that still changes by more than this between two tiny ages has no finite limit.

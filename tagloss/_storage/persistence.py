@@ -15,19 +15,19 @@ from typing import Any
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.problem import Description, State
+from tagloss._design.totals import Totals
 from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._inference.covariance import Covariance
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._likelihoods.random_effects import Effects
 from tagloss._models.base import added_attributes, assemble_model, parts_of
 from tagloss._models.overrides import users_classes
+from tagloss._recaptures.random_effects import Effects
 from tagloss._results.core import Fitted, fitted_of
 from tagloss._results.posterior import Posterior
 from tagloss._results.sampled import sampled_of
 from tagloss._results.view import setup_of
-from tagloss._specification.problem import Description, State
-from tagloss._specification.totals import Totals
 from tagloss._storage.plain import decode, encode, public
 from tagloss._storage.saved_formulas import if_used, read_structure, write_structure
 from tagloss._storage.saved_posteriors import read_posterior, write_posterior

@@ -11,21 +11,21 @@ import numpy as np
 from scipy.linalg import rq
 
 from tagloss._arrays import Array
+from tagloss._design.parameters import REPORT, RETAIN, SD, Parameters, Source, on_jets
+from tagloss._design.problem import State
+from tagloss._design.specification import Specification
 from tagloss._formulas.adapter import Piece
 from tagloss._formulas.design import Design
 from tagloss._formulas.factors import Factor
 from tagloss._formulas.syntax import Formula
 from tagloss._labels import Notation
 from tagloss._numerics.quadrature import FINEST_LEVEL, Rule
+from tagloss._recaptures.effort import Effort
+from tagloss._recaptures.fishery import Fishery
 from tagloss._retention.curves import ExactCurve, Parameter
 from tagloss._retention.dependence import dependence_parameters
 from tagloss._retention.named_curves import NAMED_CURVES, Additive, Annual, Piecewise
 from tagloss._retention.own_curves import OwnCurve
-from tagloss._specification.effort import Effort
-from tagloss._specification.fishery import Fishery
-from tagloss._specification.parameters import REPORT, RETAIN, SD, Parameters, Source, on_jets
-from tagloss._specification.problem import State
-from tagloss._specification.specification import Specification
 
 _CURVES = {**NAMED_CURVES, "additive": Additive, "annual": Annual}
 _EFFORT = ("strata", "cohorts", "edges", "levels")

@@ -7,9 +7,9 @@ from dataclasses import fields
 from scipy import stats
 
 from tagloss._arrays import Array
+from tagloss._design.problem import State
 from tagloss._inference.priors import Prior, arguments
 from tagloss._results.sampled import Sampled
-from tagloss._specification.problem import State
 
 _PLAIN = [x.name for x in fields(Sampled) if x.name not in ("points", "priors")]
 

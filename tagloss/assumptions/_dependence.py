@@ -12,7 +12,7 @@ from scipy import stats
 
 from tagloss._errors import RecordError, RecordWarning, check_choice, listing, warn
 from tagloss._labels import Combination, fullest_first
-from tagloss._specification.releases import Releases, ReleaseTable, Strata
+from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
 from tagloss.assumptions._posterior import Beta, chance_greater, chance_pairs_greater, prior_for
 from tagloss.assumptions._tallies import copies, cumulative, looks, split, tidy
 from tagloss.classical._docstrings import documented

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from tagloss._errors import RecordError, RecordWarning, warn
-from tagloss._specification.releases import Strata
+from tagloss._recaptures.releases import Strata
 from tagloss.assumptions._posterior import Beta, prior_for
 from tagloss.assumptions._tallies import copies, cumulative, looks, split, tidy
 from tagloss.classical._docstrings import documented

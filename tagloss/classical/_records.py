@@ -15,7 +15,7 @@ from tagloss._columns import role_columns
 from tagloss._errors import RecordError, RecordWarning, TagLossError, listing, warn
 from tagloss._labels import Combination, fullest_first
 from tagloss._limits import MAX_ROWS
-from tagloss._specification.releases import Strata
+from tagloss._recaptures.releases import Strata
 from tagloss.classical._docstrings import documented
 from tagloss.classical._tables import ONLY, increasing_times
 

@@ -13,9 +13,9 @@ from scipy.optimize import brentq
 
 from tagloss._arrays import Array
 from tagloss._columns import match_column
+from tagloss._design.queries import new_frame
 from tagloss._errors import ApproximationWarning, TagLossError, listing, warn
 from tagloss._limits import MAX_ANNUAL_AGE
-from tagloss._results.queries import new_frame
 from tagloss._results.view import view_of
 from tagloss._version import __version__
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.animals import read_tags
+from tagloss._design.specification import Specification
 from tagloss._errors import TagLossError, listing
 from tagloss._labels import Combination
-from tagloss._results.animals import read_tags
-from tagloss._specification.specification import Specification
 from tagloss.planning._lots import Lots
 
 # Beyond this, whole numbers of animals are no longer exact as floats.

@@ -12,20 +12,20 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.specification import Specification
 from tagloss._errors import FormulaError, TagLossError, listing
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.syntax import Formulas, parse
 from tagloss._labels import remainders
-from tagloss._likelihoods.cells import draw_counts
 from tagloss._limits import MAX_ROWS
 from tagloss._models.arguments import read_arguments
 from tagloss._numerics.links import LINKS
 from tagloss._numerics.predictors import Variables
-from tagloss._specification.accuracy import finer_in_time
-from tagloss._specification.building import Cells, rebuild
-from tagloss._specification.parameters import CurveChoice, Fixed
-from tagloss._specification.releases import Releases
-from tagloss._specification.specification import Specification
+from tagloss._recaptures.accuracy import finer_in_time
+from tagloss._recaptures.building import Cells, rebuild
+from tagloss._recaptures.cells import draw_counts
+from tagloss._recaptures.releases import Releases
 from tagloss.planning._groups import given, read_groups
 from tagloss.planning._lots import Lots
 

@@ -18,13 +18,13 @@ from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import FormulaError, TagLossError, listing
 from tagloss._formulas.syntax import Formula
-from tagloss._likelihoods.blocks import Block
-from tagloss._likelihoods.cells import CellLikelihood
 from tagloss._limits import MAX_GROUPS
 from tagloss._numerics.jet import Jet
 from tagloss._numerics.predictors import Variables
 from tagloss._numerics.quadrature import normal_rule
-from tagloss._specification.building import Cells
+from tagloss._recaptures.building import Cells
+from tagloss._recaptures.cells import CellLikelihood
+from tagloss._retention.blocks import Block
 from tagloss.planning._lots import RESERVED, Lots
 
 # Nodes for each effect, with one effect and with two.

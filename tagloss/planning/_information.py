@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tagloss._arrays import Array
-from tagloss._specification.building import Cells, log_sds
+from tagloss._recaptures.building import Cells, log_sds
 from tagloss.planning._experiment import Experiment
 from tagloss.planning._groups import given
 

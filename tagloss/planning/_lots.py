@@ -15,7 +15,7 @@ from tagloss._arrays import Array
 from tagloss._errors import RecordError, TagLossError, listing
 from tagloss._labels import Combination, Notation
 from tagloss._numerics.quadrature import Rule
-from tagloss._specification.releases import Releases, ReleaseTable, Strata
+from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
 
 _RANGES = {
     "fishing": ("a rate above 0", lambda x: (x > 0) & (x < np.inf)),

@@ -12,7 +12,7 @@ from tagloss._arrays import Array
 from tagloss._errors import FormulaError, TagLossError
 from tagloss._formulas.syntax import Formulas, parse
 from tagloss._inference.search import Maximum, find_maximum
-from tagloss._specification.building import Cells, log_sds
+from tagloss._recaptures.building import Cells, log_sds
 from tagloss.planning._experiment import Experiment
 from tagloss.planning._groups import given
 from tagloss.planning._information import Information

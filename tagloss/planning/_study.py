@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from tagloss._columns import match_column
+from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.queries import Tags
 from tagloss._errors import TagLossError, check_choice
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
-from tagloss._results.queries import Tags
-from tagloss._specification.parameters import CurveChoice, Fixed
-from tagloss._specification.releases import ReleaseTable, Strata
+from tagloss._recaptures.releases import ReleaseTable, Strata
 from tagloss.planning import _targets
 from tagloss.planning._budget import read_choices
 from tagloss.planning._experiment import Analysis, Experiment

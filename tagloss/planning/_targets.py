@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._errors import TagLossError, listing
-from tagloss._numerics.links import LINKS
-from tagloss._results.animals import Animals, read_ages, read_tags
-from tagloss._results.queries import (
+from tagloss._design.animals import Animals, read_ages, read_tags
+from tagloss._design.queries import (
     Query,
     Tags,
     assemble,
     rate_queries,
 )
-from tagloss._specification.recaptures import Recaptures
+from tagloss._errors import TagLossError, listing
+from tagloss._numerics.links import LINKS
+from tagloss._recaptures.problem import Recaptures
 from tagloss.planning._experiment import Experiment
 
 Target = str | Sequence[str] | None

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tagloss._recaptures.accuracy import finer_in_time
 from tagloss._results.view import setup_of
-from tagloss._specification.accuracy import finer_in_time
 
 
 def refined(model, params, order=0):

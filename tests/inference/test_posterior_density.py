@@ -9,11 +9,11 @@ from scipy import integrate, special, stats
 
 import tagloss
 import tagloss.formula.api as tlf
+from tagloss._design.prior_choice import choose_priors
 from tagloss._inference.density import PosteriorDensity
 from tagloss._inference.priors import Prior
 from tagloss._inference.sampling import find_modes
 from tagloss._numerics.derivatives import differentiate
-from tagloss._results.prior_choice import choose_priors
 from tagloss._results.view import setup_of
 
 DATA = catalogue.plain()

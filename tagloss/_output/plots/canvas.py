@@ -6,10 +6,10 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any, cast
 
+from tagloss._design.problem import Setup
 from tagloss._errors import import_extra
 from tagloss._output.units import Unit
 from tagloss._results.view import FitView
-from tagloss._specification.problem import Setup
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from tagloss._design.queries import Tags
 from tagloss._errors import TagLossError
 from tagloss._output.plots.canvas import Canvas, colour, line_style, marker
 from tagloss._output.plots.groups import Group, find_groups
 from tagloss._output.plots.observed import draw_points, has_points, observe
 from tagloss._output.plots.traces import Span, Traces, dispersion, read_span
-from tagloss._results.queries import Tags
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
 

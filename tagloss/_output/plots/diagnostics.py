@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.queries import Tags
 from tagloss._errors import RecordError, check_alpha
 from tagloss._models.base import TagLossModel
 from tagloss._models.conditional import DoubleTagConditional
@@ -17,7 +18,6 @@ from tagloss._output.plots.curves import draw_curves, padded
 from tagloss._output.plots.groups import find_groups
 from tagloss._output.plots.observed import draw_points, observe
 from tagloss._output.plots.traces import Traces
-from tagloss._results.queries import Tags
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import setup_of, view_of
 

@@ -20,7 +20,7 @@ from statsmodels.stats.proportion import proportion_confint
 
 from tagloss._arrays import Array
 from tagloss._checked_records import CheckedRecords
-from tagloss._results.fit_table import time_bins
+from tagloss._recaptures.fit_table import time_bins
 
 _FEWEST_TRIALS = 10
 _MOST_POINTS = 10

@@ -10,9 +10,9 @@ import pandas as pd
 from tagloss._arrays import Array
 from tagloss._output.plots.canvas import GREY, Canvas, colour, marker
 from tagloss._output.plots.traces import dispersion
+from tagloss._recaptures.problem import cells_of
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
-from tagloss._specification.recaptures import cells_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.animals import Animals, read_tags
+from tagloss._design.problem import Setup
+from tagloss._design.queries import Tags, covariates_of, groups_in
+from tagloss._design.totals import group_keys, grouping_factors
 from tagloss._labels import Combination
 from tagloss._markup import format_settings
 from tagloss._output.plots.canvas import MOST_CURVES, Canvas
-from tagloss._results.animals import Animals, read_tags
-from tagloss._results.queries import Tags, covariates_of, groups_in
-from tagloss._specification.problem import Setup
-from tagloss._specification.recaptures import cells_of
-from tagloss._specification.totals import group_keys, grouping_factors
+from tagloss._recaptures.problem import cells_of
 
 
 @dataclass(frozen=True)

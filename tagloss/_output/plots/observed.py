@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.problem import Setup
 from tagloss._errors import import_extra
 from tagloss._output.plots.canvas import GREY, Canvas, colour, marker
 from tagloss._output.plots.empirical import empirical_retention, tag_trials
 from tagloss._output.plots.groups import Group
+from tagloss._recaptures.problem import Recaptures, cells_of
 from tagloss._retention.outcomes import Outcomes
-from tagloss._specification.problem import Setup
-from tagloss._specification.recaptures import Recaptures, cells_of
 
 
 def has_points(setup: Setup) -> bool:

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
 from tagloss._arrays import Array
+from tagloss._design.animals import read_ages
+from tagloss._design.queries import Query
 from tagloss._errors import TagLossError
 from tagloss._inference.intervals import LikelihoodInference, natural
 from tagloss._output.plots.canvas import Canvas
 from tagloss._output.plots.groups import Group
-from tagloss._results.animals import read_ages
-from tagloss._results.queries import Query
 from tagloss._results.view import FitView
 from tagloss._retention.named_curves import Exponential, Piecewise
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from tagloss._design.parameters import Key
 from tagloss._markup import Table, format_settings
 from tagloss._output.report.study import Study
 from tagloss._retention.named_curves import Exponential, Piecewise
-from tagloss._specification.parameters import Key
 
 _MEANINGS = {
     "shed": "shedding rate",

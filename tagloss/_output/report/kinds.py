@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from tagloss._design.problem import Description
+from tagloss._histories.problem import Occasions
 from tagloss._output.report.account import Account, Options
 from tagloss._output.report.histories import HistoryStudy
 from tagloss._output.report.likelihood import LikelihoodAccount
@@ -13,8 +15,6 @@ from tagloss._output.report.recaptures import RecaptureStudy
 from tagloss._output.report.study import Study
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
-from tagloss._specification.histories.problem import Occasions
-from tagloss._specification.problem import Description
 
 _Kind = TypeVar("_Kind")
 # By the class of the fit.

@@ -6,13 +6,13 @@ import platform
 from collections.abc import Iterator
 from importlib.metadata import version
 
+from tagloss._design.problem import Setup
 from tagloss._errors import in_words
 from tagloss._output.report.account import Account
 from tagloss._output.report.study import Study
 from tagloss._output.summary import source_faults
 from tagloss._retention.named_curves import Exponential
 from tagloss._retention.outcomes import Outcomes
-from tagloss._specification.problem import Setup
 from tagloss._version import __version__
 
 # By the words that cite them.

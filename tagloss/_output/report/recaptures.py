@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+from tagloss._design.problem import Setup
 from tagloss._errors import in_words
 from tagloss._labels import fullest_first
 from tagloss._markup import Table
@@ -14,8 +15,7 @@ from tagloss._output.report.document import Paragraph, Part
 from tagloss._output.report.estimates import in_plain_words
 from tagloss._output.report.figures import picture
 from tagloss._output.report.study import Study, counted
-from tagloss._specification.problem import Setup
-from tagloss._specification.recaptures import Recaptures, cells_of
+from tagloss._recaptures.problem import Recaptures, cells_of
 
 _MOST_CELLS = 100
 

@@ -1,0 +1,1 @@
+"""Parameters and formulas to coefficients: a model apart from its kind of data."""

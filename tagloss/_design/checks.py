@@ -1,0 +1,140 @@
+"""Refusals and warnings about what a model can do with its records."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import qr
+
+from tagloss import _animals
+from tagloss._arrays import Array
+from tagloss._checked_records import CheckedRecords
+from tagloss._design.parameters import Parameters
+from tagloss._design.problem import Setup
+from tagloss._design.specification import Specification
+from tagloss._errors import (
+    ApproximationWarning,
+    FormulaError,
+    IdentifiabilityError,
+    RecordError,
+    RecordWarning,
+    listing,
+    warn,
+)
+from tagloss._inference.identifiability import confounded_directions
+from tagloss._inference.restriction import Restriction
+from tagloss._recaptures.building import Cells
+from tagloss._retention.alone import Alone
+from tagloss._retention.named_curves import Exponential
+
+
+def known_ages(applied: Array, parameters: Parameters) -> Array:
+    """Fill in the unknown ages of older tags, where the hazard does not depend on age."""
+    if not np.isnan(applied).any():
+        return applied
+    if parameters.timed or not all(isinstance(x, Exponential) for x in parameters.curves.values()):
+        raise RecordError(
+            "After some retaggings the records do not say which of like tags stayed, so its age is "
+            "unknown, and this hazard changes with age. Build the records from tag numbers, give "
+            "each position its own letter, or fit a constant rate."
+        )
+    return np.nan_to_num(applied)
+
+
+def check_combination(parameters: Parameters, records: CheckedRecords) -> None:
+    """Refuse features that cannot go together, and warn of those that rest on an assumption."""
+    rows = records.rows
+    if rows.exact is not None and rows.exact.any():
+        if parameters.reports:
+            raise FormulaError(
+                "Reporting rates cannot be combined with exact=, which sees every loss."
+            )
+        if parameters.dependence is Alone:
+            records.check(
+                rows.exact & (records.lost > 1),
+                "recaptured",
+                "several tags lost at one moment, which alone cannot explain,",
+                "Give each loss its own row, with the previous one's time as its entry.",
+            )
+    if parameters.reports and (rows.entry > 0).any():
+        warn(
+            f"{listing(parameters.reports)} with re-released animals assumes that an animal which "
+            "goes unreported is gone, as in a fishery. If it can be missed and seen later, the "
+            "shedding rate is badly biased: fit capture histories (tlf.histories) instead.",
+            ApproximationWarning,
+        )
+    if records.animal is not None and rows.exact is None:
+        twice = _animals.overlapping(records.animal, rows.entry, rows.time)
+        if twice.any() and records.names.get("animal") == _animals.ANIMAL:
+            warn(
+                f"{twice.sum():,} rows begin before their animal's previous row ends. Tables that "
+                f"were built apart repeat the ids in {_animals.ANIMAL}, so if they are joined and "
+                "then sorted, rows go to the wrong animals. Keep them in the order built, or name "
+                "a column of your own ids with animal=.",
+                RecordWarning,
+            )
+        elif twice.any():
+            warn(
+                f"{twice.sum():,} rows begin before their animal's previous row ends, so that time "
+                "counts twice and the standard errors are too small. Give each row the previous "
+                'sighting as its entry, as the builders do, or fit with cov_type="HC0".',
+                RecordWarning,
+            )
+
+
+def check_possible(cells: Cells) -> None:
+    """Refuse records that the model gives no chance at all."""
+    records, sources = cells.records, cells.spec.parameters.sources
+    lost = (records.released != records.recaptured) & ~np.isnan(records.rows.time)
+    at_tagging = lost & (records.rows.time == 0)
+    if not at_tagging.any() and all(source.held is None for source in sources.values()):
+        return
+    logs = cells.likelihood.by_record(cells.starts[0]).value
+    impossible = (lost & (logs < -225)) | (logs < -1e20)
+    records.check(
+        impossible & at_tagging,
+        "time",
+        "a tag lost at time 0, with retain fixed at 1,",
+        "Add 'retain ~ 1' to the formula to allow loss at tagging, or correct the times.",
+    )
+    records.check(
+        impossible,
+        "recaptured",
+        f"an outcome that fixed={cells.spec.parameters.fixed} rules out",
+        "Free the parameter, or correct those rows.",
+    )
+
+
+def confounded_coefficients(spec: Specification, null: Array) -> tuple[Array, Array]:
+    """Return the coefficients that move along some directions, and how far each one does."""
+    # Compare coefficients by their effect on the predictor, not in the covariates' units.
+    moves = null @ spec.transform.T * np.linalg.norm(spec.to_scaled, axis=0)
+    moves = moves / np.abs(moves).max(axis=1, keepdims=True)
+    return np.flatnonzero(np.abs(moves).max(axis=0) > 1e-4), moves
+
+
+def check_identifiable(setup: Setup, free: Restriction) -> Restriction:
+    """Refuse a model whose parameters this experiment cannot separate.
+
+    Return the restriction, with a pin for each confounded direction that the problem tolerates.
+    """
+    problem, own = setup.problem, free.objective(setup.objective) if setup.overridden else None
+    if own is None:
+        problem.check_design()
+    null = free.directions(confounded_directions(free.objective(problem.objective), own))
+    spec = problem.spec
+    if not len(null) or problem.tolerates(null):
+        return free.pinned(null, problem.objective.domain.neutral, spec.transform)
+    involved, moves = confounded_coefficients(spec, null)
+    # Among equally good choices, propose the later terms.
+    favour = 1 + np.arange(moves.shape[1]) / moves.shape[1]
+    spare = np.sort(qr(moves * favour, mode="r", pivoting=True)[1][: len(null)])
+    names = np.array(spec.names)
+    owners = [name for name, span in spec.slices.items() for _ in range(span.start, span.stop)]
+    formulas = dict.fromkeys(owners[k] for k in involved)
+    advice = problem.advice(list(formulas), " ".join(names[involved]))
+    verb = "are confounded" if len(involved) > 1 else "cannot be estimated"
+    raise IdentifiabilityError(
+        f"{listing(names[involved])} {verb}: other values give every possible outcome the same "
+        f"probability. {advice} Drop {listing(names[spare])} from the formula, or hold the "
+        "parameter with fixed=."
+    )

@@ -1,0 +1,1 @@
+"""Capture histories: their likelihood, predictions, simulation and test of fit."""

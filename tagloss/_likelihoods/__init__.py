@@ -1,1 +1,0 @@
-"""The objective protocol, and a file for each objective."""

@@ -1,0 +1,1 @@
+"""Records of recapture: their likelihood, predictions, simulation and test of fit."""

@@ -1,0 +1,245 @@
+"""The likelihood of recaptures: for each, the log of its cell's weight over the total weight."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from tagloss._arrays import Array
+from tagloss._inference.objective import Domain, Objective
+from tagloss._numerics.derivatives import Evaluation
+from tagloss._numerics.jet import IMPOSSIBLE, ZERO, Jet, StandIns
+from tagloss._numerics.predictors import Variables
+from tagloss._retention.blocks import Block
+
+# Rows evaluated at once, so that the intermediate arrays stay in the processor's cache.
+_CACHED_ROWS = 8192
+# A log chance this far below 0 costs a sum its last digits.
+_VAST = 1e6
+_MOST_SCORES = 2_000_000
+Cells = TypeVar("Cells", bound="CellLikelihood")
+# Gives a block's linear predictors, and the past of its rows.
+Inputs = Callable[[Block, Variables], tuple[list[Jet], Any]]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Each record's `cell` and `row`, its `count`, and its animal if some have several records."""
+
+    cell: Array
+    row: Array
+    count: Array
+    animal: Array | None
+
+
+class Piece(NamedTuple):
+    """A part of a block, and its columns of the counts."""
+
+    block: Block
+    rows: slice
+
+
+class CellLikelihood(Objective):
+    """Blocks of distinct rows, with the animals seen in each cell of each row.
+
+    `counts` has a column for each row, block after block, and `trials` their sums. A block with
+    fewer cells than the largest leaves the rest at 0. Resampling and planning change `counts` and
+    nothing else. The terms are the records.
+    """
+
+    def __init__(self, blocks: Sequence[Block], placement: Placement, domain: Domain) -> None:
+        self.placement, self.domain = placement, domain
+        self.weights, self.units = placement.count, placement.animal
+        self._set_blocks(blocks)
+        self._set_counts(self.tally(placement.count))
+
+    def _set_blocks(self, blocks: Sequence[Block]) -> None:
+        self.blocks, self.rows = list(blocks), sum(map(len, blocks))
+        self.work = sum(len(block) * max(block.nodes, 1) for block in blocks)
+        self._pieces = self._split(1)
+
+    def _set_counts(self, counts: Array) -> None:
+        self.counts, self.trials = counts, counts.sum(axis=0)
+
+    def _split(self, layers: int) -> list[Piece]:
+        pieces = []
+        for block, rows in self.spans():
+            step = max(4 * _CACHED_ROWS // max(max(block.nodes, 1) * layers, 4), 16)
+            for start in range(0, len(block), step):
+                stop = min(start + step, len(block))
+                part = block if len(block) <= step else block.take(slice(start, stop))
+                pieces.append(Piece(part, slice(rows.start + start, rows.start + stop)))
+        return pieces
+
+    def spans(self) -> Iterator[Piece]:
+        """Yield each block with its columns of `counts`."""
+        start = 0
+        for block in self.blocks:
+            yield Piece(block, slice(start, start + len(block)))
+            start += len(block)
+
+    def block_of_row(self) -> Array:
+        """Return the place of each row's block."""
+        return np.repeat(np.arange(len(self.blocks)), [len(block) for block in self.blocks])
+
+    def tally(self, count: Array) -> Array:
+        """Return the counts if each record held `count` animals."""
+        shape = (max(len(block.cells) for block in self.blocks), self.rows)
+        places = self.placement.cell * self.rows + self.placement.row
+        return np.bincount(places, count, math.prod(shape)).reshape(shape)
+
+    def with_counts(self: Cells, counts: Array) -> Cells:
+        """Return the likelihood of other counts on the same rows."""
+        other = copy.copy(self)
+        other._set_counts(counts)
+        return other
+
+    def reweighted(self, weights: Array) -> Objective:
+        """Return a copy in which each record holds another number of animals."""
+        return self.with_counts(self.tally(weights))
+
+    def thinned(self, most: int) -> Objective:
+        """Return the likelihood of about `most` evenly spread rows, from every block."""
+        if self.rows <= most:
+            return self
+        stride = -(-self.rows // most)
+        kept = [(block, rows, np.arange(0, len(block), stride)) for block, rows in self.spans()]
+        other = self.with_counts(np.hstack([self.counts[:, r.start + x] for _, r, x in kept]))
+        other._set_blocks([block.take(picks) for block, _, picks in kept])
+        return other
+
+    def _summed(self, block: Block, rows: slice, values: list[Jet], past: Any = None) -> Jet:
+        """Return each row's part of the log-likelihood."""
+        stand_ins, counts = StandIns(), self.counts[:, rows]
+        cells, total = block.log_weights(values, stand_ins, past)
+        if np.min(total.value) < -_VAST:
+            # The two sums below would cancel, and leave only their rounding.
+            cells, total = [cell - total for cell in cells], ZERO
+        terms = ZERO if total is ZERO else total * -self.trials[rows]
+        for cell in np.flatnonzero(counts.any(axis=1)).tolist() or [0]:
+            terms += cells[cell] * counts[cell]
+        return stand_ins.resolve(terms)
+
+    def evaluate(self, point: Array, order: int = 2) -> Evaluation:
+        """Return the log-likelihood, with its derivatives up to `order`."""
+        result = Evaluation.zeros(point.shape, order)
+        with np.errstate(all="ignore"):
+            for block, rows in self._pieces:
+                variables = Variables(order)
+                variables.add_total(
+                    self._summed(block, rows, block.evaluate(point, variables)), result
+                )
+        return result._replace(value=float(result.value))
+
+    def evaluate_many(self, points: Array, order: int = 2) -> Evaluation:
+        """Return `evaluate` at each row of `points`, which small blocks work out together."""
+        step = int(2 * _CACHED_ROWS * len(self.blocks) // self.work)
+        if min(step, len(points)) < 2:
+            return super().evaluate_many(points, order)
+        result = Evaluation.zeros(points.shape, order)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(points), step):
+                some = slice(start, start + step)
+                for block, rows in self._pieces:
+                    variables = Variables(order)
+                    values = block.layered.evaluate(points[some].T[..., None], variables)
+                    variables.add_total(
+                        self._summed(block.layered, rows, values), result.take(some)
+                    )
+        return result
+
+    def evaluate_expected(self, point: Array) -> Evaluation:
+        """Return `evaluate` with the Hessian that is expected given each row's total."""
+        expected = self.with_counts(self.probabilities(point) * self.trials)
+        return self.evaluate(point, 1)._replace(hessian=expected.evaluate(point).hessian)
+
+    def _inputs(self, point: Array, order: int, rng: np.random.Generator | None) -> Inputs:
+        """Say what the cells' probabilities are given; with `rng`, for new groups."""
+        return lambda block, variables: (block.evaluate(point, variables), None)
+
+    def _cells(
+        self, point: Array, order: int, rng: np.random.Generator | None = None
+    ) -> Iterator[tuple[int, slice, Evaluation]]:
+        """Yield a cell, some rows, and one animal's log probability there."""
+        inputs = self._inputs(point, order, rng)
+        for block, rows in self._pieces:
+            variables = Variables(order)
+            with np.errstate(all="ignore"):
+                logs = block.log_probabilities(*inputs(block, variables))
+                found = [variables.by_row(x, len(point), order) for x in logs]
+            yield from ((cell, rows, each) for cell, each in enumerate(found))
+
+    def log_probabilities(self, point: Array, rng: np.random.Generator | None = None) -> Array:
+        """Return each cell's log probability (or log density), shaped like `counts`."""
+        result = np.full(self.counts.shape, -np.inf)
+        for cell, rows, found in self._cells(point, 0, rng):
+            result[cell, rows] = found.value
+        return result
+
+    def probabilities(self, point: Array, rng: np.random.Generator | None = None) -> Array:
+        """Return each cell's probability, given a recapture at the row's time."""
+        logs = self.log_probabilities(point, rng)
+        weights = np.exp(logs - logs.max(axis=0))
+        return weights / weights.sum(axis=0)
+
+    def by_record(self, point: Array, order: int = 0) -> Evaluation:
+        """Return the log probability of each record's outcome, for one animal."""
+        cell, row = self.placement.cell, self.placement.row
+        result = Evaluation.zeros((len(row), len(point)), order)
+        ranked = np.argsort(row, kind="stable")
+        ordered = row[ranked]
+        for this_cell, rows, found in self._cells(point, order):
+            inside = ranked[slice(*np.searchsorted(ordered, [rows.start, rows.stop]))]
+            inside = inside[cell[inside] == this_cell]
+            for whole, part in zip(result, found, strict=True):
+                whole[inside] = part[row[inside] - rows.start]
+        return result
+
+    def terms(self, point: Array, order: int = 0) -> Evaluation:
+        """Return `by_record`."""
+        return self.by_record(point, order)
+
+    def possible_scores(self, point: Array) -> Iterator[Array]:
+        """Yield the gradients of every cell that a row with animals could have."""
+        for _, rows, found in self._cells(point, 1, np.random.default_rng(0)):
+            yield found.gradient[(found.value > IMPOSSIBLE) & (self.trials[rows] > 0)]
+
+    def certainties(self, point: Array) -> int:
+        """Count the rows whose animals all had an outcome of probability 1."""
+        return int((np.abs(self.log_probabilities(point))[self.counts > 0] < 1e-7).sum())
+
+    def simulator(self, point: Array) -> Callable[[np.random.Generator], Objective]:
+        """Return a function that draws each row's outcomes, given what came before it."""
+        return partial(self._redrawn, self.probabilities(point))
+
+    def _redrawn(self, probabilities: Array, rng: np.random.Generator) -> Objective:
+        return self.with_counts(draw_counts(probabilities, self.trials, rng))
+
+    def scorer(self, point: Array) -> Callable[[Any], Array] | None:
+        """Return a function that adds up stored scores, unless they would take much memory."""
+        if self.counts.size * len(point) > _MOST_SCORES:
+            return None
+        scores = np.zeros((*self.counts.shape, len(point)))
+        for cell, rows, found in self._cells(point, 1):
+            scores[cell, rows] = np.where(found.value[:, None] > IMPOSSIBLE, found.gradient, 0)
+        return partial(_total_score, scores.reshape(self.counts.size, len(point)))
+
+
+def _total_score(scores: Array, replicate: CellLikelihood) -> Array:
+    return replicate.counts.ravel() @ scores
+
+
+def draw_counts(probabilities: Array, trials: Array, rng: np.random.Generator) -> Array:
+    """Share each row's animals among its cells; both tables have a column for each row."""
+    if trials.max() == 1:
+        running = np.cumsum(probabilities, axis=0)
+        chosen = (running < rng.random(len(trials)) * running[-1]).sum(axis=0)
+        return (chosen == np.arange(len(probabilities))[:, None]) * trials
+    # Rounding leftovers go to the last cell, so put first the cells that a row may lack.
+    return rng.multinomial(trials.astype(np.int64), probabilities[::-1].T).T[::-1].astype(float)

@@ -1,1 +1,0 @@
-"""Parameters, designs and records, joined into an objective."""

@@ -1,1 +1,0 @@
-"""Capture histories, joined into the objective of the forward algorithm."""
