@@ -97,6 +97,7 @@ class CheckedRecords:
     animal: Array | None = None
     kept: Array | None = None
     whole: CheckedRecords | None = None
+    left_out_notes: tuple[str, ...] = ()
 
     @property
     def animals(self) -> int:
@@ -271,12 +272,13 @@ def _without_gaps(
     if len(kept.count):
         advice = ' A blank is unknown; write "none" for an animal that had no tags.'
         untagged = any(column.name == records.names["recaptured"] for column, _ in gaps)
-        warn(
+        note = (
             f"Left out {len(places):,} of {len(records.source):,} rows for a missing value in "
             f"{where}: {listing(records.source.index[places], 5)}.{advice * untagged} "
-            + _bias(records, np.isin(records.position, places)),
-            RecordWarning,
+            + _bias(records, np.isin(records.position, places))
         )
+        warn(note, RecordWarning)
+        kept = replace(kept, left_out_notes=(note,))
     return kept
 
 
@@ -285,7 +287,8 @@ def _bias(records: CheckedRecords, dropped: Array) -> str:
     known = (records.released >= 0) & (records.recaptured >= 0) & (records.count > 0)
     count, lost = np.where(known, records.count, 0), records.lost > 0
     sums = [count[x].sum() for x in (dropped & lost, dropped, ~dropped & lost, ~dropped)]
-    return bias_note(f"{sums[0]:,.0f} of them showed a loss", *sums)
+    known = sums[0] in (0, sums[1])
+    return bias_note(f"{sums[0]:,.0f} of them showed a loss", *sums, direction_known=known)
 
 
 def _check_animals(records: CheckedRecords) -> None:

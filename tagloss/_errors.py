@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import importlib
 import inspect
+import math
 import warnings
 from collections.abc import Iterable
-from types import ModuleType
-from typing import Any
+from types import FrameType, ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class TagLossError(ValueError):
@@ -37,7 +41,7 @@ class RecordError(TagLossError):
     tagloss.RecordError: ...
     """
 
-    def __init__(self, message: str, problems: Any = None) -> None:
+    def __init__(self, message: str, problems: pd.DataFrame | None = None) -> None:
         super().__init__(message)
         self.problems = problems
 
@@ -109,17 +113,25 @@ class ApproximationWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside the library."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("tagloss", "statsmodels"):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and _package_of(frame) in ("tagloss", "statsmodels"):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 20) -> str:
+def _package_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").split(".")[0]
+
+
+def listing(items: Iterable[object], most: int = 20) -> str:
     """Join the first few items for a message."""
     shown = [str(item) for item in items]
-    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + rest
+    text = ", ".join(shown[:most])
+    if len(shown) > most:
+        text += f" and {len(shown) - most:,} more"
+    return text
 
 
 def in_words(items: Iterable[str]) -> str:
@@ -128,19 +140,39 @@ def in_words(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def bias_note(count: str, lost: float, dropped: float, others_lost: float, others: float) -> str:
-    """Finish a `count` of the losses left out, with which way that moves the rate."""
+def bias_note(
+    count: str,
+    lost: float,
+    dropped: float,
+    others_lost: float,
+    others: float,
+    *,
+    direction_known: bool = False,
+) -> str:
+    """Finish `count`, a clause on the losses that were left out, with what they mean for the rate.
+
+    Of the `dropped` observations that could have shown a loss, `lost` did; of the `others`, which
+    were kept, `others_lost` did. These shares alone do not give the direction of a bias: a loss in
+    a faulty row may be no loss, and the two sets may differ in their time at liberty. The caller
+    passes `direction_known` where neither doubt applies.
+    """
     if not (dropped and others):
-        return f"{count}. Leaving out losses biases the rate low, and leaving out others high."
-    share, usual = lost / dropped, others_lost / others
-    effect = "biases the rate " + ("low" if share > usual else "high")
-    return (
-        f"{count}: {share:.0%} of those that could, against {usual:.0%} of the rest. Leaving them "
-        f"out {'should not bias the rate' if share == usual else effect}."
-    )
+        return f"{count}."
+    share = lost / dropped
+    usual = others_lost / others
+    evidence = f"{count}: {share:.0%} of those that could, against {usual:.0%} of the rest."
+    pooled = (lost + others_lost) / (dropped + others)
+    standard_error = math.sqrt(pooled * (1 - pooled) * (1 / dropped + 1 / others))
+    # Among very many rows, a difference that is too small to print can still be significant.
+    if abs(share - usual) <= max(2 * standard_error, 0.01):
+        return evidence
+    if not direction_known:
+        return f"{evidence} They are unlike the rest, so the rate may be biased either way."
+    direction = "low" if share > usual else "high"
+    return f"{evidence} Leaving them out biases the rate {direction}."
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse an option that is not among its choices."""
     valid = list(choices)
     if not isinstance(value, str) or value not in valid:
