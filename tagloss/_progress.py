@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import importlib.util
 import sys
 import time
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 SECONDS_BEFORE_PROGRESS = 2.0
 _OUTERMOST: ContextVar[Progress | None] = ContextVar("progress", default=None)
@@ -19,14 +21,20 @@ class Progress:
     """
 
     def __init__(self, label: str, total: int | None = None, *, shown: bool = True) -> None:
-        self._label, self._total, self._shown = label, total, shown
-        self._start, self._done = time.monotonic(), 0
-        self._bar: Any = None
+        self._label = label
+        self._total = total
+        self._shown = shown
+        self._start = time.monotonic()
+        self._done = 0
+        self._bar: tqdm | None = None
         self._outer: Progress | None = None
 
     def __enter__(self) -> Progress:
         self._outer = _OUTERMOST.get()
-        self._token = _OUTERMOST.set(self._outer or (self if self._shown else None))
+        if self._outer is None and self._shown:
+            self._token = _OUTERMOST.set(self)
+        else:
+            self._token = _OUTERMOST.set(self._outer)
         return self
 
     def __call__(self, steps: int = 1) -> None:
@@ -37,22 +45,24 @@ class Progress:
         elif self._bar is not None:
             self._bar.update(steps)
         elif self._shown and time.monotonic() - self._start >= SECONDS_BEFORE_PROGRESS:
-            self._shown = False
-            if importlib.util.find_spec("tqdm") is not None:
-                from tqdm import tqdm
-
-                self._bar = tqdm(
-                    desc=self._label,
-                    total=self._total,
-                    initial=self._done,
-                    # A log file keeps every redrawing.
-                    mininterval=0.2 if sys.stderr.isatty() else 5,
-                    unit=" steps",
-                    leave=False,
-                    miniters=0,
-                )
+            self._bar = self._open_bar()
 
     def __exit__(self, *error: object) -> None:
         _OUTERMOST.reset(self._token)
         if self._bar is not None:
             self._bar.close()
+
+    def _open_bar(self) -> tqdm:
+        # Most work is short, and need not wait for this import.
+        from tqdm import tqdm
+
+        return tqdm(
+            desc=self._label,
+            total=self._total,
+            initial=self._done,
+            # A log file keeps every redrawing.
+            mininterval=0.2 if sys.stderr.isatty() else 5,
+            unit=" steps",
+            leave=False,
+            miniters=0,
+        )

@@ -59,6 +59,8 @@ class Objective(ABC):
     # The distinct rows, and the numbers worked out for them in one evaluation.
     rows: int
     work: float
+    # Whether a Hessian costs several gradients, so that a search should ask for few.
+    costly_hessian = False
 
     @abstractmethod
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:

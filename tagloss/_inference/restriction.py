@@ -264,6 +264,7 @@ class _Restricted(Objective):
         self._whole, self._equalities = whole, equalities
         self.domain = equalities.domain(whole.domain)
         self.rows, self.work = whole.rows, whole.work
+        self.costly_hessian = whole.costly_hessian
         self.weights, self.units = whole.weights, whole.units
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:

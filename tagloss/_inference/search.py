@@ -17,6 +17,8 @@ from tagloss._numerics.optimizer import FLAT, LAST_STEP, MAXITER, Climb, maximis
 _SCOUTING_ROWS = 4096
 # Whoever allows fewer steps than this does not want a long search.
 _FEW_STEPS = 20
+_BFGS_ROWS = 800
+_MOST_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ def find_maximum(
     objective: Objective,
     starts: Sequence[Array],
     *,
+    warm: bool = False,
     maxiter: int = MAXITER,
     last_step: float = LAST_STEP,
     callback: Callable[[Array], None] | None = None,
@@ -85,11 +88,8 @@ def find_maximum(
             callback=callback,
         )
 
-    thinned = (
-        objective.thinned(_SCOUTING_ROWS) if objective.rows > 3 * _SCOUTING_ROWS else objective
-    )
-    if thinned is not objective:
-        starts = _scout(thinned, starts, maxiter)
+    if not warm:
+        starts = _improve_starts(objective, starts, maxiter)
     best = _describe(_highest([climb(start) for start in starts]), objective)
     if best.flat.size and (len(starts) > 1 or not _falls_inward(objective, best)):
         # The gradient vanishes on a plateau even where the maximum lies further in.
@@ -135,6 +135,53 @@ def _falls_inward(objective: Objective, maximum: Maximum) -> bool:
 def _highest(optima: list[Climb]) -> Climb:
     """Return the best, preferring one that converged among equals."""
     return max(optima, key=lambda climbed: climbed.value + 1e-6 * climbed.converged)
+
+
+def _improve_starts(objective: Objective, starts: Sequence[Array], maxiter: int) -> Sequence[Array]:
+    unconstrained = objective.domain.constraints is None
+    large = objective.rows >= 4 * _BFGS_ROWS
+    if objective.costly_hessian and large and unconstrained and maxiter >= MAXITER:
+        improved = _starts_by_bfgs(objective, starts)
+        if improved is not None:
+            return improved
+    if objective.rows > 3 * _SCOUTING_ROWS:
+        thinned = objective.thinned(_SCOUTING_ROWS)
+        if thinned is not objective:
+            return _scout(thinned, starts, maxiter)
+    return starts
+
+
+def _starts_by_bfgs(objective: Objective, starts: Sequence[Array]) -> list[Array] | None:
+    if not len(starts[0]):
+        return None
+    guide = objective.thinned(_BFGS_ROWS)
+    ends = [maximise(guide.evaluate, x, maxiter=15, tolerance=1.0) for x in starts]
+    if not all(end.converged and well_determined(end, 0.5) for end in ends):
+        return None
+    share = guide.weights.sum() / objective.weights.sum()
+    points: list[Array] = []
+    for end in ends:
+        point = _bfgs(objective, end.point, np.linalg.inv(-end.evaluation.hessian) * share)
+        if all(np.abs(point - other).max() > 1e-3 for other in points):
+            points.append(point)
+    return points
+
+
+def _bfgs(objective: Objective, point: Array, inverse: Array) -> Array:
+    here = objective.evaluate(point, 1)
+    for _ in range(_MOST_STEPS):
+        step = inverse @ here.gradient
+        # Each step is about a tenth of the one before, so Newton's will be its last.
+        if np.abs(step).max() < 10 * LAST_STEP:
+            return point + step
+        there = objective.evaluate(point + step, 1)
+        fall = here.gradient - there.gradient
+        if not (there.value >= here.value and step @ fall > 0):
+            break
+        turn = np.eye(len(point)) - np.outer(step, fall) / (step @ fall)
+        inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ fall)
+        point, here = point + step, there
+    return point
 
 
 def _scout(thinned: Objective, starts: Sequence[Array], maxiter: int) -> list[Array]:
