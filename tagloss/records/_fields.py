@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -261,3 +261,12 @@ def numbers_released(released: Array, count: Array, cohorts: list[pd.Series]) ->
 def animal_codes(ids: Array) -> Array:
     """Return a code for each key, with -1 for a blank."""
     return np.where(ids == "", -1, pd.factorize(ids)[0])
+
+
+def as_list(values: object) -> list[Any] | None:
+    """Return the items of a list, a range, an array or a column, and None for anything else."""
+    if isinstance(values, np.ndarray) and values.ndim != 1:
+        return None
+    if isinstance(values, Mapping) or not pd.api.types.is_list_like(values, allow_sets=False):
+        return None
+    return list(values)  # type: ignore[call-overload]
