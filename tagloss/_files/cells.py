@@ -1,16 +1,18 @@
-"""Cells and rows as a file gives them, and what a column's name says of its cells."""
+"""What the readers share: cells, rows, what a column's name says, and the caller's options."""
 
 from __future__ import annotations
 
 import datetime
 import re
 import unicodedata
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from tagloss._columns import get_column
 from tagloss._errors import RecordError
 from tagloss._limits import MAX_COLUMNS, MAX_ROWS
 
@@ -19,6 +21,8 @@ HEAD = 200
 MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
 # The columns that the builders add for the models.
 OWN_PREFIX = "tagloss_"
+# RMark and marked call the column of capture histories ch.
+HISTORY_NAME = re.compile(r"((capture|encounter)[_.]?)?history|ch")
 IDENTIFIER_NAME = re.compile(
     r"(.*[_.])?(id|pit|serial|(animal|fish|specimen|tag)id|(left|right)?tag|\w*code)"
     r"([_.]?(no\.?|nr|num|number|#))?[_.]?(\d|[ablr]|left|right)?|left|right"
@@ -44,6 +48,9 @@ class Number:
 
     def __str__(self) -> str:
         return self.text
+
+
+Cell: TypeAlias = str | Number
 
 
 class Row(NamedTuple):
@@ -98,3 +105,45 @@ def tidy(cell: object) -> str:
 def is_missing(cell: str) -> bool:
     """Say whether a tidied cell is blank, or a usual mark for a missing value."""
     return cell in MISSING
+
+
+@dataclass(frozen=True)
+class Options:
+    """The readers' keywords, with each column under its plain name.
+
+    Only a `used` column may stop the reading or be quoted; None means all of them. `labels` hold
+    tag labels.
+    """
+
+    columns: Sequence[str] | None
+    used: Collection[str] | None
+    labels: Collection[str]
+    text: Collection[str]
+    na_values: Collection[str]
+    dayfirst: bool | None
+    decimal: str | None
+
+    @property
+    def missing(self) -> set[str]:
+        """The marks for a missing value."""
+        return MISSING | set(self.na_values)
+
+    def is_used(self, name: str) -> bool:
+        """Say whether the caller is known to need a column."""
+        return self.used is None or name in self.used or name in (self.columns or ())
+
+    def places_to_read(self, names: list[str]) -> list[int]:
+        """Return the places of the columns to read: those asked for, and those that are used."""
+        # get_column refuses a name that the header lacks.
+        header = pd.DataFrame(columns=list(dict.fromkeys(names)))
+        for name in self.columns or ():
+            get_column(header, name, "columns")
+        for name in self.text:
+            get_column(header, name, "text")
+        if self.columns is None:
+            return list(range(len(names)))
+        wanted = list(self.columns)
+        if self.used is not None:
+            wanted += [name for name in names if name in self.used or name.startswith(OWN_PREFIX)]
+        places = [place for place, name in enumerate(names) if name in wanted]
+        return sorted(places, key=lambda place: wanted.index(names[place]))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +14,24 @@ from tagloss._columns import factorize
 from tagloss._errors import RecordError, RecordWarning, warn
 
 _MONTHS = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
 )
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/. ]|\. |(?<=\d)(?=[a-z]))"
-    r"(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/. ]|[.,] |(?<=[a-z])(?=\d))"
-    r"(?P<c>\d{4}|\d{1,2})"
+    r"(?P<first>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/. ]|\. |(?<=\d)(?=[a-z]))"
+    r"(?P<middle>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/. ]|[.,] |(?<=[a-z])(?=\d))"
+    r"(?P<last>\d{4}|\d{1,2})"
     r"(?:(?:t|,? )(?P<hour>\d{1,2}):(?P<minute>\d\d)(?P<second>:\d\d(?:\.\d+)?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
     re.ASCII,
@@ -41,28 +50,35 @@ RETYPE_DATES = (
 def is_written_date(cell: str) -> bool:
     """Say whether text has the form of a date, valid or not."""
     found = _DATE.fullmatch(cell.lower())
-    return found is not None and len(found["a"] + found["c"]) > 2
+    return found is not None and len(found["first"] + found["last"]) > 2
+
+
+def is_numbered_date(cell: str) -> bool:
+    """Say whether a bare number could be a date: a spreadsheet's serial, or one like 20200131."""
+    return _from_number(cell) is not None
 
 
 class WrittenDates:
     """The distinct cells of a column of dates, and what they show of the order of day and month."""
 
-    def __init__(self, cells: Iterable[Any]) -> None:
+    def __init__(self, cells: Iterable[object]) -> None:
         self._cells = [" ".join(str(cell).lower().split()) for cell in cells]
         self._found = [_DATE.fullmatch(cell) for cell in self._cells]
         # The first cell with the "day" first, with the "month" first, and with "either".
         self.orders: dict[str, int] = {}
-        stored = set()
+        # The same of the dates with the year first, which is how a workbook's stored dates come.
+        stored_orders = set()
         for code, parts in enumerate(self._found):
-            if not (parts and parts["a"].isdigit() and parts["b"].isdigit()):
+            if not (parts and parts["first"].isdigit() and parts["middle"].isdigit()):
                 continue
-            if len(parts["a"]) > 2:
-                stored.add(_order(int(parts["b"]), int(parts["c"])))
-            elif order := _order(int(parts["a"]), int(parts["b"])):
+            if len(parts["first"]) > 2:
+                stored_orders.add(_order(int(parts["middle"]), int(parts["last"])))
+            elif order := _order(int(parts["first"]), int(parts["middle"])):
                 self.orders.setdefault(order, code)
         # A spreadsheet converts the dates that fit its own order, and leaves the rest as text.
-        unfit = list(self.orders) in (["day"], ["month"])
-        self.half_converted = unfit and stored - {None} == {"either"}
+        text_has_one_order = list(self.orders) in (["day"], ["month"])
+        stored_fit_both_orders = stored_orders - {None} == {"either"}
+        self.half_converted = text_has_one_order and stored_fit_both_orders
 
     def read(self, dayfirst: bool, day_zero: datetime.datetime = DAY_ZERO) -> Array:
         """Return a datetime for each cell, and a last NaT for the missing ones."""
@@ -85,7 +101,8 @@ class WrittenDates:
                 f"Column {column.name!r} has the day first ({example('day')}) and the month first "
                 f"({example('month')}). Write its dates in one way, such as 2020-01-31."
             )
-        shown = shown or set(nearby) - {"either"}
+        if not shown:
+            shown = set(nearby) - {"either"}
         if self.orders and len(shown) != 1:
             raise RecordError(
                 f"Column {column.name!r}: no date shows whether the day or the month comes first, "
@@ -104,31 +121,37 @@ def read_dates(column: pd.Series, dayfirst: bool | None) -> Array:
     """Return datetimes, with NaT for what is missing or is no date. Time zones go to UTC."""
     check_dayfirst(dayfirst)
     if column.dtype.kind == "M":
-        return _naive(column)
+        return _in_utc(column)
     codes, values = factorize(column)
     dates = WrittenDates(values)
     if dates.half_converted:
         warn(f"Column {column.name!r} {HALF_CONVERTED}. {RETYPE_DATES}", RecordWarning)
-    return dates.read(dates.dayfirst(column, codes) if dayfirst is None else dayfirst)[codes]
+    if dayfirst is None:
+        dayfirst = dates.dayfirst(column, codes)
+    return dates.read(dayfirst)[codes]
 
 
 def join_dates(year: Array, month: pd.Series, day: Array) -> Array:
     """Return datetimes from three columns. Months may be named."""
     codes, values = factorize(month)
-    months = np.array([*(_month(str(value).strip().lower()) for value in values), 0])[codes]
-    whole = (year >= 1000) & (year <= 9999) & (day >= 1) & (day <= 31)
-    whole[whole] = (year[whole] % 1 == 0) & (day[whole] % 1 == 0)
-    codes, distinct = pd.factorize(np.where(whole, year * 10_000 + months * 100 + day, 0))
+    month_numbers = [_month(str(value).strip().lower()) for value in values]
+    months = np.array([*month_numbers, 0])[codes]
+    valid = (year >= 1000) & (year <= 9999) & (day >= 1) & (day <= 31)
+    valid &= (year == np.floor(year)) & (day == np.floor(day))
+    # Each date becomes a number such as 20200131, so that like ones are read once.
+    numbers = np.zeros(len(valid))
+    numbers[valid] = year[valid] * 10_000 + months[valid] * 100 + day[valid]
+    codes, distinct = pd.factorize(numbers)
     return _from_iso([_from_number(f"{number:.0f}") for number in distinct])[codes]
 
 
-def _naive(dates: pd.Series) -> Array:
+def _in_utc(dates: pd.Series) -> Array:
     return pd.to_datetime(dates, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
 
 
 def _from_iso(written: Sequence[str | None]) -> Array:
     cells = pd.Series(written, dtype=object)
-    dates = _naive(pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True))
+    dates = _in_utc(pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True))
     # Databases write 0001-01-01 or 9999-12-31 for an unknown date.
     plausible = (dates >= np.datetime64("1700")) & (dates < np.datetime64("2200"))
     return np.where(plausible, dates, np.datetime64("NaT", "us"))
@@ -137,8 +160,13 @@ def _from_iso(written: Sequence[str | None]) -> Array:
 def _month(cell: str) -> int:
     """Return a month's number, or 0."""
     if re.fullmatch(r"\d{1,2}(\.0)?", cell, re.ASCII):
-        return int(float(cell)) if float(cell) <= 12 else 0
-    return next((k for k, name in enumerate(_MONTHS, 1) if cell[2:] and name.startswith(cell)), 0)
+        number = int(float(cell))
+        return number if number <= 12 else 0
+    if len(cell) >= 3:
+        for number, name in enumerate(_MONTHS, 1):
+            if name.startswith(cell):
+                return number
+    return 0
 
 
 def _order(first: int, second: int) -> str | None:
@@ -146,29 +174,39 @@ def _order(first: int, second: int) -> str | None:
     low, high = sorted((first, second))
     if not (1 <= low < high <= 31 and low <= 12):
         return None
-    return "either" if high <= 12 else "day" if first == high else "month"
+    if high <= 12:
+        return "either"
+    return "day" if first == high else "month"
 
 
 def _from_parts(parts: re.Match[str], dayfirst: bool) -> str | None:
-    first, second, third = parts["a"], parts["b"], parts["c"]
+    """Write a match of `_DATE` in ISO form, or return None if it lacks a year or a day."""
+    first = parts["first"]
     if first.isdigit() and len(first) > 2:
-        year, month, day = first, second, third
-    elif second.isalpha() or (dayfirst and first.isdigit()):
-        day, month, year = first, second, third
+        year, month, day = parts.group("first", "middle", "last")
+    elif parts["middle"].isalpha() or (dayfirst and first.isdigit()):
+        day, month, year = parts.group("first", "middle", "last")
     else:
-        month, day, year = first, second, third
+        month, day, year = parts.group("first", "middle", "last")
     if len(year) == 2:
         # The latest such year that is not in the future.
-        today = datetime.date.today().year
-        year = str(today - (today - int(year)) % 100)
+        this_year = datetime.date.today().year
+        year = str(this_year - (this_year - int(year)) % 100)
     if len(year) != 4 or not day.isdigit():
         return None
+    return f"{year}-{_month(month):02}-{int(day):02}T{_time_of_day(parts)}"
+
+
+def _time_of_day(parts: re.Match[str]) -> str:
     hour = int(parts["hour"] or 0)
-    if parts["half"]:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
-    zone = parts["zone"] if parts["zone"] and parts["zone"][0] in "+-" else "Z"
-    clock = f"{hour:02}:{parts['minute'] or '00'}{parts['second'] or ':00'}{zone}"
-    return f"{year}-{_month(month):02}-{int(day):02}T{clock}"
+    if parts["half"] == "am":
+        hour = hour % 12
+    elif parts["half"] == "pm":
+        hour = hour % 12 + 12
+    zone = parts["zone"]
+    if zone is None or zone[0] not in "+-":
+        zone = "Z"
+    return f"{hour:02}:{parts['minute'] or '00'}{parts['second'] or ':00'}{zone}"
 
 
 def _from_number(cell: str, day_zero: datetime.datetime = DAY_ZERO) -> str | None:
@@ -178,4 +216,6 @@ def _from_number(cell: str, day_zero: datetime.datetime = DAY_ZERO) -> str | Non
     if SERIALS[0] <= float(cell) < SERIALS[1]:
         moment = day_zero + datetime.timedelta(seconds=round(float(cell) * 86_400))
         return moment.isoformat() + "Z"
-    return f"{cell[:4]}-{cell[4:6]}-{cell[6:8]}T00:00:00Z" if float(cell) >= 1e7 else None
+    if float(cell) >= 1e7:
+        return f"{cell[:4]}-{cell[4:6]}-{cell[6:8]}T00:00:00Z"
+    return None

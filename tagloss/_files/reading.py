@@ -9,12 +9,11 @@ import pandas as pd
 
 from tagloss._columns import ROLES, plain_name
 from tagloss._errors import check_choice
-from tagloss._files.cells import tidy
+from tagloss._files.cells import Options, tidy
 from tagloss._files.dates import check_dayfirst
-from tagloss._files.delimited import long_cells
 from tagloss._files.grid import Source, read_grid
-from tagloss._files.options import Options
 from tagloss._files.roles import as_records
+from tagloss._files.text import long_cells
 from tagloss._files.values import convert
 
 
@@ -88,7 +87,7 @@ def read_records(
     *,
     released: str = "released",
     recaptured: str = "recaptured",
-    time: str = "time",
+    time: str | None = "time",
     count: str | None = None,
     entry: str | None = None,
     permanent: bool | str | None = None,
@@ -111,8 +110,9 @@ def read_records(
         The file.
     released, recaptured : str
         The columns of tags at release and at recapture. `released` may be one label for all rows.
-    time : str
-        The column of tag ages at recapture.
+    time : str or None
+        The column of tag ages at recapture. None is for a study of one period, whose model takes
+        ``time=None`` too.
     count, entry : str, optional
         The columns of animals in each row, and of tag ages at re-release. By default the columns of
         those names, if there are any.
@@ -136,11 +136,19 @@ def read_records(
         If a model would refuse the records. Rows are named by their line in the file.
     """
     layout = {"names": names, "header": header, "sheet": sheet, "sep": sep, "encoding": encoding}
-    optional = {"count": count, "entry": entry, "permanent": permanent}
-    used = [name for name in (time, *optional.values()) if isinstance(name, str)]
-    cells = (text, na_values, dayfirst, decimal)
-    table = read_numbered(path, layout, *cells, (released, recaptured), columns=columns, used=used)
-    records = as_records(table, released=released, recaptured=recaptured, time=time, **optional)
+    other_roles = {"time": time, "count": count, "entry": entry, "permanent": permanent}
+    table = read_numbered(
+        path,
+        layout,
+        text,
+        na_values,
+        dayfirst,
+        decimal,
+        labels=(released, recaptured),
+        columns=columns,
+        used=[name for name in other_roles.values() if isinstance(name, str)],
+    )
+    records = as_records(table, released=released, recaptured=recaptured, **other_roles)
     return records.reset_index(drop=True)
 
 
@@ -154,7 +162,7 @@ def read_numbered(
     labels: Sequence[str] = (),
     *,
     columns: str | Sequence[str] | None = None,
-    used: Iterable[Any] = (),
+    used: Iterable[object] = (),
 ) -> pd.DataFrame:
     """Read a table indexed by line number.
 
@@ -164,11 +172,14 @@ def read_numbered(
     if decimal is not None:
         check_choice("decimal", decimal, ".,")
     check_dayfirst(dayfirst)
+    needed = None
+    if labels:
+        needed = _plain_names([*ROLES, *labels, *used])
     options = Options(
-        columns=None if columns is None else _names(columns),
-        used=_names([*ROLES, *labels, *used]) if labels else None,
-        labels=_names(labels),
-        text=_names(text),
+        columns=None if columns is None else _plain_names(columns),
+        used=needed,
+        labels=_plain_names(labels),
+        text=_plain_names(text),
         na_values=[tidy(value) for value in _listed(na_values)],
         dayfirst=dayfirst,
         decimal=decimal,
@@ -178,9 +189,14 @@ def read_numbered(
     return convert(grid, options)
 
 
-def _listed(items: Any) -> list[Any]:
-    return [items] if isinstance(items, str | int | float) else [] if items is None else list(items)
+def _listed(items: object) -> list[object]:
+    """Return an argument that may be one value, several or None as a list."""
+    if items is None:
+        return []
+    if isinstance(items, Iterable) and not isinstance(items, str):
+        return list(items)
+    return [items]
 
 
-def _names(items: Any) -> list[str]:
+def _plain_names(items: object) -> list[str]:
     return [plain_name(tidy(name)) for name in _listed(items)]

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,15 +11,16 @@ from tagloss import _columns
 from tagloss._checked_records import check_records, require_animals
 from tagloss._columns import ROLES
 from tagloss._errors import RecordError, listing
+from tagloss._types import Column
 
 
-def with_roles(roles: Mapping[str, Any], others: pd.DataFrame) -> pd.DataFrame:
+def with_roles(roles: Mapping[str, Column | float | str], others: pd.DataFrame) -> pd.DataFrame:
     """Put the roles first. Another column with a role's name gains ``_source``.
 
     The models pick up ``count``, ``entry`` and ``permanent`` unasked, so none may stay by chance.
     """
     reserved = {*ROLES, *roles}
-    names: dict[Any, str] = {}
+    names: dict[Hashable, str] = {}
     for name in others.columns:
         if _columns.plain_name(name) in reserved:
             names[name] = unused_name(f"{_columns.plain_name(name)}_source", others, names.values())
@@ -30,41 +30,60 @@ def with_roles(roles: Mapping[str, Any], others: pd.DataFrame) -> pd.DataFrame:
     return result
 
 
-def unused_name(name: str, table: pd.DataFrame, taken: Any = ()) -> str:
+def unused_name(name: str, table: pd.DataFrame, taken: Collection[Hashable] = ()) -> str:
     """Lengthen a name until no column has it."""
     while name in table.columns or name in taken:
         name += "_"
     return name
 
 
-def as_records(table: pd.DataFrame, **names: Any) -> pd.DataFrame:
-    """Check a table as a model would, and give the roles their own names and one spelling."""
+def as_records(table: pd.DataFrame, **names: str | bool | None) -> pd.DataFrame:
+    """Check a table as a model would, and give the roles their own names and one spelling.
+
+    `names` gives each role's column. With ``time=None``, no time is needed or checked.
+    """
     roles = _columns.role_columns(table, **names)
+    unchecked = {}
+    if names.get("time") is None and "time" in roles:
+        unchecked["time"] = roles.pop("time")
     # The labels are read twice, which is quick for categories.
-    labelled = {role: _as_category(roles[role]) for role in ROLES[:2]}
-    codes, labels, notation = _columns.read_labels(list(labelled.values()))
-    spelled = pd.Index(list(map(notation.format, labels)))
+    label_columns = {role: _as_category(roles[role]) for role in ("released", "recaptured")}
+    codes, labels, notation = _columns.read_labels(list(label_columns.values()))
+    spellings = pd.Index([notation.format(tags) for tags in labels])
     values = {}
-    for role, each in zip(labelled, codes, strict=True):
-        values[role] = pd.Series(
-            spelled.array.take(each, allow_fill=True), table.index, spelled.dtype
-        )
+    for role, own_codes in zip(label_columns, codes, strict=True):
+        spelled = spellings.array.take(own_codes, allow_fill=True)
+        values[role] = pd.Series(spelled, table.index, spellings.dtype)
     for role, column in roles.items():
-        if role == "permanent":
-            flags = pd.array(_columns.read_flags(column), dtype="boolean")
-            values[role] = flags if flags.isna().any() else flags.to_numpy(bool)
-        elif role not in values:
-            numeric = column.dtype.kind in "iuf"
-            values[role] = column.to_numpy() if numeric else _columns.read_numbers(column)
+        if role not in label_columns:
+            values[role] = _read_role(role, column)
     # Rows with gaps stay in the table: the model leaves them out, and says so.
     complete = ~np.any([pd.isna(column) for column in values.values()], axis=0)
     if len(table) and not complete.any():
         gaps = [repr(roles[role].name) for role, column in values.items() if pd.isna(column).any()]
         raise RecordError(f"There are no usable rows: each has a missing value in {listing(gaps)}.")
+    to_check = roles | label_columns
+    if "time" not in to_check:
+        to_check["time"] = after_every_entry(table)
     rows = slice(None) if complete.all() else complete
-    checked = {role: column.loc[rows] for role, column in (roles | labelled).items()}
-    require_animals(check_records(table.loc[rows], checked, {}, other_labels=spelled))
-    return with_roles(values, without_roles(table, roles))
+    to_check = {role: column.loc[rows] for role, column in to_check.items()}
+    require_animals(check_records(table.loc[rows], to_check, {}, other_labels=spellings))
+    return with_roles(values | unchecked, without_roles(table, roles | unchecked))
+
+
+def after_every_entry(table: pd.DataFrame) -> pd.Series:
+    """Return a stand-in for times that are not read, which no check of times can fault."""
+    return pd.Series(np.finfo(float).max, table.index, name="time")
+
+
+def _read_role(role: str, column: pd.Series) -> Column:
+    """Read a column of times, counts or flags. Whole numbers stay whole."""
+    if role == "permanent":
+        flags = pd.array(_columns.read_flags(column), dtype="boolean")
+        return flags if flags.isna().any() else flags.to_numpy(bool)
+    if column.dtype.kind in "iuf":
+        return column.to_numpy()
+    return _columns.read_numbers(column)
 
 
 def _as_category(column: pd.Series) -> pd.Series:

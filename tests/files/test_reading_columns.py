@@ -17,7 +17,7 @@ import tagloss
 import tagloss.formula.api as tlf
 from tagloss import RecordError, RecordWarning, read_records, read_table, records
 from tagloss._cli import main
-from tagloss._files.regular import read_regular
+from tagloss._files.text import read_regular
 
 
 def read(content, reader=read_table, **options):
