@@ -7,7 +7,7 @@ from scipy.linalg import qr
 
 from tagloss import _animals
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords
+from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._design.parameters import Parameters
 from tagloss._design.problem import Setup
 from tagloss._design.specification import Specification
@@ -22,16 +22,13 @@ from tagloss._errors import (
 )
 from tagloss._inference.identifiability import confounded_directions
 from tagloss._inference.restriction import Restriction
-from tagloss._recaptures.building import Cells
-from tagloss._retention.alone import Alone
-from tagloss._retention.named_curves import Exponential
 
 
 def known_ages(applied: Array, parameters: Parameters) -> Array:
     """Fill in the unknown ages of older tags, where the hazard does not depend on age."""
     if not np.isnan(applied).any():
         return applied
-    if parameters.timed or not all(isinstance(x, Exponential) for x in parameters.curves.values()):
+    if parameters.timed or not all(curve.constant_hazard for curve in parameters.curves.values()):
         raise RecordError(
             "After some retaggings the records do not say which of like tags stayed, so its age is "
             "unknown, and this hazard changes with age. Build the records from tag numbers, give "
@@ -43,18 +40,9 @@ def known_ages(applied: Array, parameters: Parameters) -> Array:
 def check_combination(parameters: Parameters, records: CheckedRecords) -> None:
     """Refuse features that cannot go together, and warn of those that rest on an assumption."""
     rows = records.rows
+    check_later_sightings(parameters, rows)
     if rows.exact is not None and rows.exact.any():
-        if parameters.reports:
-            raise FormulaError(
-                "Reporting rates cannot be combined with exact=, which sees every loss."
-            )
-        if parameters.dependence is Alone:
-            records.check(
-                rows.exact & (records.lost > 1),
-                "recaptured",
-                "several tags lost at one moment, which alone cannot explain,",
-                "Give each loss its own row, with the previous one's time as its entry.",
-            )
+        _check_exact_losses(parameters, records, rows.exact)
     if parameters.reports and (rows.entry > 0).any():
         warn(
             f"{listing(parameters.reports)} with re-released animals assumes that an animal which "
@@ -63,44 +51,62 @@ def check_combination(parameters: Parameters, records: CheckedRecords) -> None:
             ApproximationWarning,
         )
     if records.animal is not None and rows.exact is None:
-        twice = _animals.overlapping(records.animal, rows.entry, rows.time)
-        if twice.any() and records.names.get("animal") == _animals.ANIMAL:
-            warn(
-                f"{twice.sum():,} rows begin before their animal's previous row ends. Tables that "
-                f"were built apart repeat the ids in {_animals.ANIMAL}, so if they are joined and "
-                "then sorted, rows go to the wrong animals. Keep them in the order built, or name "
-                "a column of your own ids with animal=.",
-                RecordWarning,
-            )
-        elif twice.any():
-            warn(
-                f"{twice.sum():,} rows begin before their animal's previous row ends, so that time "
-                "counts twice and the standard errors are too small. Give each row the previous "
-                'sighting as its entry, as the builders do, or fit with cov_type="HC0".',
-                RecordWarning,
-            )
+        _warn_of_overlaps(records, records.animal)
 
 
-def check_possible(cells: Cells) -> None:
-    """Refuse records that the model gives no chance at all."""
-    records, sources = cells.records, cells.spec.parameters.sources
-    lost = (records.released != records.recaptured) & ~np.isnan(records.rows.time)
-    at_tagging = lost & (records.rows.time == 0)
-    if not at_tagging.any() and all(source.held is None for source in sources.values()):
+def check_later_sightings(parameters: Parameters, rows: Rows) -> None:
+    """Refuse rows that begin after the tagging, unless the dependence is right for them."""
+    dependence = parameters.dependence
+    if not dependence.traits.resightings and (rows.entry > 0).any():
+        raise FormulaError(
+            f"{dependence.name} is not supported for re-released animals, because it gives the "
+            "chances only from the tagging on. Use each animal's first recapture only."
+        )
+
+
+def _check_exact_losses(parameters: Parameters, records: CheckedRecords, exact: Array) -> None:
+    dependence = parameters.dependence
+    if parameters.reports:
+        raise FormulaError("Reporting rates cannot be combined with exact=, which sees every loss.")
+    if not dependence.traits.exact_losses:
+        raise FormulaError(
+            f"{dependence.name} cannot be combined with exact=, because it gives no density for "
+            "the time of a loss. Drop one of the two."
+        )
+    if not dependence.traits.joint_losses:
+        records.check(
+            exact & (records.lost > 1),
+            "recaptured",
+            f"several tags lost at one moment, which {dependence.name} cannot explain,",
+            "Give each loss its own row, with the previous one's time as its entry.",
+        )
+
+
+def _warn_of_overlaps(records: CheckedRecords, animal: Array) -> None:
+    overlaps = _animals.overlapping(animal, records.rows.entry, records.rows.time).sum()
+    if not overlaps:
         return
-    logs = cells.likelihood.by_record(cells.starts[0]).value
-    impossible = (lost & (logs < -225)) | (logs < -1e20)
-    records.check(
-        impossible & at_tagging,
-        "time",
-        "a tag lost at time 0, with retain fixed at 1,",
-        "Add 'retain ~ 1' to the formula to allow loss at tagging, or correct the times.",
-    )
-    records.check(
-        impossible,
-        "recaptured",
-        f"an outcome that fixed={cells.spec.parameters.fixed} rules out",
-        "Free the parameter, or correct those rows.",
+    if records.names.get("animal") == _animals.ANIMAL:
+        warn(
+            f"{overlaps:,} rows begin before their animal's previous row ends. Tables that "
+            f"were built apart repeat the ids in {_animals.ANIMAL}, so if they are joined and "
+            "then sorted, rows go to the wrong animals. Keep them in the order built, or name "
+            "a column of your own ids with animal=.",
+            RecordWarning,
+        )
+    else:
+        warn(
+            f"{overlaps:,} rows begin before their animal's previous row ends, so that time "
+            "counts twice and the standard errors are too small. Give each row the previous "
+            'sighting as its entry, as the builders do, or fit with cov_type="HC0".',
+            RecordWarning,
+        )
+
+
+def check_possible(cells: object) -> None:  # forwarding
+    """Forward."""
+    __import__("tagloss._recaptures.building").__dict__["_recaptures"].building.check_possible(
+        cells
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -11,12 +12,18 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._checked_records import CheckedRecords
+from tagloss._design.fit_checks import Bins, By, FitTable
+from tagloss._design.predictions import MarginalEffects, OutcomePrediction
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
 from tagloss._errors import TagLossError
+from tagloss._inference.effects import Effects
+from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
+from tagloss._types import Column, ColumnName, Exog, Seed, Table
 
 # Plain values, as a saved fit holds them.
 State = dict[str, Any]
@@ -37,6 +44,10 @@ class Description:
     simulated: bool = False
     # Whether releases share a denominator, so that single-tagged animals inform the fit.
     pooled: ClassVar[bool] = False
+    # The kind of data that a report describes.
+    data: ClassVar[str] = "recaptures"
+    # The variables of formulas that are times, and so have a unit.
+    time_variables: ClassVar[tuple[str, ...]] = ("time",)
 
     @property
     def likelihood(self) -> str:
@@ -63,9 +74,16 @@ class Description:
 
 
 class Problem(ABC):
-    """A specification and checked data, joined into an objective."""
+    """A kind of data, checked and joined with a specification into an objective.
+
+    It answers everything that depends on the shape of the data, so that nothing above asks which
+    class it is. What a subclass does not answer is refused, naming its `model_name`.
+    """
 
     spec: Specification
+    model_name: ClassVar[str] = "this kind of data"
+
+    # What every kind of data has.
 
     @property
     @abstractmethod
@@ -92,7 +110,7 @@ class Problem(ABC):
         """Summarise the data."""
 
     @abstractmethod
-    def clusters(self, groups: Any) -> Array:
+    def clusters(self, groups: ColumnName | Column) -> Array:
         """Return the cluster of each of the objective's terms, from a column or its name."""
 
     @abstractmethod
@@ -108,11 +126,14 @@ class Problem(ABC):
     def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> Problem:
         """Undo `state`."""
 
+    # Fitting.
+
     @property
     def term_labels(self) -> pd.Index:
         """A name for each of the objective's terms, such as its row's label."""
         size = len(self.objective.weights)
-        return self.used.index if len(self.used) == size else pd.RangeIndex(size)
+        index = self.used.index
+        return index if len(index) == size else pd.RangeIndex(size)
 
     @property
     def has_densities(self) -> bool:
@@ -143,12 +164,90 @@ class Problem(ABC):
         """Say why some formulas, with the coefficients `names`, may be confounded."""
         return "Columns of the design are aliased, or no animal informs them."
 
+    # Predictions. The first two also work once the records have been removed.
+
+    @classmethod
+    def predict(
+        cls, setup: Setup, point: Array, exog: Exog, effects: Effects | None = None
+    ) -> pd.DataFrame | pd.Series:
+        """Return the probabilities of the outcomes, for the fitted rows or for `exog`."""
+        raise cls._refusal("predict")
+
+    @classmethod
+    def get_prediction(
+        cls, setup: Setup, inference: LikelihoodInference, exog: Exog
+    ) -> OutcomePrediction:
+        """Return `predict` with standard errors."""
+        raise cls._refusal("get_prediction")
+
+    def marginal_effects(
+        self,
+        totals: Totals,
+        inference: LikelihoodInference,
+        at: str,
+        method: str,
+        atexog: Mapping[str, Any] | None,
+        dummy: bool,
+        time: float | None,
+    ) -> MarginalEffects:
+        """Return what ``get_margeff`` does."""
+        raise self._refusal("get_margeff")
+
+    def group_effects(self, point: Array) -> Effects | None:
+        """Return what the data say of each group's random effects, if there are any."""
+        return None
+
+    def draw_effects(self, point: Array, rng: np.random.Generator) -> Array:
+        """Draw the random effects given the data, as (groups, effects) on the link scale."""
+        raise self._refusal("A random effect")
+
+    # Checks of a fit.
+
+    def fitted_values(self, point: Array) -> pd.Series:
+        """Return the expectation of each record's outcome."""
+        raise self._refusal("fittedvalues")
+
+    def residuals(
+        self, point: Array, kind: str, seed: Seed = None, what: str = "A residual"
+    ) -> pd.Series:
+        """Return residuals of some `kind`. A refusal calls them `what`."""
+        raise self._refusal(what)
+
+    def fit_table(self, description: Description, bins: Bins, by: By) -> FitTable:
+        """Return the table behind a test of fit or a predictive check."""
+        raise TagLossError(f"A test of fit is not available for {self.model_name}.")
+
+    def with_extra_columns(self, setup: Setup, extra: Table | Column) -> Problem:
+        """Return the problem with more columns in some formulas, for a score test."""
+        raise self._refusal("exog_extra")
+
+    # Plots and reports.
+
+    @property
+    def records(self) -> CheckedRecords | None:
+        """The records of recapture, if the data have that shape."""
+        return None
+
+    def records_for(self, what: str) -> CheckedRecords:
+        """Return `records`, or refuse `what`, which needs them."""
+        if self.records is None:
+            raise self._refusal(what)
+        return self.records
+
+    @classmethod
+    def _refusal(cls, what: str) -> TagLossError:
+        return TagLossError(
+            f"{what} is for records of recapture, and not for {cls.model_name}. Its fit is checked "
+            "by gof(), and its effects are given by rates() and tested by compare_lr_test."
+        )
+
 
 @dataclass(frozen=True)
 class Setup:
     """A model's parts. Without its records it has no problem, and `saved` stands in for them.
 
-    `own` is the likelihood of a subclass that writes one, and is then `overridden`.
+    `own` is the likelihood of a subclass that writes one, and is then `overridden`. `kind` is the
+    class of the problem, which outlives the records.
     """
 
     name: str
@@ -158,6 +257,11 @@ class Setup:
     saved: Totals | None = None
     own: Objective | None = None
     overridden: bool = False
+    kind: type[Problem] = Problem
+
+    def __post_init__(self) -> None:
+        if self.held is not None:
+            object.__setattr__(self, "kind", type(self.held))
 
     @property
     def problem(self) -> Problem:
@@ -167,14 +271,19 @@ class Setup:
         return self.held
 
     @property
+    def records(self) -> CheckedRecords | None:
+        """The records of recapture, if the model has data of that shape and still holds them."""
+        return None if self.held is None else self.held.records
+
+    @property
     def objective(self) -> Objective:
         """The likelihood that is fitted."""
-        return self.own or self.problem.objective
+        return self.problem.objective if self.own is None else self.own
 
     @cached_property
     def totals(self) -> Totals:
         """What is remembered of the records."""
-        return self.saved or self.problem.totals()
+        return self.problem.totals() if self.saved is None else self.saved
 
     @property
     def likelihood(self) -> str:
@@ -189,3 +298,7 @@ class Setup:
                 "own likelihood of those seen. Use the model that it is derived from."
             )
         return self.problem
+
+    def fit_table(self, what: str, bins: Bins, by: By) -> FitTable:
+        """Return the table of observed and expected counts behind `what`."""
+        return self.built_in(what).fit_table(self.description, bins, by)

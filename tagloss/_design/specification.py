@@ -13,10 +13,12 @@ import pandas as pd
 
 from tagloss._arrays import Array, check_size
 from tagloss._checked_records import Rows
+from tagloss._design.fishery import Fishery
 from tagloss._design.layout import Kind, Layout, Slot
 from tagloss._design.parameters import Parameters, check_held
 from tagloss._errors import RecordError, listing
 from tagloss._formulas.design import Design
+from tagloss._formulas.factors import ColumnType
 from tagloss._formulas.switches import Switch, distinct_breaks, switches_of
 from tagloss._inference.quantities import Linear
 from tagloss._limits import MAX_ANNUAL_AGE
@@ -24,7 +26,6 @@ from tagloss._numerics.links import LINKS
 from tagloss._numerics.predictors import Predictor
 from tagloss._numerics.quadrature import Rule
 from tagloss._numerics.sparse_design import SparseDesign
-from tagloss._recaptures.fishery import Fishery
 from tagloss._retention.blocks import Block
 
 
@@ -102,6 +103,21 @@ class Specification:
     def timed(self) -> bool:
         """Whether a formula makes shedding change with tag age."""
         return self.parameters.timed
+
+    @property
+    def constant_hazard(self) -> bool:
+        """Whether every tag's hazard is the same at all ages."""
+        curves = self.parameters.curves.values()
+        return not self.timed and all(curve.constant_hazard for curve in curves)
+
+    @property
+    def column_types(self) -> dict[str, ColumnType]:
+        """The type that each column had when the designs were learnt."""
+        types: dict[str, ColumnType] = {}
+        for design in self.designs.values():
+            for factor in design.factors.values():
+                types.update(factor.types)
+        return types
 
     def uses_time(self, slot: Slot) -> bool:
         """Say whether a predictor changes with the time at liberty, as a reporting rate may."""
@@ -190,8 +206,6 @@ class Specification:
             "history": rows.history if rows.history is not None and rows.history[0] >= 0 else None,
         }
         block = Block(**parts)
-        if self.fishery and layout.own:
-            block = self.fishery.block(self, layout, rows, block)
         return self.scale(block) if scaled else block
 
     def _at_recapture(self, rule: Rule, rows: Rows) -> dict[str, Any]:

@@ -11,6 +11,8 @@ import numpy as np
 from tagloss._arrays import Array, check_size
 from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._columns import group_codes
+from tagloss._design.domain import domain_of
+from tagloss._design.fishery import Fishery
 from tagloss._design.layout import Layout, kinds_of
 from tagloss._design.parameters import Parameters
 from tagloss._design.scaling import find_scaling
@@ -19,23 +21,17 @@ from tagloss._design.starts import rough_rates, starting_points, steep_points
 from tagloss._design.training import Group, time_breaks, train_designs
 from tagloss._errors import FormulaError
 from tagloss._formulas.factors import ColumnType
-from tagloss._formulas.syntax import TAG_STATES
-from tagloss._inference.objective import Domain
 from tagloss._inference.quantities import Linear
 from tagloss._numerics.links import LINKS
 from tagloss._numerics.optimizer import inside_cone
 from tagloss._numerics.quadrature import Rule
 from tagloss._recaptures.cells import CellLikelihood, Placement
-from tagloss._recaptures.fishery import Fishery
+from tagloss._recaptures.fishery import mortality_block, with_time_scale
 from tagloss._recaptures.groups import read_groups
 from tagloss._recaptures.pasts import Pasts
 from tagloss._recaptures.random_effects import Grouping, RandomEffects
 from tagloss._recaptures.resightings import Resightings
-from tagloss._retention.alone import Alone
 from tagloss._retention.blocks import Block
-from tagloss._retention.frailty import Frailty
-from tagloss._retention.named_curves import Exponential
-from tagloss._retention.own_curves import OwnCurve
 
 
 @dataclass(frozen=True)
@@ -89,17 +85,20 @@ def build(
     pasts = _pasts(parameters, records)
     rows, row, groups = _distinct_rows(parameters, pasts.marked() if pasts else records)
     animals = np.bincount(row, records.count, len(rows))
-    duration = fishery.duration if fishery else None
+    duration = None
+    if fishery is not None:
+        fishery = with_time_scale(fishery, parameters, records)
+        duration = fishery.duration
     designs = train_designs(parameters, groups, rows, animals, namespace, types, duration)
     points = {*breaks, *(b for curve in parameters.curves.values() for b in curve.breaks)}
     points |= time_breaks(designs, namespace)
-    level = int(parameters.clock != "age" or parameters.dependence is Alone)
+    level = int(parameters.clock != "age" or parameters.dependence.traits.changes_when_alone)
     rule = Rule(level, tuple(sorted(points)))
     spec = Specification(
         parameters, designs, dict(namespace), np.eye(0), rule, fishery, levels, nodes
     )
     check_size(len(rows) * len(spec.names), "its design")
-    blocks = [spec.block(layout, rows.take(span), scaled=False) for layout, span in groups]
+    blocks = [_block(spec, layout, rows.take(span)) for layout, span in groups]
     rough = rough_rates(records, list(parameters.curves))
     scaling = find_scaling(spec, blocks, rough[None].rate)
     spec = replace(spec, transform=scaling.transform)
@@ -111,12 +110,19 @@ def rebuild(spec: Specification, records: CheckedRecords, starts: list[Array]) -
     """Put records under a specification that has already been learnt."""
     pasts = _pasts(spec.parameters, records)
     rows, row, groups = _distinct_rows(spec.parameters, pasts.marked() if pasts else records)
-    blocks = [spec.block(layout, rows.take(span)) for layout, span in groups]
+    blocks = [spec.scale(_block(spec, layout, rows.take(span))) for layout, span in groups]
     return _join(spec, records, rows, row, groups, blocks, starts, pasts)
 
 
+def _block(spec: Specification, layout: Layout, rows: Rows) -> Block:
+    block = spec.block(layout, rows, scaled=False)
+    if spec.fishery is None:
+        return block
+    return mortality_block(spec, spec.fishery, layout, rows, block)
+
+
 def _pasts(parameters: Parameters, records: CheckedRecords) -> Pasts | None:
-    if parameters.dependence is not Frailty:
+    if not parameters.dependence.traits.remembers:
         return None
     if not (records.rows.entry.any() or records.animals < records.count.sum()):
         return None
@@ -214,28 +220,27 @@ def _cell_of(records: CheckedRecords, row: Array, blocks: list[Block]) -> Array:
     return np.array(places)[codes]
 
 
-def domain_of(
-    spec: Specification, starts: list[Array], constraints: Array | None, losses: float
-) -> Domain:
-    """Say how hard to search: loss at tagging, a flexible hazard and dependence all compete."""
-    parameters, curves = spec.parameters, spec.parameters.curves.values()
-    flexible = spec.timed or not all(isinstance(curve, Exponential) for curve in curves)
-    retains = any(name == "retain" for name, _ in parameters.sources)
-    covariates = any(set(x.variables) - set(TAG_STATES) for x in spec.designs.values())
-    spread = np.ones(len(spec.names))
-    for name, design in spec.designs.items():
-        if parameters.parameter_of(name) == "retain" and len(design.names) == 1:
-            spread[spec.slices[name]] = 0.3
-    domain = Domain(
-        starts,
-        constraints,
-        rugged=flexible or parameters.dependence is Alone,
-        foreign=any(isinstance(curve, OwnCurve) for curve in curves),
-        events=losses,
-        spread=spread,
+def check_possible(cells: Cells) -> None:
+    """Refuse records that the model gives no chance at all."""
+    records, sources = cells.records, cells.spec.parameters.sources
+    lost = (records.released != records.recaptured) & ~np.isnan(records.rows.time)
+    at_tagging = lost & (records.rows.time == 0)
+    if not at_tagging.any() and all(source.held is None for source in sources.values()):
+        return
+    logs = cells.likelihood.by_record(cells.starts[0]).value
+    impossible = (lost & (logs < -225)) | (logs < -1e20)
+    records.check(
+        impossible & at_tagging,
+        "time",
+        "a tag lost at time 0, with retain fixed at 1,",
+        "Add 'retain ~ 1' to the formula to allow loss at tagging, or correct the times.",
     )
-    # With few losses, a covariate can make a rate jump from 0 to infinity and explain the last few.
-    return replace(domain, rugged=True) if retains and covariates and domain.thin else domain
+    records.check(
+        impossible,
+        "recaptured",
+        f"an outcome that fixed={cells.spec.parameters.fixed} rules out",
+        "Free the parameter, or correct those rows.",
+    )
 
 
 def _non_negative_hazards(spec: Specification, rows: Rows, groups: list[Group]) -> Array | None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from tagloss._arrays import Array
+from tagloss._inference.effects import Effects
 from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import IMPOSSIBLE, ZERO, Jet, StandIns
@@ -220,6 +221,14 @@ class CellLikelihood(Objective):
 
     def _redrawn(self, probabilities: Array, rng: np.random.Generator) -> Objective:
         return self.with_counts(draw_counts(probabilities, self.trials, rng))
+
+    def effects(self, point: Array) -> Effects | None:
+        """Return what the records say of each group's random effects; here there are none."""
+        return None
+
+    def draw_effects(self, point: Array, rng: np.random.Generator) -> Array:
+        """Draw the random effects given the records, as (groups, effects); here there are none."""
+        return np.zeros((0, 0))
 
     def scorer(self, point: Array) -> Callable[[Any], Array] | None:
         """Return a function that adds up stored scores, unless they would take much memory."""

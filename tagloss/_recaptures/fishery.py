@@ -1,92 +1,115 @@
-"""What a model of mortality knows of the study, and the blocks that it makes of recaptures."""
+"""From a specification with a fishery to the blocks of the mortality model."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._checked_records import Rows
+from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._columns import group_codes
+from tagloss._design.fishery import Fishery
 from tagloss._design.layout import Layout, Slot
+from tagloss._design.parameters import Parameters
+from tagloss._design.specification import Specification
 from tagloss._numerics.predictors import Predictor
-from tagloss._recaptures.effort import Effort
 from tagloss._recaptures.mortality import Deaths, Exposure, MortalityBlock, UnreturnedBlock
 from tagloss._retention.blocks import Block
-
-if TYPE_CHECKING:
-    from tagloss._design.specification import Specification
 
 # Each panel of the study is this many times as long as the one before.
 _GROWTH = 4.0
 
 
-@dataclass(frozen=True)
-class Fishery:
-    """The length of the study, and any effort.
+def with_time_scale(fishery: Fishery, parameters: Parameters, records: CheckedRecords) -> Fishery:
+    """Return the fishery with the `scale` that this model and these records need."""
+    if _has_closed_form(fishery, parameters):
+        return replace(fishery, scale=0.0)
+    returned = ~np.isnan(records.rows.time)
+    mean_time = float(np.average(records.rows.time[returned], weights=records.count[returned]))
+    return replace(fishery, scale=mean_time if mean_time > 0 else 1.0)
 
-    `scale` is a usual time of return, which places the nodes. It is 0 if all has a closed form.
-    """
 
-    duration: float = math.inf
-    scale: float = 0.0
-    effort: Effort | None = None
+def _has_closed_form(fishery: Fishery, parameters: Parameters) -> bool:
+    """Say whether the chance of a return is the sum of exponentials in `MortalityBlock`."""
+    if not parameters.dependence.traits.independent or parameters.reports:
+        return False
+    if fishery.effort or any("time" in each.variables for each in parameters.formulas.values()):
+        return False
+    return all(curve.constant_hazard and curve.log_rate for curve in parameters.curves.values())
 
-    def block(self, spec: Specification, layout: Layout, rows: Rows, plain: Block) -> Block:
-        """Return a block in which the times are outcomes too."""
-        parts: dict[str, Any] = {**_fields(plain), "rates": layout.own, "duration": self.duration}
-        shape = MortalityBlock if layout.kind.returned else UnreturnedBlock
-        if not self.scale:
-            return shape(**parts)
-        timed = [slot for slot in layout.slots if spec.uses_time(slot)]
-        (release,) = layout.releases
-        # The integral over the study is the same for all rows with the same covariates.
-        pattern, first = group_codes(rows.covariates.values(), len(rows))
+
+def mortality_block(
+    spec: Specification, fishery: Fishery, layout: Layout, rows: Rows, plain: Block
+) -> MortalityBlock:
+    """Turn the unscaled block `plain` into one in which the times of return are outcomes too."""
+    block_class = MortalityBlock if layout.kind.returned else UnreturnedBlock
+    block = block_class(**_fields(plain), rates=layout.own, duration=fishery.duration)
+    if fishery.closed_form:
+        return block
+
+    # The integral over the study is the same for all rows with the same covariates.
+    pattern, first = group_codes(rows.covariates.values(), len(rows))
+    exposure = _exposure(spec, fishery, layout, rows.take(first), plain.take(first))
+    effort = None
+    varying = any(slot.parameter in layout.own and spec.uses_time(slot) for slot in layout.slots)
+    if fishery.effort is not None:
+        effort = fishery.effort.at(rows.covariates, rows.time)
+        varying = True
+    return replace(block, exposure=exposure, pattern=pattern, varying=varying, effort=effort)
+
+
+def _exposure(
+    spec: Specification, fishery: Fishery, layout: Layout, rows: Rows, plain: Block
+) -> Exposure:
+    """Return the whole study for each of some rows, whose block is `plain`."""
+    end = fishery.duration
+    if fishery.effort is None and not any(spec.uses_time(slot) for slot in layout.slots):
         # An endless study is cut where nothing is left. A finer rule goes further, as a check.
-        end = (
-            self.duration
-            if timed or self.effort
-            else self.scale * _GROWTH ** (3 + plain.rule.level)
-        )
-        stop = np.full(len(first), min(end, self.duration))
-        deaths, predictors = self.deaths(
-            spec, list(layout.slots), layout.own, rows.take(first).covariates, 0 * stop, stop
-        )
-        ageing = {age for tag in release.together.values() for age in tag.curve.breaks}
-        whole = replace(plain.take(first), predictors=predictors, time=stop)
-        whole = replace(whole, rule=replace(spec.rule, breaks=tuple(sorted(ageing))))
-        return shape(
-            **parts,
-            exposure=Exposure(**_fields(whole), deaths=deaths),
-            pattern=pattern,
-            varying=bool(self.effort) or any(slot.parameter in layout.own for slot in timed),
-            effort=self.effort.at(rows.covariates, rows.time) if self.effort else None,
-        )
+        end = min(end, fishery.scale * _GROWTH ** (3 + plain.rule.level))
+    start = np.zeros(len(rows))
+    stop = np.full(len(rows), end)
+    deaths, predictors = deaths_between(
+        spec, fishery, list(layout.slots), layout.own, rows.covariates, start, stop
+    )
+    (release,) = layout.releases
+    curve_breaks = {age for tag in release.together.values() for age in tag.curve.breaks}
+    rule = replace(spec.rule, breaks=tuple(sorted(curve_breaks)))
+    study = replace(plain, predictors=predictors, time=stop, rule=rule)
+    return Exposure(**_fields(study), deaths=deaths)
 
-    def deaths(
-        self,
-        spec: Specification,
-        slots: Sequence[Slot],
-        rates: Mapping[str, int],
-        covariates: Mapping[str, Any],
-        start: Array,
-        stop: Array,
-    ) -> tuple[Deaths, tuple[Predictor, ...]]:
-        """Return the mortality over each row's span, and the slots' predictors at its nodes."""
-        last = stop.max()
-        growing = (self.scale or last / 1000) * _GROWTH ** np.arange(-1, 12)
-        steps = {*spec.rule.breaks, *growing, *(self.effort.edges if self.effort else ())}
-        own = spec.row_breaks(slots, covariates, start, stop)
-        rule = replace(spec.rule, breaks=(*sorted(x for x in steps if 0 < x < last), *own))
-        times = spec.node_times(rule, start, stop)
-        values = {**covariates, "time": times}
-        predictors = tuple(spec.predictor(slot, values, len(stop)) for slot in slots)
-        effort = self.effort.at(covariates, times) if self.effort else np.ones_like(times)
-        return Deaths(rates, rule, start, stop, effort), predictors
+
+def deaths_between(
+    spec: Specification,
+    fishery: Fishery,
+    slots: Sequence[Slot],
+    rates: Mapping[str, int],
+    covariates: Mapping[str, Any],
+    start: Array,
+    stop: Array,
+) -> tuple[Deaths, tuple[Predictor, ...]]:
+    """Return the mortality from `start` to `stop`, and the slots' unscaled predictors at its nodes.
+
+    Both times are (rows,). `rates` gives the place among `slots` of each rate of mortality.
+    """
+    last = stop.max()
+    scale = last / 1000 if fishery.closed_form else fishery.scale
+    edges = {*spec.rule.breaks, *(scale * _GROWTH ** np.arange(-1, 12))}
+    if fishery.effort is not None:
+        edges.update(fishery.effort.edges)
+    shared_breaks = sorted(edge for edge in edges if 0 < edge < last)
+    row_breaks = spec.row_breaks(slots, covariates, start, stop)
+    rule = replace(spec.rule, breaks=(*shared_breaks, *row_breaks))
+
+    times = spec.node_times(rule, start, stop)
+    values = {**covariates, "time": times}
+    predictors = tuple(spec.predictor(slot, values, len(stop)) for slot in slots)
+    effort = np.ones_like(times)
+    if fishery.effort is not None:
+        effort = fishery.effort.at(covariates, times)
+    return Deaths(rates, rule, start, stop, effort), predictors
 
 
 def _fields(block: Block) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,19 +10,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._design.clusters import cluster_codes
+from tagloss._design.fit_checks import Bins, By, FitTable
+from tagloss._design.predictions import MarginalEffects, OutcomePrediction
 from tagloss._design.problem import Description, Problem, Setup, State
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals, take_totals
-from tagloss._errors import TagLossError
+from tagloss._errors import TagLossError, listing
+from tagloss._inference.effects import Effects
+from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
-from tagloss._recaptures import accuracy, simulation
-from tagloss._recaptures.building import Cells, rebuild
+from tagloss._recaptures import accuracy, fit_checks, margins, predictions, simulation
+from tagloss._recaptures.building import Cells, build, rebuild
 from tagloss._recaptures.steep_curves import steep_directions
+from tagloss._types import Column, ColumnName, Exog, Seed, Table
 
 # The name in a saved fit, and in `Rows` or in `CheckedRecords`.
 _ROWS = {
@@ -53,6 +60,7 @@ class Recaptures(Problem):
     """Records in the cells of a likelihood."""
 
     cells: Cells
+    model_name = "records of recapture"
 
     @property
     def spec(self) -> Specification:  # type: ignore[override]
@@ -97,7 +105,7 @@ class Recaptures(Problem):
         cells = self.cells
         return take_totals(cells.spec, cells.records, cells.rows, cells.likelihood.trials)
 
-    def clusters(self, groups: Any) -> Array:
+    def clusters(self, groups: ColumnName | Column) -> Array:
         """Return the cluster of each record, or of each group of a random effect."""
         records, group = self.cells.records, self.spec.parameters.group
         codes = cluster_codes(records, groups)
@@ -167,6 +175,94 @@ class Recaptures(Problem):
             return "The recaptures come at too few different times for so many parameters."
         return super().advice(formulas, names)
 
+    @classmethod
+    def predict(
+        cls, setup: Setup, point: Array, exog: Exog, effects: Effects | None = None
+    ) -> pd.DataFrame:
+        """Return a row for each animal, with the probability of each set of tags."""
+        return predictions.outcome_probabilities(setup, point, exog, effects)
+
+    @classmethod
+    def get_prediction(
+        cls, setup: Setup, inference: LikelihoodInference, exog: Exog
+    ) -> OutcomePrediction:
+        """Return `predict` with standard errors."""
+        return predictions.outcome_prediction(setup, inference, exog)
+
+    def marginal_effects(
+        self,
+        totals: Totals,
+        inference: LikelihoodInference,
+        at: str,
+        method: str,
+        atexog: Mapping[str, Any] | None,
+        dummy: bool,
+        time: float | None,
+    ) -> MarginalEffects:
+        """Return each covariate's effect on the chance that a tag has been lost."""
+        return margins.average_effects(
+            self.spec, totals, self.records, inference, at, method, atexog, dummy, time
+        )
+
+    def group_effects(self, point: Array) -> Effects | None:
+        """Return what the records say of each group's random effects, if there are any."""
+        return self.cells.likelihood.effects(point)
+
+    def draw_effects(self, point: Array, rng: np.random.Generator) -> Array:
+        """Draw the random effects given the records, as (groups, effects) on the link scale."""
+        return self.cells.likelihood.draw_effects(point, rng)
+
+    def fitted_values(self, point: Array) -> pd.Series:
+        """Return the expected number of tags on the animals of each record."""
+        check_not_timed(self.cells, "fittedvalues")
+        return fit_checks.fitted_values(self.cells, point)
+
+    def residuals(
+        self, point: Array, kind: str, seed: Seed = None, what: str = "A residual"
+    ) -> pd.Series:
+        """Return residuals of the number of tags on each recaptured animal."""
+        check_not_timed(self.cells, what)
+        return fit_checks.residuals(self.cells, point, kind, seed)
+
+    def fit_table(self, description: Description, bins: Bins, by: By) -> FitTable:
+        """Return the outcomes by time bin and group, given the times of recapture."""
+        check_not_timed(self.cells, "A test of fit")
+        return fit_checks.RecaptureTable(self.cells, description.cohorts, bins, by)
+
+    def with_extra_columns(self, setup: Setup, extra: Table | Column) -> Problem:
+        """Return the problem with more columns in some formulas, for a score test."""
+        spec = self.spec
+        records = self.records
+        if setup.overridden or setup.description.pooled or (records.position < 0).any():
+            raise TagLossError(
+                f"exog_extra is not available for {setup.name}. Put the terms in the formula, hold "
+                "them at 0 with fit_constrained, and call score_test() on that fit."
+            )
+        formulas = dict(spec.parameters.formulas)
+        columns: dict[str, Array] = {}
+        for left, given in _by_left_side(setup, extra).items():
+            for values in _read_extra_columns(records, given):
+                name = f"_extra{len(columns)}"
+                columns[name] = values
+                formulas[left] = replace(formulas[left], right=f"{formulas[left].right} + {name}")
+        rows = replace(records.rows, covariates=records.rows.covariates | columns)
+        wider = build(
+            replace(spec.parameters, formulas=formulas),
+            replace(records, rows=rows),
+            spec.namespace,
+            spec.column_types,
+            breaks=spec.rule.breaks,
+            fishery=spec.fishery,
+        )
+        # The fit may have needed finer quadrature than a new model starts with.
+        as_fine = replace(wider.spec, rule=spec.rule, effect_nodes=spec.effect_nodes)
+        return Recaptures(rebuild(as_fine, wider.records, wider.starts))
+
+    @property
+    def records(self) -> CheckedRecords:
+        """The checked records."""
+        return self.cells.records
+
     def state(self) -> State:
         """Return the records as plain values."""
         records = self.cells.records
@@ -180,6 +276,39 @@ class Recaptures(Problem):
         if "followed" in state:
             records = replace(records, whole=_read(state["followed"], records.source, spec))
         return cls(rebuild(spec, records, starts))
+
+
+def _by_left_side(setup: Setup, extra: Table | Column) -> Mapping[str, Any]:
+    """Say which formula each part of ``exog_extra`` is for; by default the only rate's."""
+    parameters = setup.spec.parameters
+    lefts = [name for name in setup.spec.designs if name not in parameters.random.values()]
+    if not isinstance(extra, Mapping):
+        rates = lefts
+        if not setup.totals.timeless:
+            rates = [name for name in lefts if parameters.parameter_of(name) in ("shed", "annual")]
+        if len(rates) == 1:
+            return {rates[0]: extra}
+    elif extra and set(extra) <= set(lefts):
+        return extra
+    raise TagLossError(
+        f"Say which formula gains the columns, with a dict by left side: {listing(lefts)}."
+    )
+
+
+def _read_extra_columns(records: CheckedRecords, given: Table | Column) -> list[Array]:
+    """Return numeric columns for the records, from columns for the caller's rows."""
+    table = pd.DataFrame(given)
+    if len(table) != len(records.source) or table.columns.empty:
+        raise TagLossError(f"exog_extra needs the data's {len(records.source):,} rows.")
+    if isinstance(given, pd.Series | pd.DataFrame) and not table.index.equals(records.source.index):
+        raise TagLossError("exog_extra and the data have different indexes. Align them first.")
+    columns = []
+    for _, column in table.iloc[records.position].items():
+        values = _columns.read_numbers(column)
+        fix = "Fit the model without those rows."
+        _columns.check_rows(column, np.isnan(values), "missing values", fix)
+        columns.append(values)
+    return columns
 
 
 def _write(records: CheckedRecords) -> State:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse, special
 
 from tagloss._arrays import Array
+from tagloss._inference.effects import Effects
 from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import Jet
@@ -39,14 +40,6 @@ class Grouping(NamedTuple):
     nodes: int
     matrix: Array
     offset: Array
-
-
-class Effects(NamedTuple):
-    """For each group: its most likely effects, their covariance, and their gradients."""
-
-    modes: Array
-    covariance: Array
-    gradients: Array
 
 
 class RandomEffects(CellLikelihood):

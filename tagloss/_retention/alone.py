@@ -10,11 +10,11 @@ from operator import mul
 from tagloss._labels import Combination
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
-from tagloss._retention.outcomes import Dependent, repeated
+from tagloss._retention.outcomes import Outcomes, Traits, repeated
 from tagloss._retention.paths import Path
 
 
-class Alone(Dependent):
+class Alone(Outcomes):
     """Tags whose hazard changes once they are alone on the animal.
 
     Outcomes with two or more tags left are as under independence. An animal with one tag or none
@@ -26,6 +26,7 @@ class Alone(Dependent):
         "Shedding could change once a tag was the only one on its animal, so that losses were "
         "dependent (Barrowman and Myers 1996)."
     )
+    traits = Traits(resightings=True, exact_losses=True, changes_when_alone=True)
 
     @cached_property
     def _closed_form(self) -> bool:

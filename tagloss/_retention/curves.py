@@ -22,6 +22,7 @@ class Parameter:
     `states` lists the variables about tags that its formula may use. One that belongs to no curve
     is first tried at `start`, which for a rate is its product with the mean time. The formula
     of one that is `timed` may use ``time``, which is then the time at liberty and not a tag's age.
+    `meaning` is a report's words for it, where its name will not do.
     """
 
     link: str = "log"
@@ -30,6 +31,7 @@ class Parameter:
     start: float | None = None
     states: tuple[str, ...] = ("tag", "double", "alone")
     timed: bool = False
+    meaning: str = ""
 
 
 RATE = Parameter(per_time=True)
@@ -136,15 +138,38 @@ class ExactCurve(Curve):
     """A curve written on jets. Those built in have exact derivatives.
 
     `name` is what users and saved fits call it, and `description` ends the sentence "Retention
-    of tag A ..." in a report. `scales_with_retain` says that Q is proportional to ``retain``,
-    and `integrated` that it has no closed form.
+    of tag A ..." in a report. The flags below tell the models which shortcuts hold for it.
     """
 
     name: ClassVar[str]
     description: str
     parameters: Mapping[str, Parameter]
+    # Retention is proportional to ``retain``.
     scales_with_retain = True
+    # Only its hazard is written, so retention has no closed form.
     integrated = False
+    # Its derivatives are numerical.
+    numerical = False
+    # The hazard is the same at every age, unless the formula of its one parameter uses the age.
+    # Such a curve gives `loss`.
+    constant_hazard = False
+    # That one parameter's predictor is the log of the hazard.
+    log_rate = False
+    # The hazard is constant between the `breaks`.
+    stepwise = False
+
+    @property
+    def family(self) -> str:
+        """What a summary calls the curve."""
+        return self.name
+
+    def describe(self, ageing: bool) -> str:
+        """Return a report's words. `ageing` says that its rate's formula uses the tag's age."""
+        return self.description
+
+    def loss(self, predictor: Jet, duration: Array) -> Jet:
+        """Return a `constant_hazard` times a duration."""
+        raise NotImplementedError
 
     def log_decay(self, time: Array, predictors: Mapping[str, Jet]) -> Jet:
         """Return `log_retention`, from the parameters on their link scales."""

@@ -15,7 +15,7 @@ from tagloss._labels import Combination
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._retention.curves import Parameter
-from tagloss._retention.outcomes import Dependent, Outcomes
+from tagloss._retention.outcomes import Outcomes, Traits
 
 
 class Loss(NamedTuple):
@@ -36,7 +36,7 @@ class Past(NamedTuple):
     timed: Any = 0.0
 
 
-class Frailty(Dependent):
+class Frailty(Outcomes):
     """Tags that are independent given their animal's factor z, which has mean 1 and variance v.
 
     Tags whose cumulative hazards sum to H all stay with chance ``E[exp(-z H)]``, which is
@@ -44,11 +44,28 @@ class Frailty(Dependent):
     """
 
     name = "frailty"
-    parameters = {"frailty": Parameter(start=0.3, states=())}
+    parameters = {"frailty": Parameter(start=0.3, states=(), meaning="variance of frailty")}
     description = (
         "Animals differed in a gamma-distributed frailty of mean 1, which multiplied the shedding "
         "rate of all their tags, so that losses were dependent."
     )
+    traits = Traits(resightings=True, remembers=True, exact_losses=True, joint_losses=True)
+    shown_by = (
+        "Frailty shows with a permanent mark, a third tag or single-tagged animals, and "
+        "otherwise only in the shape of the curve over many times."
+    )
+
+    @classmethod
+    def caveats(cls, estimated: bool, visible: bool) -> list[str]:
+        """Say what a rate means under frailty, and when frailty rests on the curve alone."""
+        lines = ["Under frailty, a shedding rate is the mean over animals at tagging."]
+        if estimated and not visible:
+            lines.append(
+                "Without a permanent mark, single-tagged releases or a third tag, frailty rests on "
+                "the shape of the curve alone. Hold it at several values with fixed= to see how "
+                "much it matters."
+            )
+        return lines
 
     def log_probability(self, kept: Combination) -> Jet:
         """Return the log chance that exactly `kept` is left, given the past."""

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._errors import FormulaError, in_words
+from tagloss._errors import FormulaError, TagLossError, in_words
 from tagloss._numerics import jet
 from tagloss._numerics.jet import Jet
 from tagloss._retention.curves import RATE, ExactCurve, Parameter
@@ -29,10 +28,25 @@ class Exponential(ExactCurve):
         "liberty (Xiao et al. 1999)"
     )
     parameters = {"shed": RATE}
+    constant_hazard = True
+    log_rate = True
+    stepwise = True
 
-    def loss(self, predictor: Jet, duration: Any) -> Jet:
+    @property
+    def family(self) -> str:
+        """What a summary calls the curve, whatever its link."""
+        return Exponential.name
+
+    def describe(self, ageing: bool) -> str:
+        """Return a report's words."""
+        return self.ageing if ageing else self.description
+
+    def loss(self, predictor: Jet, duration: Array) -> Jet:
         """Return the hazard times a duration."""
-        return (jet.vast_exp if np.ndim(duration) > 1 else jet.exp)(predictor, duration)
+        at_nodes = np.ndim(duration) > 1
+        if at_nodes:
+            return jet.vast_exp(predictor, duration)
+        return jet.exp(predictor, duration)
 
     def log_decay(self, time: Array, predictors: Mapping[str, Jet]) -> Jet:
         """Return the log chance of staying on, without immediate loss."""
@@ -53,10 +67,25 @@ class Additive(Exponential):
         "integrated over the time at liberty (Xiao et al. 1999)"
     )
     parameters = {"shed": Parameter("additive", per_time=True)}
+    log_rate = False
 
-    def loss(self, predictor: Jet, duration: Any) -> Jet:
+    def loss(self, predictor: Jet, duration: Array) -> Jet:
         """Return the hazard times a duration."""
         return predictor * duration
+
+
+def is_negative(hazard: Array) -> Array:
+    """Mark the values of an additive hazard that are below 0 by more than rounding."""
+    return hazard < -1e-6 * np.max(np.abs(hazard), initial=0) - 1e-12
+
+
+def check_not_negative(hazards: Sequence[Array]) -> None:
+    """Refuse a prediction in which an additive hazard has gone below 0."""
+    if any(is_negative(hazard).any() for hazard in hazards):
+        raise TagLossError(
+            "The additive hazard is negative at some of these covariates or times, which lie "
+            'outside the fitted ones. Stay within the data, or fit with link="log".'
+        )
 
 
 class Annual(Exponential):
@@ -69,8 +98,9 @@ class Annual(Exponential):
     )
     ageing = description.replace("did not change", "changed")
     parameters = {"annual": _SHARE}
+    log_rate = False
 
-    def loss(self, predictor: Jet, duration: Any) -> Jet:
+    def loss(self, predictor: Jet, duration: Array) -> Jet:
         """Return the hazard times a duration."""
         return jet.softplus(-predictor) * duration
 
@@ -237,6 +267,7 @@ class Piecewise(ExactCurve):
     """
 
     name = "piecewise"
+    stepwise = True
 
     def __init__(self, breaks: Sequence[float]) -> None:
         self.breaks = tuple(float(point) for point in np.atleast_1d(breaks))
@@ -247,6 +278,11 @@ class Piecewise(ExactCurve):
 
     def __repr__(self) -> str:
         return f"Piecewise({list(self.breaks)})"
+
+    @property
+    def family(self) -> str:
+        """What a summary calls the curve."""
+        return repr(self)
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]

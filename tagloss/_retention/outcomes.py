@@ -8,11 +8,34 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from tagloss._errors import TagLossError
 from tagloss._labels import Combination, remainders
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._retention.curves import Parameter
 from tagloss._retention.paths import Path
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a dependence between tags declares of itself. What it does not declare is refused."""
+
+    # An outcome's chance is a product over the tags, which gives some integrals a closed form.
+    independent: bool = False
+    # Its chances are right for a span that begins at a later sighting, and not only at tagging.
+    resightings: bool = False
+    # For such a span it needs the animal's `past`, beyond the tags that it then had.
+    remembers: bool = False
+    # Its `log_density` is right for a loss at a known time, and for several at the same time.
+    exact_losses: bool = False
+    joint_losses: bool = False
+    # A tag's hazard changes when it is the last on its animal, a moment that is integrated out.
+    changes_when_alone: bool = False
+
+    @property
+    def memoryless(self) -> bool:
+        """Whether the tags on an animal are all that its future losses depend on."""
+        return self.resightings and not self.remembers
 
 
 @dataclass(eq=False)
@@ -21,7 +44,8 @@ class Outcomes:
 
     Its `name` is the variable or the left side that chooses it, and its `parameters` belong to
     the whole animal. Their predictors arrive in `shared`. `alone` has each tag's path once it has
-    no company, and `past` what the animal's earlier sightings showed.
+    no company, and `past` what the animal's earlier sightings showed. A subclass writes
+    `log_probability`, and states in `traits` what else it is right for.
     """
 
     tags: Combination
@@ -33,12 +57,35 @@ class Outcomes:
     name: ClassVar[str] = "independent"
     parameters: ClassVar[Mapping[str, Parameter]] = {}
     description: ClassVar[str] = "The tags on an animal were assumed to be shed independently."
+    traits: ClassVar[Traits] = Traits(
+        independent=True, resightings=True, exact_losses=True, joint_losses=True
+    )
+    # For an error message: the experiments that can tell its parameters from the others.
+    shown_by: ClassVar[str] = ""
+
+    def __init_subclass__(cls) -> None:
+        # A subclass changes the chances, so it inherits neither claims about them nor a shortcut.
+        if "traits" not in vars(cls):
+            cls.traits = Traits()
+        if "log_any" not in vars(cls):
+            cls.log_any = cls._summed_log_any  # type: ignore[method-assign]
+
+    @classmethod
+    def caveats(cls, estimated: bool, visible: bool) -> list[str]:
+        """Return sentences for a summary.
+
+        `estimated` says that one of its parameters has a formula, and `visible` that the study has
+        a permanent mark, a third tag or single-tagged releases, any of which shows dependence.
+        """
+        return []
 
     def log_probability(self, kept: Combination) -> Jet:
         """Return the log chance that exactly `kept` is left."""
-        result, ways = ZERO, 1
+        result = ZERO
+        ways = 1
         for tag, path in self.paths.items():
-            applied, left = self.tags.count(tag), kept.count(tag)
+            applied = self.tags.count(tag)
+            left = kept.count(tag)
             ways *= math.comb(applied, left)
             if left:
                 result += repeated(path.log_kept, left)
@@ -55,6 +102,9 @@ class Outcomes:
             result = jet.logaddexp(path.log_kept, path.log_lost + result)
         return result
 
+    def _summed_log_any(self) -> Jet:
+        return jet.logsumexp(self.log_probability(kept) for kept in remainders(self.tags))
+
     def log_density(self, kept: Combination) -> Jet:
         """Return the log density of every tag staying to the end, when all but `kept` go."""
         hazards = (jet.log(self.paths[tag].last_hazard) for tag in self.lost(kept))
@@ -62,6 +112,11 @@ class Outcomes:
 
     def after(self, earlier: Outcomes) -> Outcomes:
         """Return these outcomes for animals that kept every tag through an `earlier` span."""
+        if not self.traits.memoryless:
+            raise TagLossError(
+                f"A hazard is not available with {self.name}, which gives the chances only from "
+                "the tagging on. Use retention."
+            )
         return self
 
     def lost(self, kept: Combination) -> list[str]:
@@ -71,14 +126,6 @@ class Outcomes:
     def ways(self, kept: Combination) -> int:
         """Count the ways in which like tags can leave `kept`."""
         return math.prod(math.comb(self.tags.count(tag), kept.count(tag)) for tag in self.paths)
-
-
-class Dependent(Outcomes):
-    """Tags for which the chance of keeping any has no product form, and so is summed."""
-
-    def log_any(self) -> Jet:
-        """Return the log chance that at least one tag is left."""
-        return jet.logsumexp(self.log_probability(kept) for kept in remainders(self.tags))
 
 
 def repeated(log_chance: Jet, times: int) -> Jet:

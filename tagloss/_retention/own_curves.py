@@ -30,6 +30,8 @@ _MANY_ROWS = 160
 class OwnCurve(ExactCurve):
     """A user's curve, differenced on the link scale."""
 
+    numerical = True
+
     def __init__(self, curve: Curve) -> None:
         self.curve, self.breaks = curve, curve.breaks
         self.integrated = type(curve).log_retention is Curve.log_retention
@@ -42,6 +44,11 @@ class OwnCurve(ExactCurve):
 
     def __repr__(self) -> str:
         return repr(self.curve)
+
+    @property
+    def family(self) -> str:
+        """What a summary calls the curve."""
+        return repr(self)
 
     def starts(self, rate: float, time: float) -> list[dict[str, float]]:
         """Return the user's starts."""

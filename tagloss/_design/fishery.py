@@ -1,0 +1,137 @@
+"""What a model of mortality knows of the study: its length, and the fishing effort."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagloss import _columns
+from tagloss._arrays import Array
+from tagloss._errors import RecordError, listing
+from tagloss._types import Table
+
+_EFFORT_COLUMNS = ("start", "end", "effort")
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Fishing effort by period, and perhaps by cohort.
+
+    A cohort is a value of each of the `strata`. `levels` has a row for each of the `cohorts`, and a
+    column for each period between `edges`, which are times since release.
+    """
+
+    strata: list[str]
+    cohorts: list[tuple[Any, ...]]
+    edges: Array
+    levels: Array
+
+    def at(self, covariates: Mapping[str, Any], times: Array) -> Array:
+        """Return the effort at `times`, which are (..., rows). A period includes its end."""
+        columns = [covariates[name] for name in self.strata]
+        codes, first = _columns.group_codes(columns, times.shape[-1])
+        places = []
+        for row in first:
+            key = tuple(column[row] for column in columns)
+            if key not in self.cohorts:
+                raise RecordError(
+                    f"effort= has no periods for {listing(self.strata)} = "
+                    f"{', '.join(map(str, key))}. Give every cohort its own rows."
+                )
+            places.append(self.cohorts.index(key))
+        cohort = np.array(places)[codes]
+        inner_edges = self.edges[1:-1]
+        ending = self.levels[cohort, np.searchsorted(inner_edges, times, "left")]
+        beginning = self.levels[cohort, np.searchsorted(inner_edges, times, "right")]
+        # The opening day of a season belongs to that season.
+        return np.where(ending > 0, ending, beginning)
+
+
+@dataclass(frozen=True)
+class Fishery:
+    """The length of the study, and any effort.
+
+    `scale` is a usual time of return, which places the nodes of the integral over the study. It is
+    0 where that integral has a closed form. Building the likelihood fills it in.
+    """
+
+    duration: float = math.inf
+    scale: float = 0.0
+    effort: Effort | None = None
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether the chance of a return needs no quadrature."""
+        return self.scale == 0
+
+    def cohort_frame(self) -> pd.DataFrame:
+        """Return a row for each cohort that has an effort of its own; one bare row if none has."""
+        if self.effort is None or not self.effort.strata:
+            return pd.DataFrame(index=[0])
+        return pd.DataFrame(self.effort.cohorts, columns=self.effort.strata)
+
+
+def read_effort(table: Table, strata: Sequence[str]) -> Effort:
+    """Check a table of periods. A cohort has no effort after its last one."""
+    frame = _columns.as_frame(table, "effort")
+    start, end, effort = _read_periods(frame)
+
+    found = {name: _columns.match_column(frame.columns, name) for name in strata}
+    given_strata = [name for name in strata if found[name] is not None]
+    values = frame[[found[name] for name in given_strata]].to_numpy(dtype=object)
+    keys = [tuple(row) for row in values]
+    cohorts = list(dict.fromkeys(keys))
+    in_cohort = np.array([[key == cohort for key in keys] for cohort in cohorts], dtype=float)
+
+    edges = np.unique(np.maximum([0, *start, *end], 0))
+    # Ends that were worked out from dates may miss the next start by rounding.
+    edges = edges[np.append(True, np.diff(edges) > 1e-9 * edges[-1])]
+    middles = (edges[:-1] + edges[1:]) / 2
+    row_covers_period = (start[:, None] < middles) & (middles < end[:, None])
+    _check_coverage(in_cohort @ row_covers_period, edges)
+
+    levels = in_cohort @ (row_covers_period * effort[:, None])
+    if not levels.any():
+        raise RecordError("effort= has no fishing after the release. Count its times from then.")
+    return Effort(given_strata, cohorts, edges, levels)
+
+
+def _read_periods(frame: pd.DataFrame) -> tuple[Array, Array, Array]:
+    """Return each row's start, end and effort."""
+    names = [_columns.match_column(frame.columns, name) for name in _EFFORT_COLUMNS]
+    if not len(frame) or None in names:
+        raise RecordError(
+            "effort= takes a table with a row for each period, and the columns start and end (in "
+            "time since release) and effort (for each unit of time)."
+        )
+    start, end, effort = (_columns.read_numbers(frame[name]) for name in names)
+    rules = [
+        (np.isfinite(start), "a missing or infinite time"),
+        (np.isfinite(end) & (end > start), "an end that is missing, or not after its start"),
+        (np.isfinite(effort) & (effort >= 0), "a missing, negative or infinite effort"),
+    ]
+    for name, (good, problem) in zip(names, rules, strict=True):
+        _columns.check_rows(frame[name], ~good, problem, "Correct it in effort=.")
+    return start, end, effort
+
+
+def _check_coverage(rows_covering: Array, edges: Array) -> None:
+    """Refuse overlaps and gaps. `rows_covering` counts the table's rows, by cohort and period."""
+    fished_later = np.cumsum(rows_covering[:, ::-1], axis=1)[:, ::-1] > 0
+    overlap = rows_covering > 1
+    gap = (rows_covering == 0) & fished_later
+    for bad, problem, fix in (
+        (overlap, "several rows", "If they are for different cohorts, name those in strata=."),
+        (gap, "no row", "Give a closed season an effort of 0."),
+    ):
+        if bad.any():
+            period = bad.any(axis=0).argmax()
+            raise RecordError(
+                f"effort= has {problem} for the time from {edges[period]:g} to "
+                f"{edges[period + 1]:g} since release. {fix}"
+            )

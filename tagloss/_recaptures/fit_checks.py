@@ -1,0 +1,250 @@
+"""How well a model fits records of recapture: residuals, and the table behind a test of fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from tagloss import _columns
+from tagloss._arrays import Array
+from tagloss._design.fit_checks import RULED_OUT, Bins, By, FitTable, compared, time_bins
+from tagloss._design.totals import grouping_factors
+from tagloss._errors import TagLossError, check_choice
+from tagloss._inference.restriction import restriction_of
+from tagloss._inference.search import Maximum
+from tagloss._recaptures.building import Cells, rebuild
+from tagloss._recaptures.cells import CellLikelihood
+from tagloss._types import Seed
+
+# A numeric covariate with no more values than this divides the table, as a factor does.
+_MOST_DISTINCT_NUMBERS = 10
+# Keeps a column of by= apart from the variables of the formulas.
+_BY = "by:"
+_OWN_COLUMNS = ("time", "released", "recaptured", "observed", "expected", "pearson", "deviance")
+
+
+class _TagsLeft(NamedTuple):
+    """The distribution of the number of tags on the animals of each returned record.
+
+    `places` are those records' places. `chances` and `tags` are (cells, returned records).
+    """
+
+    places: Array
+    chances: Array
+    tags: Array
+
+    @property
+    def mean(self) -> Array:
+        return (self.chances * self.tags).sum(axis=0)
+
+    @property
+    def variance(self) -> Array:
+        return (self.chances * (self.tags - self.mean) ** 2).sum(axis=0)
+
+
+def _tags_left(cells: Cells, point: Array) -> _TagsLeft:
+    likelihood = cells.likelihood
+    tags_by_block = np.zeros((len(likelihood.blocks), len(likelihood.counts)))
+    for place, block in enumerate(likelihood.blocks):
+        tags_by_block[place, : len(block.cells)] = [len(kept) for _, kept in block.cells]
+    returned = np.flatnonzero(~np.isnan(cells.records.rows.time))
+    row = cells.row[returned]
+    chances = likelihood.probabilities(point)[:, row]
+    return _TagsLeft(returned, chances, tags_by_block[likelihood.block_of_row()[row]].T)
+
+
+def fitted_values(cells: Cells, point: Array) -> pd.Series:
+    """Return the expected number of tags on the animals of each returned record."""
+    left = _tags_left(cells, point)
+    return pd.Series(left.mean, cells.records.index[left.places])
+
+
+def residuals(cells: Cells, point: Array, kind: str, seed: Seed) -> pd.Series:
+    """Return residuals of the number of tags on each recaptured animal."""
+    check_choice("kind", kind, ("response", "pearson", "deviance", "quantile"))
+    left = _tags_left(cells, point)
+    count = cells.records.count[left.places]
+    index = cells.records.index[left.places]
+    record = np.arange(len(left.places))
+    seen = (cells.cell[left.places], record)
+    excess = left.tags[seen] - left.mean
+    if kind == "response":
+        return pd.Series(excess, index)
+    if kind == "pearson":
+        return pd.Series(excess * np.sqrt(count / np.maximum(left.variance, 1e-300)), index)
+    if kind == "deviance":
+        sign = np.where(excess < 0, -1, 1)
+        return pd.Series(sign * np.sqrt(-2 * count * np.log(left.chances[seen])), index)
+
+    # Cells are ranked by their number of tags, and then by their place.
+    n_cells = len(left.tags)
+    rank = left.tags * n_cells + np.arange(n_cells)[:, None]
+    chance_below = (left.chances * (rank < rank[seen])).sum(axis=0)
+    animal = np.repeat(record, count.astype(int))
+    jitter = np.random.default_rng(seed).random(len(animal))
+    uniform = chance_below[animal] + left.chances[seen][animal] * jitter
+    return pd.Series(stats.norm.ppf(np.clip(uniform, 1e-15, 1 - 1e-15)), index[animal])
+
+
+@dataclass(frozen=True)
+class _Pooling:
+    """The `group` of each of a likelihood's rows, which is -1 for animals never returned."""
+
+    group: Array
+    n_groups: int
+
+    def sums(self, table: Array) -> Array:
+        """Sum a table of (cells, rows) into (cells, groups)."""
+        return np.array(
+            [np.bincount(self.group + 1, line, self.n_groups + 1)[1:] for line in table]
+        )
+
+    def counts(self, likelihood: CellLikelihood, point: Array) -> tuple[Array, Array]:
+        """Return the observed and the expected counts."""
+        expected = likelihood.probabilities(point) * likelihood.trials
+        return self.sums(likelihood.counts), self.sums(expected)
+
+
+class RecaptureTable(FitTable):
+    """A model's returns, grouped by time bin, release, covariates and the columns of `by`."""
+
+    likelihood: CellLikelihood
+
+    def __init__(self, cells: Cells, strata: list[str], bins: Bins, by: By) -> None:
+        cells = _split_by(cells, by)
+        self.likelihood = cells.likelihood
+        self._spec = cells.spec
+        self._rows = cells.rows
+        self._labels = _group_labels(cells, strata)
+
+        returned = np.flatnonzero(~np.isnan(cells.rows.time))
+        time_bin = time_bins(cells.rows.time[returned], self.likelihood.trials[returned], bins)
+        keys = [self.likelihood.block_of_row(), cells.rows.pool, *self._labels.values()]
+        keys = [key[returned] for key in keys]
+        codes, first = _columns.group_codes([*keys, time_bin], len(returned))
+        group = np.full(len(cells.rows), -1)
+        group[returned] = codes
+        self._first_row = returned[first]
+        self._pooling = _Pooling(group, len(first))
+        self.counter = self._pooling.counts
+
+    def frame(self, observed: Array, expected: Array, **more: Array) -> pd.DataFrame:
+        """Label arrays of (cells, groups), leaving out the outcomes that cannot occur."""
+        cell, group = np.nonzero((expected > RULED_OUT) | (observed > 0))
+        table = self._describe(cell, group)
+        order = [name for name in table if name not in ("time", "recaptured")]
+        for name, numbers in (compared(observed, expected) | more).items():
+            table[name] = numbers[cell, group]
+        return table.sort_values([*order, "time"], kind="stable", ignore_index=True)
+
+    def _describe(self, cell: Array, group: Array) -> pd.DataFrame:
+        """Return the labels of the table's lines, each of which is a cell of a group."""
+        rows = self._rows
+        trials = self.likelihood.trials
+        row = self._first_row[group]
+        weights = np.array([trials, trials * np.nan_to_num(rows.midpoint)])
+        animals, total_time = self._pooling.sums(weights)
+        columns: dict[str, Any] = {"time": (total_time / animals)[group]}
+        for name, values in self._labels.items():
+            columns[_heading(name)] = np.asarray(values[row])
+        for name, flags in (("permanent", rows.permanent), ("re_released", rows.entry > 0)):
+            if flags.any() and not flags.all():
+                columns[name] = flags[row]
+        blocks = [self.likelihood.blocks[place] for place in self.likelihood.block_of_row()[row]]
+        outcomes = [block.cells[place] for block, place in zip(blocks, cell, strict=True)]
+        write = self._spec.parameters.notation.format
+        columns["released"] = [write(released) for released, _ in outcomes]
+        columns["recaptured"] = [write(kept) for _, kept in outcomes]
+        return pd.DataFrame(columns)
+
+    def coefficients_spent(self, maximum: Maximum) -> int:
+        """Count the free coefficients that the table informs."""
+        rows = self._spec.transform[self._informed_coefficients()]
+        # A boundary gives a degree of freedom back only if its coefficient was counted.
+        moves = rows @ maximum.flat / np.linalg.norm(rows, axis=1, keepdims=True)
+        on_boundary = int(np.linalg.matrix_rank(moves, 1e-3)) if moves.size else 0
+        free = restriction_of(maximum).freedom(rows)
+        return max(free - on_boundary - len(maximum.active), 0)
+
+    def _informed_coefficients(self) -> Array:
+        """Mark all but those of mortality, of a random effect's sd and of pooled numbers."""
+        spec = self._spec
+        unseen = (*spec.parameters.own, *spec.parameters.random.values())
+        pooled = self._pooled_covariates()
+        informed = np.zeros(len(spec.names), dtype=bool)
+        for name, design in spec.designs.items():
+            if spec.parameters.parameter_of(name) in unseen:
+                continue
+            for place, piece in enumerate(design.column_pieces, spec.slices[name].start):
+                factors = [design.factors[code] for code in piece.contrasts]
+                numeric = [factor for factor in factors if factor.levels is None]
+                informed[place] = all(pooled.isdisjoint(each.variables) for each in numeric)
+        return informed
+
+    def _pooled_covariates(self) -> set[str]:
+        """Name the covariates that vary within a group of the table."""
+        returned = self._pooling.group >= 0
+        first_of_group = self._first_row[self._pooling.group[returned]]
+        pooled = set()
+        for name, column in self._rows.covariates.items():
+            may_be_nan = column.dtype.kind == "f"
+            if not np.array_equal(column[returned], column[first_of_group], equal_nan=may_be_nan):
+                pooled.add(name)
+        return pooled
+
+
+def _heading(name: str) -> str:
+    """Keep a covariate's column apart from the table's own."""
+    name = name.removeprefix(_BY)
+    return f"{name}_" if name in _OWN_COLUMNS else name
+
+
+def _group_labels(cells: Cells, strata: list[str]) -> dict[str, Any]:
+    """Return the covariates with few values, and the factors made from the others."""
+    spec = cells.spec
+    covariates = spec.covariates(cells.rows.covariates)
+    labels = {}
+    for name, column in covariates.items():
+        is_factor = name in strata or isinstance(column, pd.Categorical)
+        if is_factor or len(pd.unique(column)) <= _MOST_DISTINCT_NUMBERS:
+            labels[name] = column
+    for factor in grouping_factors(spec, spec.designs, covariates):
+        if not set(factor.variables) <= set(labels):
+            levels = np.array([*(factor.levels or ()), None], dtype=object)
+            labels[factor.code] = levels[factor.level_codes(covariates)]
+    return labels
+
+
+def _split_by(cells: Cells, by: By) -> Cells:
+    """Keep apart the records that differ in some columns of the caller's table."""
+    if by is None:
+        return cells
+    names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
+    records = cells.records
+    in_table = records.position >= 0
+    shared_denominator = any(len(pool) > 1 for pool in records.rows.pools)
+    covariates = dict(records.rows.covariates)
+    for name in names:
+        column = _columns.get_column(records.source, name, "by")
+        if column.name in (*_OWN_COLUMNS, *records.names.values()):
+            raise TagLossError(
+                f"by={name!r} is a part of the table already. by= takes other columns, such as "
+                "the year or the site; bins= divides the times."
+            )
+        if shared_denominator and name not in records.rows.covariates:
+            raise TagLossError(
+                f"The expected returns depend on the numbers released by {name!r}. Fit with it in "
+                "releases= and strata=, and the table is divided by it."
+            )
+        used = column.iloc[records.position[in_table]]
+        values = _columns.read_covariate(used)
+        _columns.check_rows(used, pd.isna(values), "a missing value", "by= needs one in each row.")
+        codes = np.full(len(records.position), -1)
+        codes[in_table], levels = pd.factorize(values, sort=True)
+        covariates[f"{_BY}{column.name}"] = pd.Categorical.from_codes(codes, np.asarray(levels))
+    rows = replace(records.rows, covariates=covariates)
+    return rebuild(cells.spec, replace(records, rows=rows), cells.starts)
