@@ -1,4 +1,4 @@
-"""For rows of one kind: the predictors that they need, and where each outcome finds them."""
+"""The plan of a block: which linear predictors some like rows need, and which outcome uses each."""
 
 from __future__ import annotations
 
@@ -11,17 +11,33 @@ import pandas as pd
 from tagloss._arrays import Array
 from tagloss._checked_records import Rows
 from tagloss._columns import group_codes
-from tagloss._design.parameters import Key, Parameters, Source
+from tagloss._design.parameters import Definition, Key, Parameters
 from tagloss._labels import Combination, remainders
 from tagloss._retention.blocks import Cell, Effect, Release, Tag
 from tagloss._retention.outcomes import Outcomes
 
 
-class Kind(NamedTuple):
-    """What rows must share to be evaluated together.
+class RowKind(NamedTuple):
+    """What rows must share to be evaluated together, as one block.
 
-    After retagging, `clocks` ranks each tag by when it was put on, and `fresh` is about the last.
-    `company` asks for a single tag as it is while it has others beside it.
+    Attributes
+    ----------
+    combinations
+        The tags with which the animals may have been released.
+    permanent
+        Whether an animal is recognised without its tags.
+    fresh
+        Whether the rows begin when the newest tag was put on, so that loss at tagging counts.
+    returned
+        Whether the animals came back.
+    clocks
+        After retagging, the rank of each tag by when it was put on.
+    told
+        Whether the record tells which of like tags of different ages stayed.
+    exact
+        Whether the time is that of the loss itself.
+    company
+        Whether to treat a single tag as it is while it has others beside it.
     """
 
     combinations: tuple[Combination, ...]
@@ -34,121 +50,188 @@ class Kind(NamedTuple):
     company: bool = False
 
 
-class Slot(NamedTuple):
-    """A predictor: a source, and the supplied variables and the clock that its formula uses."""
+class PredictorPlan(NamedTuple):
+    """One linear predictor: a parameter's definition, for a tag in one state and on one clock.
+
+    `states` has the values of ``tag``, ``double`` and ``alone``, as far as the formula uses them.
+    """
 
     parameter: str
-    source: Source
+    source: Definition
     states: tuple[tuple[str, str | int], ...]
     clock: int
 
     def values(self, covariates: Mapping[str, Any]) -> dict[str, Any]:
-        """Return covariates together with the slot's states."""
-        return {**covariates, **{name: np.array([state]) for name, state in self.states}}
+        """Return the covariates together with the states."""
+        states = {name: np.array([state]) for name, state in self.states}
+        return {**covariates, **states}
 
 
-def kinds_of(rows: Rows) -> Iterator[tuple[Kind, Array]]:
-    """Yield each kind of row with the places of its rows."""
-    sets = sorted({tuple(sorted(pool)) for pool in rows.pools})
-    of_pool = np.array([sets.index(tuple(sorted(pool))) for pool in rows.pools])
-    codes = 8 * of_pool[rows.pool] + 4 * rows.permanent + 2 * (rows.youngest == 0)
-    codes += ~np.isnan(rows.time)
-    clocks = _clocks(rows.applied) if rows.applied is not None else np.zeros((0, len(rows)), int)
-    untold = clocks.any(axis=0) & ~rows.told if rows.told is not None else None
-    rarer = [x for x in (*clocks, untold, rows.exact, rows.earlier_losses) if x is not None]
-    keys = codes + 8 * len(sets) * group_codes(rarer, len(rows))[0] if rarer else codes
+def kinds_of(rows: Rows) -> Iterator[tuple[RowKind, Array]]:
+    """Yield each kind of row, with the positions of its rows."""
+    of_pool = [tuple(sorted(pool)) for pool in rows.pools]
+    releases = sorted(set(of_pool))
+    release = np.array([releases.index(each) for each in of_pool])[rows.pool]
+    fresh = rows.youngest == 0
+    returned = ~np.isnan(rows.time)
+    # One whole number for what every study has, since that is much quicker than grouping columns.
+    keys = 8 * release + 4 * rows.permanent + 2 * fresh + returned
+
+    clocks = np.zeros((0, len(rows)), dtype=int)
+    if rows.applied is not None:
+        clocks = _rank_by_tagging(rows.applied)
+    untold = None
+    if rows.told is not None:
+        untold = clocks.any(axis=0) & ~rows.told
+    optional = (*clocks, untold, rows.exact, rows.earlier_losses)
+    present = [column for column in optional if column is not None]
+    if present:
+        group, _ = group_codes(present, len(rows))
+        keys = keys + 8 * len(releases) * group
+
     for key in sorted(pd.unique(keys)):
-        places = np.flatnonzero(keys == key)
-        row, code = places[0], codes[places[0]]
-        kind = Kind(
-            sets[code // 8],
-            permanent=bool(code & 4),
-            fresh=bool(code & 2),
-            returned=bool(code & 1),
-            clocks=tuple(clocks[: len(sets[code // 8][0]), row].tolist()),
+        positions = np.flatnonzero(keys == key)
+        row = positions[0]
+        combinations = releases[release[row]]
+        kind = RowKind(
+            combinations,
+            permanent=bool(rows.permanent[row]),
+            fresh=bool(fresh[row]),
+            returned=bool(returned[row]),
+            clocks=tuple(clocks[: len(combinations[0]), row].tolist()),
             told=untold is None or not untold[row],
             exact=rows.exact is not None and bool(rows.exact[row]),
         )
-        yield kind, places
+        yield kind, positions
 
 
-def _clocks(applied: Array) -> Array:
-    """Rank each row's tags by when they were put on."""
+def _rank_by_tagging(applied: Array) -> Array:
+    """Rank each row's tags, from 0, by when they were put on. Both arrays are (tags, rows)."""
     ordered = np.sort(applied, axis=0)
-    new = np.diff(ordered, axis=0) > 0
-    return np.array([(new & (ordered[1:] <= when)).sum(axis=0) for when in applied])
+    later_than_the_last = np.diff(ordered, axis=0) > 0
+    ranks = []
+    for when in applied:
+        ranks.append((later_than_the_last & (ordered[1:] <= when)).sum(axis=0))
+    return np.array(ranks)
 
 
 def members(tags: Combination, clocks: tuple[int, ...]) -> Combination:
-    """Name tags so that like tags of different ages differ."""
+    """Name an animal's tags so that like tags of different ages differ."""
     if not any(clocks):
         return tags
     return tuple(f"{tag} {clock}" for tag, clock in zip(tags, clocks, strict=True))
 
 
-class Layout:
-    """The releases of one kind of row, with `slots` numbered in order of first use.
+class BlockPlan:
+    """All that a block of one kind of row needs, apart from the rows' own numbers.
 
-    Prediction leaves out the `reporting` rates, or the model's `own` parameters.
+    Prediction leaves out the `reporting` rates, or the model's `own` parameters such as mortality.
+
+    Attributes
+    ----------
+    slots
+        The number of each linear predictor, in order of first use. The rest refer to these numbers.
+    releases
+        For each combination of tags at release: its tags' predictors, and its possible outcomes.
+    own
+        The predictor of each of the model's own parameters.
+    effects
+        The predictors that have a random intercept, each with that of its standard deviation.
     """
 
     def __init__(
-        self, parameters: Parameters, kind: Kind, *, reporting: bool = True, own: bool = True
+        self, parameters: Parameters, kind: RowKind, *, reporting: bool = True, own: bool = True
     ) -> None:
-        self._parameters, self.kind = parameters, kind
-        self.slots: dict[Slot, int] = {}
+        self._parameters = parameters
+        self.kind = kind
+        self.slots: dict[PredictorPlan, int] = {}
         self.releases = tuple(self._release(tags, reporting) for tags in kind.combinations)
-        double = int(len(kind.combinations[0]) > 1)
-        names = parameters.own if reporting and own else ()
-        self.own = {name: self._place((name, None), double=double) for name in names}
-        self.effects = tuple(
-            Effect(place, self._place((sd, None)), dimension)
-            for slot, place in list(self.slots.items())
-            for dimension, (formula, sd) in enumerate(parameters.random.items())
-            if slot.source.formula == formula
-        )
+        self.own: dict[str, int] = {}
+        if reporting and own:
+            double = int(len(kind.combinations[0]) > 1)
+            for name in parameters.own:
+                self.own[name] = self.add_predictor((name, None), double=double)
+        self.effects = self._random_effects()
 
     def applied(self, rows: Rows) -> Array | None:
-        """Return when the tags of each clock were put on, if that was not always at time 0."""
+        """Return when each clock's tags were put on, as (clocks, rows); None if all at time 0."""
         if rows.applied is None:
             return None
-        return rows.applied[[self.kind.clocks.index(x) for x in sorted(set(self.kind.clocks))]]
+        clocks = self.kind.clocks
+        a_tag_of_each = [clocks.index(clock) for clock in sorted(set(clocks))]
+        return rows.applied[a_tag_of_each]
 
-    def _place(self, key: Key, clock: int = 0, **states: str | int) -> int:
-        source = self._parameters.sources[key]
-        used = self._parameters.formulas[source.formula].variables if source.formula else []
-        states = {name: state for name, state in states.items() if name in used}
-        slot = Slot(key[0], source, tuple(states.items()), clock * (self._parameters.clock in used))
-        return self.slots.setdefault(slot, len(self.slots))
+    def add_predictor(self, key: Key, clock: int = 0, **states: str | int) -> int:
+        """Return the number of a parameter's predictor, adding it unless its like is there."""
+        definition = self._parameters.sources[key]
+        variables = self._parameters.variables_of(definition)
+        # What the formula does not use must not tell two predictors apart.
+        used_states = tuple((name, state) for name, state in states.items() if name in variables)
+        if self._parameters.clock not in variables:
+            clock = 0
+        predictor = PredictorPlan(key[0], definition, used_states, clock)
+        return self.slots.setdefault(predictor, len(self.slots))
 
-    def _tags(self, tags: Combination, alone: bool) -> dict[str, Tag]:
-        result, double = {}, int(len(tags) > 1 or self.kind.company)
-        clocks = self.kind.clocks or (0,) * len(tags)
-        for member, tag, clock in zip(members(tags, clocks), tags, clocks, strict=True):
-            curve = self._parameters.curves[tag]
-            places = tuple(
-                (name, self._place((name, tag), clock, tag=tag, double=double, alone=int(alone)))
-                for name in curve.parameters
-            )
-            retained = ("retain", tag) in self._parameters.sources
-            retain = self._place(("retain", tag), tag=tag, double=double) if retained else None
-            result[member] = Tag(curve, places, retain, clock)
-        return result
+    def _random_effects(self) -> tuple[Effect, ...]:
+        effects = []
+        for predictor, number in list(self.slots.items()):
+            for dimension, (formula, sd) in enumerate(self._parameters.random.items()):
+                if predictor.source.formula == formula:
+                    effects.append(Effect(number, self.add_predictor((sd, None)), dimension))
+        return tuple(effects)
 
     def _release(self, tags: Combination, reporting: bool) -> Release:
-        together = self._tags(tags, len(tags) == 1 and not self.kind.company)
-        alone = self._tags(tags, True) if len(tags) > 1 else together
-        names, double = members(tags, self.kind.clocks), int(len(tags) > 1)
-        types = dict(zip(names, tags, strict=True))
+        names = members(tags, self.kind.clocks)
+        if len(tags) == 1:
+            together = self._tags(tags, alone=not self.kind.company)
+            alone = together
+        else:
+            together = self._tags(tags, alone=False)
+            alone = self._tags(tags, alone=True)
+        cells = self._cells(tags, names, reporting)
+        dependence = self._parameters.dependence
+        shared = {name: self.add_predictor((name, None)) for name in dependence.parameters}
+        if alone == together:
+            alone = {}
+            if not shared:
+                # Nothing is left by which these tags could depend on each other.
+                dependence = Outcomes
+        return Release(tags, names, together, alone, dependence, shared, cells)
+
+    def _tags(self, tags: Combination, alone: bool) -> dict[str, Tag]:
+        """Return each tag's curve and predictors, while it is `alone` or while it has company."""
+        double = int(len(tags) > 1 or self.kind.company)
+        clocks = self.kind.clocks or (0,) * len(tags)
+        result = {}
+        for member, tag, clock in zip(members(tags, clocks), tags, clocks, strict=True):
+            curve = self._parameters.curves[tag]
+            of_curve = []
+            for name in curve.parameters:
+                number = self.add_predictor(
+                    (name, tag), clock, tag=tag, double=double, alone=int(alone)
+                )
+                of_curve.append((name, number))
+            retain = None
+            if ("retain", tag) in self._parameters.sources:
+                retain = self.add_predictor(("retain", tag), tag=tag, double=double)
+            result[member] = Tag(curve, tuple(of_curve), retain, clock)
+        return result
+
+    def _cells(self, tags: Combination, names: Combination, reporting: bool) -> tuple[Cell, ...]:
+        """List the outcomes that a record can tell apart, each with the ways to come about."""
+        type_of = dict(zip(names, tags, strict=True))
+        double = int(len(tags) > 1)
         cells: dict[Combination, Cell] = {}
         for left in remainders(names, with_none=self.kind.permanent):
-            kept = tuple(types[name] for name in left)
-            keys = self._parameters.reporting(kept) if reporting else ()
-            places = tuple(self._place(key, double=double) for key in keys)
-            seen = left if self.kind.told else kept
-            cells[seen] = Cell(kept, (*(cells[seen].ways if seen in cells else ()), left), places)
-        dependence = self._parameters.dependence
-        shared = {name: self._place((name, None)) for name in dependence.parameters}
-        if alone == together:
-            alone, dependence = {}, dependence if shared else Outcomes
-        return Release(tags, names, together, alone, dependence, shared, tuple(cells.values()))
+            kept = tuple(type_of[name] for name in left)
+            rates = self._parameters.reporting(kept) if reporting else []
+            reports = tuple(self.add_predictor(key, double=double) for key in rates)
+            recorded_as = left if self.kind.told else kept
+            other_ways = cells[recorded_as].ways if recorded_as in cells else ()
+            cells[recorded_as] = Cell(kept, (*other_ways, left), reports)
+        return tuple(cells.values())
+
+
+Kind = RowKind  # forwarding
+Layout = BlockPlan  # forwarding
+Slot = PredictorPlan  # forwarding

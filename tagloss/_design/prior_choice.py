@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,9 @@ from tagloss._formulas.syntax import TAG_STATES
 from tagloss._inference.priors import Prior, check_distribution
 from tagloss._numerics.links import LINKS
 
+# The caller's frozen distributions, by the name of a parameter or of a coefficient.
+Distributions = Mapping[str, Any]
+
 # The median of a rate times the mean time at liberty.
 _TYPICAL_LOSS = 0.2
 # The standard deviation of a log rate, and of the largest change that a term makes on a link scale.
@@ -26,181 +29,257 @@ _WIDE = 2.5
 _ALIASED = 3e-6
 
 
-def choose_priors(setup: Setup, given: Any) -> list[Prior]:
-    """Return as many priors as there are coefficients."""
+def choose_priors(setup: Setup, given: object) -> list[Prior]:
+    """Return as many priors as there are coefficients. `given` is the caller's ``priors``."""
     spec = setup.spec
     if not spec.names:
         raise TagLossError("fixed= holds every parameter, so there is nothing to sample.")
-    if not isinstance(given := {} if given is None else given, Mapping):
-        raise TagLossError(
-            "priors takes a dict of distributions, such as {'shed': stats.gamma(2, scale=0.05)}."
-        )
     queries = zip(spec.designs, rate_queries(spec, setup.totals, None), strict=True)
-    formulas = [_Formula(setup, name, query) for name, query in queries]
-    known = list(dict.fromkeys(x for f in formulas for names in f.spellings for x in names[::-1]))
-    spelt = {name.lower(): name for name in known} | {name: name for name in known + spec.names}
-    chosen: dict[str, Any] = {}
-    for key, distribution in given.items():
-        name = spelt.get(key) or spelt.get(str(key).lower())
-        if name is None:
-            raise TagLossError(
-                f"priors names {key!r}, which this model does not estimate. Its parameters are "
-                f"{listing(known)}, and its coefficients {listing(spec.names)}. A parameter that "
-                "is fixed, or has no formula, takes no prior; one that tag types share takes one."
-            )
-        if name in chosen:
-            raise TagLossError(f"priors gives {name} twice. Keep one.")
-        chosen[name] = distribution
-    used: set[str] = set()
-    priors = [prior for each in formulas for prior in each.priors(chosen, used, formulas)]
+    formulas = {name: _FormulaPriors(setup, name, query) for name, query in queries}
+    chosen = _read_priors(given, list(formulas.values()), spec.names)
+
+    priors = []
+    used = set(spec.extra)
+    for formula in formulas.values():
+        found, names = formula.priors(chosen)
+        if spec.parameters.parameter_of(formula.name) == "wear":
+            found = [formula.on_loss_from_wear(prior, formulas) for prior in found]
+        priors += found
+        used |= names
     for name in spec.extra:
         if name not in chosen:
             raise TagLossError(f"{name} is your own parameter, with no default. Give it a prior.")
         check_distribution(name, chosen[name], "identity")
         priors.append(Prior(name, chosen[name], spec.transform[spec.names.index(name)]))
-    if spare := [name for name in chosen if name not in {*used, *spec.extra}]:
+
+    unused = [name for name in chosen if name not in used]
+    if unused:
         raise TagLossError(
-            f"The prior of {listing(spare)} applies to nothing: each rate that it covers has a "
+            f"The prior of {listing(unused)} applies to nothing: each rate that it covers has a "
             "prior under a more exact name. Drop one or the other."
         )
     return priors
 
 
-class _Formula:
-    """One formula's rates, as `rates` gives them, and its coefficients."""
+def _read_priors(
+    given: object, formulas: Sequence[_FormulaPriors], coefficients: list[str]
+) -> Distributions:
+    """Return the caller's distributions, under the model's own spelling of each name."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise TagLossError(
+            "priors takes a dict of distributions, such as {'shed': stats.gamma(2, scale=0.05)}."
+        )
+    parameters = []
+    for formula in formulas:
+        for names in formula.names_of_rates:
+            parameters += reversed(names)
+    parameters = list(dict.fromkeys(parameters))
+    by_lower_case = {name.lower(): name for name in parameters}
+
+    chosen = {}
+    for key, distribution in given.items():
+        if key in parameters or key in coefficients:
+            name = key
+        elif str(key).lower() in by_lower_case:
+            name = by_lower_case[str(key).lower()]
+        else:
+            raise TagLossError(
+                f"priors names {key!r}, which this model does not estimate. Its parameters are "
+                f"{listing(parameters)}, and its coefficients {listing(coefficients)}. A parameter "
+                "that is fixed, or has no formula, takes no prior; one that tag types share takes "
+                "one."
+            )
+        if name in chosen:
+            raise TagLossError(f"priors gives {name} twice. Keep one.")
+        chosen[name] = distribution
+    return chosen
+
+
+class _FormulaPriors:
+    """Chooses one formula's priors: on its rates, as `rates` lists them, or on its coefficients.
+
+    The linear predictors of the rates are ``_rows @ point + _offsets``, with `_rows` of the shape
+    (rates, all the model's coefficients).
+    """
 
     def __init__(self, setup: Setup, name: str, query: Query) -> None:
-        self.name, self._setup, self._labels = name, setup, query.labels
-        spec = self._spec = setup.spec
-        self._columns, self._design = spec.slices[name], spec.designs[name]
-        self._meaning, parameters = spec.parameters.meaning_of(name), spec.parameters
+        spec = setup.spec
+        self.name = name
+        self._setup = setup
+        self._spec = spec
+        self._columns = spec.slices[name]
+        self._design = spec.designs[name]
+        self._meaning = spec.parameters.meaning_of(name)
+        self._mean_time = setup.totals.mean_time or 1.0
+        self._labels = query.labels
         self._offsets, self._rows, _ = query.quantity.evaluate(np.zeros(len(spec.names)))
-        keys = parameters.keys_of(name)
-        whole = [parameters.name(keys[0])] * (len(keys) == 1) + [name, keys[0][0]]
-        # The names that reach each rate, the most exact first.
-        self.spellings = [[label, *whole] for label in query.labels["parameter"]]
 
-    @property
-    def centre(self) -> tuple[Array, float]:
-        """The row and offset of the mean predictor."""
-        return self._rows.mean(axis=0), float(self._offsets.mean())
+        keys = spec.parameters.keys_of(name)
+        for_all_rates = [name, spec.parameters.parameter_of(name)]
+        if len(keys) == 1:
+            for_all_rates.insert(0, spec.parameters.name(keys[0]))
+        # The names under which each rate can be given a prior, the most exact first.
+        self.names_of_rates = [[label, *for_all_rates] for label in query.labels["parameter"]]
 
-    def _levels(self) -> Array | None:
-        """Return the distinct rates, if the formula gives one rate a level."""
-        numbers = (f for f in self._design.factors.values() if f.levels is None)
-        if self._design.offsets or any(set(f.variables) - set(TAG_STATES) for f in numbers):
-            return None
-        rows = (self._rows @ self._spec.to_scaled)[:, self._columns]
-        first = np.sort(np.unique(rows.round(7), axis=0, return_index=True)[1])
-        full = len(first) == rows.shape[1] == np.linalg.matrix_rank(rows[first], 1e-7)
-        return first if full else None
-
-    def priors(self, given: dict[str, Any], used: set[str], others: list[_Formula]) -> list[Prior]:
-        """Return the formula's priors, and note which of those `given` were `used`."""
-        coefficients, levels = self._spec.names[self._columns], self._levels()
-        keys = [next((x for x in names if x in given), None) for names in self.spellings]
-        natural, linked = [x for x in keys if x], [x for x in coefficients if x in given]
-        if natural and linked:
+    def priors(self, given: Distributions) -> tuple[list[Prior], set[str]]:
+        """Return a prior for each coefficient, and the names in `given` that were used."""
+        coefficients = self._spec.names[self._columns]
+        name_of_rate = [_first_given(names, given) for names in self.names_of_rates]
+        on_rates = [name for name in name_of_rate if name is not None]
+        on_coefficients = [name for name in coefficients if name in given]
+        levels = self._one_rate_a_level()
+        if on_rates and on_coefficients:
             raise TagLossError(
-                f"priors has both {natural[0]} and {linked[0]}, which would give one rate two "
-                "priors. Keep the parameter's or the coefficients'."
+                f"priors has both {on_rates[0]} and {on_coefficients[0]}, which would give one "
+                "rate two priors. Keep the parameter's or the coefficients'."
             )
-        if natural and levels is None:
+        if on_rates and levels is None:
             raise TagLossError(
-                f"A prior on {natural[0]} needs a formula that gives one rate a level, and "
+                f"A prior on {on_rates[0]} needs a formula that gives one rate a level, and "
                 f"'{self._spec.parameters.formulas[self.name]}' does not. Put priors on its "
                 f"coefficients, which are on the link scale: {listing(coefficients)}."
             )
-        used.update(linked)
-        if levels is None or linked:
-            found = self._of_coefficients(given)
-        else:
-            found = [self._of_rate(k, keys[k], given) for k in levels]
-            used.update(str(keys[k]) for k in levels)
-        if self._spec.parameters.parameter_of(self.name) != "wear":
-            return found
-        return [self._aged(x, others) if x.default and x.link == "log" else x for x in found]
+        if levels is None or on_coefficients:
+            return self._on_coefficients(given), set(on_coefficients)
 
-    def _of_rate(self, place: int, key: str | None, given: dict[str, Any]) -> Prior:
-        name, *_ = labels = self._labels.iloc[place]
-        skipped = ("parameter", "tag", self._spec.parameters.group)
-        where = [f"{k}={x}" for k, x in labels.items() if k not in skipped and pd.notna(x)]
-        name += f"[{', '.join(where)}]" if where else ""
-        if key is None:
-            return self._weak(name, self._rows[place], 0.0)
-        check_distribution(key, given[key], self._meaning.link)
-        return Prior(name, given[key], self._rows[place], 0.0, self._meaning.link)
+        priors = []
+        used = set()
+        for rate in levels:
+            label = self._label_of(rate)
+            name = name_of_rate[rate]
+            if name is None:
+                priors.append(self._default(label, self._rows[rate], 0.0))
+            else:
+                check_distribution(name, given[name], self._meaning.link)
+                priors.append(Prior(label, given[name], self._rows[rate], 0.0, self._meaning.link))
+                used.add(name)
+        return priors, used
 
-    def _weak(self, name: str, row: Array, offset: float) -> Prior:
-        """Return the default prior of the parameter itself."""
-        meaning, time = self._meaning, self._setup.totals.mean_time or 1.0
+    def _mean_predictor(self) -> tuple[Array, float]:
+        """Return the row and the offset of the mean of the rates' predictors."""
+        return self._rows.mean(axis=0), float(self._offsets.mean())
+
+    def _one_rate_a_level(self) -> Array | None:
+        """Return the positions of the distinct rates, if there is one for each coefficient."""
+        if self._design.offsets:
+            return None
+        for factor in self._design.factors.values():
+            if factor.levels is None and set(factor.variables) - set(TAG_STATES):
+                return None
+        rows = (self._rows @ self._spec.to_scaled)[:, self._columns]
+        distinct = np.sort(np.unique(rows.round(7), axis=0, return_index=True)[1])
+        if len(distinct) == rows.shape[1] == np.linalg.matrix_rank(rows[distinct], 1e-7):
+            return distinct
+        return None
+
+    def _label_of(self, rate: int) -> str:
+        """Name a rate with its levels, as in ``shed[sex=F]``."""
+        labels = self._labels.iloc[rate]
+        levels = []
+        for column, value in labels.items():
+            if column not in ("parameter", "tag", self._spec.parameters.group) and pd.notna(value):
+                levels.append(f"{column}={value}")
+        if not levels:
+            return labels.iloc[0]
+        return f"{labels.iloc[0]}[{', '.join(levels)}]"
+
+    def _default(self, label: str, row: Array, offset: float) -> Prior:
+        """Return the weak prior of the parameter itself, where its predictor has this row."""
+        meaning = self._meaning
         if self.name in self._spec.parameters.random.values():
             distribution = stats.halfnorm()
         elif meaning.link == "logit":
             # A chance for each unit of time is uniform over the mean time.
-            distribution = stats.beta(time if meaning.per_time else 1, 1)
+            distribution = stats.beta(self._mean_time if meaning.per_time else 1, 1)
         elif meaning.link == "identity":
             distribution = stats.norm(0, 10)
         elif meaning.per_time:
-            distribution = stats.lognorm(_WIDE, scale=_TYPICAL_LOSS / time)
+            distribution = stats.lognorm(_WIDE, scale=_TYPICAL_LOSS / self._mean_time)
         else:
             distribution = stats.lognorm(1.5, scale=meaning.start or 1)
-        return Prior(name, distribution, row, offset, meaning.link, default=True)
+        return Prior(label, distribution, row, offset, meaning.link, default=True)
 
-    def _aged(self, prior: Prior, others: list[_Formula]) -> Prior:
-        """Move the default from wear, whose unit is a power of time, to the loss that it causes."""
-        parameters, time = self._spec.parameters, self._setup.totals.mean_time or 1.0
-        source = parameters.sources.get(("power", parameters.keys_of(self.name)[0][1]))
-        if source is None or (source.formula is None and isinstance(source.held, str)):
+    def on_loss_from_wear(self, prior: Prior, formulas: Mapping[str, _FormulaPriors]) -> Prior:
+        """Move a default from wear, whose unit is a power of time, to the loss that it causes."""
+        parameters = self._spec.parameters
+        _, tag = parameters.keys_of(self.name)[0]
+        power = parameters.sources.get(("power", tag))
+        if power is None or not prior.default or prior.link != "log":
             return prior
-        centres = {each.name: each.centre for each in others}
-        row, offset = (
-            centres[source.formula]
-            if source.formula
-            else (0 * prior.row, float(LINKS["log"].predictor(source.held)))
-        )
+        if power.formula is not None:
+            row, offset = formulas[power.formula]._mean_predictor()
+        elif isinstance(power.held, str):
+            return prior
+        else:
+            row = np.zeros_like(prior.row)
+            offset = float(LINKS["log"].predictor(power.held))
         return replace(
             prior,
-            name=f"{prior.name} * {time:.4g}^power",
+            name=f"{prior.name} * {self._mean_time:.4g}^power",
             distribution=stats.lognorm(_WIDE, scale=_TYPICAL_LOSS),
-            power=(row, offset, np.log(time)),
+            power=(row, offset, np.log(self._mean_time)),
         )
 
-    def _of_coefficients(self, given: dict[str, Any]) -> list[Prior]:
-        """Put the defaults on the scaled coefficients, which no unit or origin can change."""
-        spec, columns = self._spec, self._columns
-        row, offset = self.centre
-        # The scaled coefficients that make the predictor 1 everywhere.
+    def _level_point(self) -> Array:
+        """Return the scaled coefficients that make the formula's predictor 1 everywhere."""
         if "Intercept" in self._design.names:
-            level = spec.to_scaled[:, columns.start + self._design.names.index("Intercept")]
-        else:
-            level = np.zeros(len(row))
-            level[columns] = self._setup.objective.domain.neutral[columns]
-            level /= row @ level or 1.0
-        unit, wide = 1.0, _WIDE
+            intercept = self._columns.start + self._design.names.index("Intercept")
+            return self._spec.to_scaled[:, intercept]
+        row, _ = self._mean_predictor()
+        level = np.zeros(len(row))
+        level[self._columns] = self._setup.objective.domain.neutral[self._columns]
+        return level / (row @ level or 1.0)
+
+    def _on_coefficients(self, given: Distributions) -> list[Prior]:
+        """Put the defaults on the scaled coefficients, which no unit or origin can change."""
+        spec = self._spec
+        first = self._columns.start
+        _, offset = self._mean_predictor()
+        level = self._level_point()
+        unit = 1.0
+        width = _WIDE
         if self._meaning.link == "additive" and level.any():
-            unit, wide = 1 / np.abs(level).max(), 1 / (self._setup.totals.mean_time or 1.0)
+            unit = 1 / np.abs(level).max()
+            width = 1 / self._mean_time
+
         priors = []
-        for scaled, own in enumerate(spec.orders[columns.start], columns.start):
-            name, column = spec.names[own], unit * spec.to_scaled[:, own]
-            axis, size = np.eye(len(row))[scaled], float(np.linalg.norm(column))
-            piece = self._design.column_pieces[own - columns.start]
-            if any(x is not None for x in piece.contrasts.values()) and size < _ALIASED:
-                size = 1.0  # A combination of levels that no animal has.
+        # Each of the user's coefficients is paired with the scaled one that it adds to the others.
+        for scaled, coefficient in enumerate(spec.orders[first], first):
+            name = spec.names[coefficient]
+            unscaled_row = spec.transform[coefficient]
+            scaled_row = np.eye(len(level))[scaled]
+            column = unit * spec.to_scaled[:, coefficient]
+            size = float(np.linalg.norm(column))
+            if size < _ALIASED and self._is_of_a_factor(coefficient):
+                # A combination of levels that no animal has.
+                size = 1.0
+            is_aliased = abs(column[scaled]) < _ALIASED * size
+            sets_the_level = abs(level[scaled]) > 1e-6 * np.abs(level).max()
+
             if name in given:
                 check_distribution(name, given[name], "identity")
-                priors.append(Prior(name, given[name], spec.transform[own]))
-            elif abs(column[scaled]) < _ALIASED * size:
-                weak = stats.norm(0, wide / size)
-                priors.append(Prior(name, weak, spec.transform[own], default=True))
-            elif abs(level[scaled]) > 1e-6 * np.abs(level).max():
+                prior = Prior(name, given[name], unscaled_row)
+            elif is_aliased:
+                prior = Prior(name, stats.norm(0, width / size), unscaled_row, default=True)
+            elif sets_the_level:
                 label = self.name if name.endswith(".Intercept") else name
-                priors.append(self._weak(f"{label} (average)", axis / level[scaled], offset))
+                prior = self._default(f"{label} (average)", scaled_row / level[scaled], offset)
             else:
-                axis = axis * unit / column[scaled]
-                label = (
-                    name if np.allclose(axis, spec.transform[own], 1e-6, 0) else f"{name} (average)"
-                )
-                weak = stats.norm(0, wide / abs(column[scaled]))
-                priors.append(Prior(label, weak, axis, default=True))
+                row = scaled_row * unit / column[scaled]
+                label = name if np.allclose(row, unscaled_row, 1e-6, 0) else f"{name} (average)"
+                prior = Prior(label, stats.norm(0, width / abs(column[scaled])), row, default=True)
+            priors.append(prior)
         return priors
+
+    def _is_of_a_factor(self, coefficient: int) -> bool:
+        term = self._design.column_pieces[coefficient - self._columns.start]
+        return any(contrast is not None for contrast in term.contrasts.values())
+
+
+def _first_given(names: Sequence[str], given: Distributions) -> str | None:
+    for name in names:
+        if name in given:
+            return name
+    return None

@@ -53,7 +53,7 @@ class _OwnLayout(Layout):
     def __init__(self, parameters: Parameters, name: str) -> None:
         super().__init__(parameters, Kind(((),)), reporting=False)
         for alone in (0, 1):
-            self._place((name, None), alone=alone)
+            self.add_predictor((name, None), alone=alone)
 
 
 class Plan:
