@@ -124,6 +124,7 @@ def _from_cp1252(content: bytes) -> bytes:
 
 # Added below a file's own lines. `as_utf8` has removed this character from those.
 _LAST_LINE = "\ufeff"
+_QUOTED_CELL = re.compile(r'(?<![^\t;|, ])"[^"]*(?:""[^"]*)*"(?![^\t;|, \n])')
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 
@@ -178,6 +179,8 @@ def _csv_reader(lines: Iterable[str], sep: str) -> Reader:
 
 def _separator(lines: list[str]) -> str:
     """Choose the separator that cuts the most lines into the same number of cells."""
+    # A note that is repeated in every row may hold any mark, and as often in each.
+    lines = [_QUOTED_CELL.sub('""', line) for line in lines]
 
     def agreement(sep: str) -> int:
         try:

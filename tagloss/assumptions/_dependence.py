@@ -2,22 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from tagloss._arrays import Array
+from tagloss._checked_records import CheckedRecords
 from tagloss._errors import RecordError, RecordWarning, check_choice, listing, warn
 from tagloss._labels import Combination, fullest_first
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
 from tagloss.assumptions._posterior import Beta, chance_greater, chance_pairs_greater, prior_for
-from tagloss.assumptions._tallies import copies, cumulative, looks, split, tidy
+from tagloss.assumptions._tallies import (
+    Fields,
+    by_group_and_release,
+    count_up_to,
+    read_end_times,
+    table_of_tests,
+    tags_kept,
+)
 from tagloss.classical._docstrings import documented
 from tagloss.classical._records import first_recaptures, read_returns
-from tagloss.classical._tables import number
+from tagloss.classical._tables import read_number
+
+
+class _Returns(NamedTuple):
+    """What came back of one type of tag.
+
+    Each of `doubles` animals was given `like_tags` of the type, and `two` or `one` of them came
+    back with that many. Of the `singles` that were given only this tag, `single` came back.
+    """
+
+    like_tags: int
+    doubles: int
+    two: int
+    one: int
+    singles: int
+    single: int
 
 
 @documented
@@ -78,106 +102,124 @@ def dependence_test(
     theirs. A dropped return would count as a tag that never came back, so `missing` is ``raise``.
     """
     check_choice("method", method, ("score", "exact"))
-    ends, prior = looks(times), number("prior", prior)
+    ends = read_end_times(times)
+    prior = read_number("prior", prior)
+    timed = times is not None
     numbers = Releases(releases, strata)
-    names: dict[str, Any] = {
-        "released": released,
-        "recaptured": recaptured,
-        "time": time,
-        "count": count,
-    }
     sample = read_returns(
-        data, strata, missing, others=numbers.labels, timed=times is not None, entry=entry, **names
+        data,
+        strata,
+        missing,
+        released=released,
+        recaptured=recaptured,
+        time=time,
+        count=count,
+        entry=entry,
+        timed=timed,
+        other_labels=numbers.labels,
     )
     sample = first_recaptures(sample)
     keys, group, _ = numbers.returns(sample)
-    place, parts = {key: code for code, key in enumerate(keys)}, split(sample, group)
+    group_of_key = {key: code for code, key in enumerate(keys)}
+    parts = by_group_and_release(sample, group)
+    # Many times and strata have the same counts.
     test = cache(_test)
-
-    def back(key: Any, tags: Combination, tag: str, kept: int) -> list[int]:
-        part = parts.get((place.get(key, -1), tags))
-        return (
-            [0] * len(ends) if part is None else cumulative(part, copies(part, tag) == kept, ends)
-        )
-
-    rows = []
+    rows: list[tuple[Fields, Fields]] = []
     for key, pool in numbers.pools(sample.notation).items():
-        stratum = dict(zip(numbers.strata, key, strict=True))
+        stratum: Fields = dict(zip(numbers.strata, key, strict=True))
+        code = group_of_key.get(key, -1)
         for tags, tag in _comparisons(pool, stratum):
+            alone = (tag,)
+            two = _back_with(parts.get((code, tags)), tag, 2, ends)
+            one = _back_with(parts.get((code, tags)), tag, 1, ends)
+            single = _back_with(parts.get((code, alone)), tag, 1, ends)
             label = {"released": sample.notation.format(tags), "tag": tag}
-            sizes = tags.count(tag), int(pool[tags]), int(pool[tag,])
-            counts = back(key, tags, tag, 2), back(key, tags, tag, 1), back(key, (tag,), tag, 1)
-            for end, *seen in zip(ends, *counts, strict=True):
-                rows.append((stratum, {**label, "time": end, **test(*seen, *sizes, prior, method)}))
+            for k, end in enumerate(ends):
+                returns = _Returns(
+                    tags.count(tag), int(pool[tags]), two[k], one[k], int(pool[alone]), single[k]
+                )
+                rows.append((stratum, {**label, "time": end, **test(returns, prior, method)}))
     if not rows:
         raise RecordError(
             "This test needs a type of tag that was released both alone and with another tag, such "
             "as A with AA or AB. Without single tags, dependence shows only on animals with a "
             "permanent mark: fit 'shed ~ alone'."
         )
-    return tidy(rows, timed=times is not None)
+    return table_of_tests(rows, timed=timed)
+
+
+def _back_with(release: CheckedRecords | None, tag: str, kept: int, ends: Array) -> list[int]:
+    """Count a release's animals that were back by each time with `kept` tags of one type."""
+    if release is None:
+        return [0] * len(ends)
+    return count_up_to(release, tags_kept(release, tag) == kept, ends)
 
 
 def _comparisons(
-    pool: Mapping[Combination, float], stratum: dict[str, Any]
-) -> Iterator[tuple[Combination, str]]:
-    """Yield each multiple release with each of its types that was also released alone."""
-    pairs = [
-        (tags, tag)
-        for tags in fullest_first(pool)
-        for tag in dict.fromkeys(tags)
-        if len(tags) > 1 and (tag,) in pool
-    ]
-    if crowded := {tag for tags, tag in pairs if tags.count(tag) > 2}:
-        warn(f"Not tested: three or more like tags of {listing(sorted(crowded))}.", RecordWarning)
+    pool: Mapping[Combination, float], stratum: Fields
+) -> list[tuple[Combination, str]]:
+    """Return each multiple release with each of its types that was also released alone."""
+    pairs = []
+    for tags in fullest_first(pool):
+        if len(tags) > 1:
+            pairs += [(tags, tag) for tag in dict.fromkeys(tags) if (tag,) in pool]
+    too_many = {tag for tags, tag in pairs if tags.count(tag) > 2}
+    if too_many:
+        warn(f"Not tested: three or more like tags of {listing(sorted(too_many))}.", RecordWarning)
     if stratum and not pairs:
         warn(f"Not tested: {stratum} has no type released both alone and not.", RecordWarning)
-    yield from ((tags, tag) for tags, tag in pairs if tags.count(tag) <= 2)
+    return [(tags, tag) for tags, tag in pairs if tags.count(tag) <= 2]
 
 
-def _test(
-    two: int,
-    one: int,
-    single: int,
-    each: int,
-    doubles: int,
-    singles: int,
-    prior: float,
-    method: str,
-) -> dict[str, Any]:
-    """Test one type, of which `doubles` animals got `each` and came back with `two` or `one`."""
-    none, unseen, like = doubles - two - one, singles - single, each == 2
-    whole, half = (two, one) if like else (one, 0)
-    statistic, least = _score(whole, half, doubles, single, singles)
-    approximate = float(stats.chi2.sf(statistic, 1))
-    used = prior_for(prior, [whole, *([half] if like else []), none, single, unseen])
-    back, alone = Beta(two + one + used, none + used), Beta(single + used, unseen + used)
-    if like:
-        # A quarter, a half and a quarter of the prior's 2 * used animals, so that its mean return
-        # rate and its weight are those of the single tags.
-        back = Beta(two + one + 1.5 * used, none + 0.5 * used)
-        posterior = chance_pairs_greater(back, Beta(two + 0.5 * used, one + used), alone)
-        pvalue = approximate if method == "score" else exact_pvalue(two, one, none, single, unseen)
+def _test(returns: _Returns, prior: float, method: str) -> Fields:
+    """Test whether one type of tag came back as often with a companion as without."""
+    like_tags, doubles, two, one, singles, single = returns
+    none = doubles - two - one
+    unseen = singles - single
+    if like_tags == 2:
+        statistic, least_expected = _score(two, one, doubles, single, singles)
+        prior_used = prior_for(prior, [two, one, none, single, unseen])
+        # A quarter, a half and a quarter of the prior's animals have two tags, one and none, so
+        # that its mean return rate and its weight are those of the single tags.
+        posterior = chance_pairs_greater(
+            back=Beta(two + one + 1.5 * prior_used, none + 0.5 * prior_used),
+            intact=Beta(two + 0.5 * prior_used, one + prior_used),
+            single=Beta(single + prior_used, unseen + prior_used),
+        )
     else:
-        posterior = chance_greater(back, alone)
+        method = "fisher"
+        statistic, least_expected = _score(one, 0, doubles, single, singles)
+        prior_used = prior_for(prior, [one, none, single, unseen])
+        posterior = chance_greater(
+            Beta(one + prior_used, none + prior_used),
+            Beta(single + prior_used, unseen + prior_used),
+        )
+    chi2_pvalue = float(stats.chi2.sf(statistic, 1))
+    if method == "fisher":
         pvalue = float(stats.fisher_exact([[one, none], [single, unseen]]).pvalue)
-    notes = {
-        "no returns": not two + one + single,
-        "zero count: prior 1/2": used != prior,
-        "chi-square is rough": least < 5,
-    }
+    elif method == "exact":
+        pvalue = exact_pvalue(two, one, none, single, unseen)
+    else:
+        pvalue = chi2_pvalue
+    notes = []
+    if two + one + single == 0:
+        notes.append("no returns")
+    if prior_used != prior:
+        notes.append("zero count: prior 1/2")
+    if least_expected < 5:
+        notes.append("chi-square is rough")
     return {
         "double_returned": 2 * two + one,
-        "double_released": each * doubles,
+        "double_released": like_tags * doubles,
         "single_returned": single,
         "single_released": singles,
         "chi2": statistic,
-        "chi2_pvalue": approximate,
-        "test": method if like else "fisher",
+        "chi2_pvalue": chi2_pvalue,
+        "test": method,
         "pvalue": pvalue,
         "posterior": posterior,
-        "prior": used,
-        "note": "; ".join(note for note, applies in notes.items() if applies),
+        "prior": prior_used,
+        "note": "; ".join(notes),
     }
 
 
@@ -191,9 +233,11 @@ def exact_pvalue(two: int, one: int, none: int, single: int, unseen: int) -> flo
     def tail(two: int, none: int, single: int, unseen: int) -> float:
         if not single:
             return 1.0
-        back, intact = Beta(two + 1 + one, none), Beta(two + 1, one)
+        back = Beta(two + 1 + one, none)
+        intact = Beta(two + 1, one)
         return chance_pairs_greater(back, intact, Beta(single, unseen + 1))
 
+    # The other tail is the same with returns and non-returns exchanged.
     return min(1.0, 2 * tail(two, none, single, unseen), 2 * tail(none, two, unseen, single))
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import pandas as pd
 from scipy import stats
@@ -13,10 +12,17 @@ from scipy import stats
 from tagloss._errors import RecordError, RecordWarning, warn
 from tagloss._recaptures.releases import Strata
 from tagloss.assumptions._posterior import Beta, prior_for
-from tagloss.assumptions._tallies import copies, cumulative, looks, split, tidy
+from tagloss.assumptions._tallies import (
+    Fields,
+    by_group_and_release,
+    count_up_to,
+    read_end_times,
+    table_of_tests,
+    tags_kept,
+)
 from tagloss.classical._docstrings import documented
 from tagloss.classical._records import groups_of, read_returns
-from tagloss.classical._tables import number
+from tagloss.classical._tables import read_number
 
 
 @documented
@@ -66,27 +72,43 @@ def equal_shedding_test(
     This is the library's derivation from the abstract of Leigh and Hearn, and may differ from their
     test. A tag that is reported less often when alone looks like one that is shed more.
     """
-    ends, prior = looks(times), number("prior", prior)
-    names = {"released": released, "recaptured": recaptured, "time": time, "count": count}
+    ends = read_end_times(times)
+    prior = read_number("prior", prior)
+    timed = times is not None
     sample = read_returns(
-        data, strata, missing, timed=times is not None, follow=True, entry=entry, **names
+        data,
+        strata,
+        missing,
+        released=released,
+        recaptured=recaptured,
+        time=time,
+        count=count,
+        entry=entry,
+        timed=timed,
+        follow=True,
     )
     group, keys = groups_of(sample)
-    test, rows, retagged = cache(_test), [], set()
-    for (code, tags), part in sorted(split(sample, group).items()):
+    # Many times and strata have the same counts.
+    test = cache(_test)
+    rows: list[tuple[Fields, Fields]] = []
+    retagged = set()
+    for (code, tags), part in sorted(by_group_and_release(sample, group).items()):
         stratum = {name: keys[name].iloc[code] for name in keys}
         distinct = [tag for tag in tags if tags.count(tag) == 1]
         for first, second in itertools.combinations(distinct, 2):
             label = {"released": sample.notation.format(tags), "first": first, "second": second}
-            lead = copies(part, first) - copies(part, second)
-            if (applied := part.rows.applied) is not None:
+            difference = tags_kept(part, first) - tags_kept(part, second)
+            applied = part.rows.applied
+            if applied is not None:
                 # A new tag and an old one need not go alike, even if their types do.
-                unlike = applied[tags.index(first)] != applied[tags.index(second)]
-                lead[unlike] = 0
-                retagged.update(part.position[unlike].tolist())
-            counts = cumulative(part, lead > 0, ends), cumulative(part, lead < 0, ends)
-            for end, *seen in zip(ends, *counts, strict=True):
-                rows.append((stratum, {**label, "time": end, **test(*seen, prior)}))
+                ages_differ = applied[tags.index(first)] != applied[tags.index(second)]
+                difference[ages_differ] = 0
+                retagged.update(part.position[ages_differ].tolist())
+            first_only = count_up_to(part, difference > 0, ends)
+            second_only = count_up_to(part, difference < 0, ends)
+            for k, end in enumerate(ends):
+                result = test(first_only[k], second_only[k], prior)
+                rows.append((stratum, {**label, "time": end, **result}))
     if retagged:
         warn(
             f"In {len(retagged):,} rows, tags that were put on at different times were not "
@@ -98,17 +120,23 @@ def equal_shedding_test(
             "This test needs returns of animals released with two tags that can be told apart, "
             "such as AB. Label like tags by their place, as in LR, with L or R for the one kept."
         )
-    return tidy(rows, timed=times is not None)
+    return table_of_tests(rows, timed=timed)
 
 
-def _test(first: int, second: int, prior: float) -> dict[str, Any]:
-    used = prior_for(prior, [first, second])
-    notes = {"no returns with one tag": not first + second, "zero count: prior 1/2": used != prior}
+def _test(first: int, second: int, prior: float) -> Fields:
+    """Compare the numbers of animals that kept only the first tag and only the second."""
+    prior_used = prior_for(prior, [first, second])
+    notes = []
+    if first + second == 0:
+        notes.append("no returns with one tag")
+    if prior_used != prior:
+        notes.append("zero count: prior 1/2")
+    smaller_tail = float(stats.binom.cdf(min(first, second), first + second, 0.5))
     return {
         "first_only": first,
         "second_only": second,
-        "pvalue": min(1.0, 2 * float(stats.binom.cdf(min(first, second), first + second, 0.5))),
-        "posterior": float(Beta(first + used, second + used).above(0.5)),
-        "prior": used,
-        "note": "; ".join(note for note, applies in notes.items() if applies),
+        "pvalue": min(1.0, 2 * smaller_tail),
+        "posterior": float(Beta(first + prior_used, second + prior_used).above(0.5)),
+        "prior": prior_used,
+        "note": "; ".join(notes),
     }

@@ -34,7 +34,7 @@ class Beta:
 
     def nodes(self) -> Array:
         """Return its quantiles at the levels of the rule."""
-        if not self.a * self.b:
+        if self.a == 0 or self.b == 0:
             return np.full(len(_LEVELS), self.mean)
         return special.betaincinv(self.a, self.b, _LEVELS).clip(1e-300)
 
@@ -49,7 +49,9 @@ class Beta:
 
 def prior_for(prior: float, counts: list[float]) -> float:
     """Return the prior to use. The improper one would turn a count of 0 into a certainty."""
-    return prior or (0.0 if all(counts) else 0.5)
+    if prior == 0 and 0 in counts:
+        return 0.5
+    return prior
 
 
 # In both functions the widest distribution is integrated exactly, which leaves a smooth function

@@ -1,13 +1,17 @@
 """The closed-form and regression estimators of Wetherall (1982), and corrections for tag loss."""
 
-from tagloss.classical._cohorts import cohort_linear_model, combine_cohorts
+from tagloss.classical._closed_form import (
+    closed_form_rates,
+    concurrent_shedding_ratio,
+    interval_retention,
+    shedding_ratio,
+    single_period,
+)
 from tagloss.classical._corrections import correct_returns, correct_survival
 from tagloss.classical._mortality import mortality_regression
-from tagloss.classical._ratios import closed_form_rates, concurrent_shedding_ratio, shedding_ratio
 from tagloss.classical._records import tabulate
-from tagloss.classical._regression import shedding_regression
+from tagloss.classical._regression import cohort_linear_model, combine_cohorts, shedding_regression
 from tagloss.classical._results import RegressionResults
-from tagloss.classical._retention import interval_retention, single_period
 
 __all__ = [
     "RegressionResults",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +18,10 @@ from tagloss._errors import (
     warn,
 )
 from tagloss._labels import tag_type
+from tagloss._types import Numbers
 from tagloss.classical._docstrings import documented
 from tagloss.classical._results import log_limits
-from tagloss.classical._tables import Counts, complete, read_by_tag
+from tagloss.classical._tables import Counts, read_by_tag, read_complete
 
 
 @documented
@@ -66,8 +66,8 @@ def correct_returns(
     Poisson, with a variance of 1/2 for a count of 0, and includes the error of the retention.
     """
     single = _columns.as_frame(single, "single")
-    times = complete(single, time, "time", _columns.read_times)
-    seen = complete(single, returns, "returns", _columns.read_counts)
+    times = read_complete(single, time, "time", _columns.read_times)
+    seen = read_complete(single, returns, "returns", _columns.read_counts)
     known = _known_retention(read_by_tag(table, both, one, time), tag)
     nearest = np.clip(times, known.time[0], known.time[-1])
     _columns.check_rows(
@@ -76,24 +76,33 @@ def correct_returns(
         f"returns beyond the times {known.time[0]:g} to {known.time[-1]:g} of known retention",
         "Widen the outer intervals of both tables, or fit a curve and use its corrected_returns.",
     )
-    share, left = np.modf(np.interp(nearest, known.time, np.arange(len(known.time))))
-    ends = [(1 - share, left.astype(int)), (share, np.ceil(left + share).astype(int))]
-    retention = np.exp(sum(part * known.log_retention[end] for part, end in ends))
-    log_variance = sum(part**2 * known.log_variance[end] for part, end in ends)
+    # Each time lies some share of the way from the known interval before it to the one after.
+    position = np.interp(nearest, known.time, np.arange(len(known.time)))
+    before = np.floor(position).astype(int)
+    after = np.ceil(position).astype(int)
+    share = position - before
+    logs = known.log_retention
+    retention = np.exp((1 - share) * logs[before] + share * logs[after])
+    variances = known.log_variance
+    log_variance = (1 - share) ** 2 * variances[before] + share**2 * variances[after]
+    closest_known = known.time[np.round(position).astype(int)]
     columns = {
         "time": times,
         "returns": seen.astype(np.int64),
         "retention": retention,
         "estimate": seen / retention,
         "se": np.sqrt(np.maximum(seen, 0.5) + seen**2 * log_variance) / retention,
-        "interpolated": ~np.isclose(times, known.time[np.round(left + share).astype(int)], 1e-9, 0),
+        "interpolated": ~np.isclose(times, closest_known, rtol=1e-9, atol=0),
     }
     return pd.DataFrame(columns, single.index)
 
 
 def _known_retention(by_tag: dict[str | None, Counts], tag: str | None) -> Counts:
-    types = {None if name is None else tag_type(name): counts for name, counts in by_tag.items()}
-    counts = types.get(None) or types.get(tag_type(tag))
+    """Return the intervals that tell the retention of a type of tag, in order of time."""
+    counts = by_tag.get(None)
+    if counts is None:
+        by_type = {tag_type(name): own for name, own in by_tag.items()}
+        counts = by_type.get(tag_type(tag))
     if counts is None:
         raise RecordError(f"The double tags are unlike. Choose tag= from {listing(by_tag)}.")
     if len(np.unique(counts.time)) < len(counts.time):
@@ -101,7 +110,8 @@ def _known_retention(by_tag: dict[str | None, Counts], tag: str | None) -> Count
     unknown = counts.both == 0
     if unknown.all():
         raise RecordError("No return in table has both tags, so retention cannot be estimated.")
-    if (skipped := unknown & (counts.lost > 0)).any():
+    skipped = unknown & (counts.lost > 0)
+    if skipped.any():
         warn(
             f"Left out rows {listing(counts.index[skipped], 5)} of table, in which no return has "
             "both tags. That overstates retention there; wider intervals avoid it.",
@@ -113,12 +123,12 @@ def _known_retention(by_tag: dict[str | None, Counts], tag: str | None) -> Count
 
 @documented
 def correct_survival(
-    survival: Any,
-    retention: Any,
+    survival: Numbers,
+    retention: Numbers,
     *,
-    survival_se: Any,
-    retention_se: Any,
-    covariance: Any = 0.0,
+    survival_se: Numbers,
+    retention_se: Numbers,
+    covariance: Numbers = 0.0,
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """Divide the apparent survival of tagged animals by the retention of their tags.
@@ -172,7 +182,8 @@ def correct_survival(
     estimate = apparent / kept
     variance = (apparent_se**2 + (estimate * kept_se) ** 2 - 2 * estimate * joint) / kept**2
     variance = np.maximum(variance, 0)
-    se, above = np.sqrt(variance), estimate > 1
+    se = np.sqrt(variance)
+    above = estimate > 1
     lower, upper = log_limits(estimate, se, alpha)
     if above.any():
         warn(
@@ -184,7 +195,7 @@ def correct_survival(
     return pd.DataFrame({**columns, "above_one": above}, index)
 
 
-def _broadcast(**arguments: Any) -> tuple[pd.Index, list[Array]]:
+def _broadcast(**arguments: Numbers) -> tuple[pd.Index, list[Array]]:
     """Return numbers of one length, and the index of any Series among them."""
     arrays = []
     for name, value in arguments.items():
@@ -195,8 +206,10 @@ def _broadcast(**arguments: Any) -> tuple[pd.Index, list[Array]]:
         if not len(column) or not np.isfinite(arrays[-1]).all():
             raise TagLossError(f"{name} has missing or infinite values. Give finite numbers.")
     size = max(map(len, arrays))
-    indexes = [v.index for v in arguments.values() if isinstance(v, pd.Series) and len(v) == size]
+    series = [value for value in arguments.values() if isinstance(value, pd.Series)]
+    indexes = [value.index for value in series if len(value) == size]
     index = indexes[0] if indexes else pd.RangeIndex(size)
-    if any(len(x) not in (1, size) for x in arrays) or not all(map(index.equals, indexes)):
+    lengths_agree = all(len(array) in (1, size) for array in arrays)
+    if not lengths_agree or not all(map(index.equals, indexes)):
         raise TagLossError("The arguments differ in length or index. Align them first.")
     return index, list(np.broadcast_arrays(*arrays))

@@ -14,14 +14,14 @@ from tagloss._errors import RecordError, TagLossError
 from tagloss.classical._docstrings import documented
 from tagloss.classical._least_squares import Fit, Points, choose_weights, fit_linear
 from tagloss.classical._results import RegressionResults
-from tagloss.classical._tables import as_table, complete, number, read_like, zero_notes
+from tagloss.classical._tables import as_table, read_complete, read_like, read_number, treat_zeros
 
 
-def _spans(table: pd.DataFrame, interval: Sequence[str]) -> tuple[Array, Array]:
+def _midpoints_and_widths(table: pd.DataFrame, interval: Sequence[str]) -> tuple[Array, Array]:
     """Return the midpoint and width of each interval."""
     if isinstance(interval, str) or len(interval) != 2:
         raise TagLossError("interval= names two columns, as in ('from', 'to').")
-    start, end = (complete(table, name, "interval", _columns.read_times) for name in interval)
+    start, end = (read_complete(table, name, "interval", _columns.read_times) for name in interval)
     first, last = (_columns.get_column(table, name, "interval") for name in interval)
     _columns.read_interval(first, last, average=True)
     early = np.append(False, start[1:] < end[:-1] * (1 - 1e-9))
@@ -31,16 +31,18 @@ def _spans(table: pd.DataFrame, interval: Sequence[str]) -> tuple[Array, Array]:
 
 
 def _efforts(table: pd.DataFrame, name: str, returns: Array) -> Array:
-    effort = complete(table, name, "effort", _columns.read_numbers)
+    effort = read_complete(table, name, "effort", _columns.read_numbers)
     bad = (effort < 0) | np.isinf(effort) | ((effort == 0) & (returns > 0))
     problem = "negative or infinite effort, or returns with no effort"
     _columns.check_rows(_columns.get_column(table, name, "effort"), bad, problem, "Correct them.")
     return effort
 
 
-def _unshed(both: Array, one: Array) -> tuple[Array, Array]:
+def _log_returns_without_shedding(both: Array, one: Array) -> tuple[Array, Array]:
     """Return the log of the returns expected without shedding (eq. 20), and its variance."""
-    both, one = both + 0.5 * (both == 0), one + 0.5 * (both == 0)
+    half = np.where(both == 0, 0.5, 0.0)
+    both = both + half
+    one = one + half
     tags = one + 2 * both
     return np.log(tags**2 / (4 * both)), (one**2 + 4 * both**2) / (both * tags**2)
 
@@ -112,32 +114,42 @@ def mortality_regression(
         being reported if caught.
     """
     table = as_table(table, both)
-    time, width = _spans(table, interval)
+    time, width = _midpoints_and_widths(table, interval)
     if returns is None and _columns.match_column(table.columns, both) is None:
         returns = _columns.match_column(table.columns, "returns")
     if returns is None:
         counts = read_like(table, both, one, interval[0])
-        seen, zero, intervals = counts.total, counts.both == 0, counts.frame()
-        log_returns, variance = _unshed(counts.both, counts.lost)
+        seen = counts.total
+        zero = counts.both == 0
+        intervals = counts.frame()
+        log_returns, variance = _log_returns_without_shedding(counts.both, counts.lost)
     else:
-        seen = complete(table, returns, "returns", _columns.read_counts)
+        seen = read_complete(table, returns, "returns", _columns.read_counts)
         intervals = pd.DataFrame({"time": 0.0, "returns": seen.astype(np.int64)}, table.index)
-        zero, log_returns, variance = seen == 0, np.log(seen.clip(1)), 1 / seen.clip(1)
-    released = None if releases is None else number("releases", releases, whole=True)
+        zero = seen == 0
+        # Intervals without returns are left out below, so 1 only stands in for them.
+        log_returns = np.log(seen.clip(1))
+        variance = 1 / seen.clip(1)
+    released = None if releases is None else read_number("releases", releases, whole=True)
     if released is not None and seen.sum() > released:
         raise RecordError(f"There are {seen.sum():,.0f} returns, more than releases={releases}.")
     fished = width if effort is None else width * _efforts(table, effort, seen)
-    used, notes = zero_notes(table.index, seen == 0, zero, zeros)
+    used, notes = treat_zeros(table.index, seen == 0, zero, zeros)
     choices = {"variance": 1 / variance, "returns": seen, "equal": np.ones(len(seen))}
     weight = choose_weights(weights, cov_type, **choices)[used]
     response = log_returns[used] - np.log(fished[used])
     points = Points(table.index[used], time[used], response, variance[used], weight)
-    slopes, fix = {"total": -time}, "It needs returns in two or more intervals."
-    if effort is not None:
-        slopes = {"catchability": fished / 2 - np.cumsum(fished), "natural": -time}
+    columns = {"log_initial_rate": np.ones(len(time))}
+    if effort is None:
+        columns["total"] = -time
+        fix = "It needs returns in two or more intervals."
+    else:
+        effort_to_midpoint = np.cumsum(fished) - fished / 2
+        columns["catchability"] = -effort_to_midpoint
+        columns["natural"] = -time
         fix = "It needs three or more intervals, and effort that varies; else leave out effort=."
-    columns = {"log_initial_rate": np.ones(len(time)), **slopes}
-    fit = fit_linear(points, {name: x[used] for name, x in columns.items()}, cov_type, fix)
+    columns = {name: column[used] for name, column in columns.items()}
+    fit = fit_linear(points, columns, cov_type, fix)
     if released is not None and cov_type == "counts":
         # A known release makes the counts multinomial, which takes 1/N from every covariance of
         # their logs. The intercept absorbs all of that.

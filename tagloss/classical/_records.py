@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,41 +12,47 @@ from tagloss._arrays import Array
 from tagloss._checked_records import CheckedRecords, check_records
 from tagloss._columns import role_columns
 from tagloss._errors import RecordError, RecordWarning, TagLossError, listing, warn
+from tagloss._files.roles import after_every_entry
 from tagloss._labels import Combination, fullest_first
 from tagloss._limits import MAX_ROWS
 from tagloss._recaptures.releases import Strata
+from tagloss._types import ColumnName, Table
 from tagloss.classical._docstrings import documented
 from tagloss.classical._tables import ONLY, increasing_times
 
 
 def read_returns(
-    data: Any,
+    data: Table,
     groups: Strata,
     missing: str,
     *,
-    others: Any = (),
-    timed: bool,
+    released: str,
+    recaptured: str,
+    time: str | None,
+    count: str | None,
+    entry: str | None,
+    timed: bool = True,
+    other_labels: Iterable[object] = (),
     follow: bool = False,
-    **names: Any,
 ) -> CheckedRecords:
     """Check records whose only covariates are `groups`. Unless `timed`, time is not read.
 
     `follow` reads when replaced tags were put on.
     """
-    data = _columns.as_frame(data)
-    if not timed:
-        del names["time"]
+    frame = _columns.as_frame(data)
+    roles = role_columns(frame, released=released, recaptured=recaptured, count=count, entry=entry)
+    if timed:
+        roles["time"] = _columns.get_column(frame, "time" if time is None else time, "time")
+    else:
+        roles["time"] = after_every_entry(frame)
     # Animals without tags are let in, since every method here counts tags and can ignore them.
-    roles = {"time": np.finfo(float).max, **role_columns(data, **names), "permanent": True}
-    roles |= {"animal": data[_animals.ANIMAL]} if _animals.ANIMAL in data else {}
-    columns = {
-        role: value if isinstance(value, pd.Series) else pd.Series(value, data.index, name=role)
-        for role, value in roles.items()
-    }
-    keys = [groups] if isinstance(groups, str) else list(groups or ())
-    covariates = {key: _columns.get_column(data, key, "by= or strata") for key in keys}
+    roles["permanent"] = pd.Series(True, frame.index, name="permanent")
+    if _animals.ANIMAL in frame:
+        roles["animal"] = frame[_animals.ANIMAL]
+    names = [groups] if isinstance(groups, str) else list(groups or ())
+    covariates = {name: _columns.get_column(frame, name, "by= or strata") for name in names}
     return check_records(
-        data, columns, covariates, missing=missing, other_labels=others, follow=follow
+        frame, roles, covariates, missing=missing, other_labels=other_labels, follow=follow
     )
 
 
@@ -91,9 +96,10 @@ def groups_of(sample: CheckedRecords) -> tuple[Array, pd.DataFrame]:
     return np.argsort(keys.index.to_numpy())[codes], keys.reset_index(drop=True)
 
 
-def check_free_names(groups: Any, taken: Any) -> None:
+def check_free_names(groups: Iterable[ColumnName], taken: Container[ColumnName]) -> None:
     """Refuse grouping columns that the result needs for itself."""
-    if clashes := [name for name in groups if name in taken]:
+    clashes = [name for name in groups if name in taken]
+    if clashes:
         raise RecordError(f"The result has its own column {listing(clashes)}. Rename yours.")
 
 
@@ -134,36 +140,48 @@ def tabulate(
         and so are an animal's recaptures after its first.
     """
     edges = increasing_times("breaks", breaks, least=2)
-    names: dict[str, Any] = {
-        "released": released,
-        "recaptured": recaptured,
-        "time": time,
-        "count": count,
-    }
-    sample = first_recaptures(read_returns(data, by, missing, timed=True, entry=entry, **names))
+    sample = read_returns(
+        data,
+        by,
+        missing,
+        released=released,
+        recaptured=recaptured,
+        time=time,
+        count=count,
+        entry=entry,
+    )
+    sample = first_recaptures(sample)
     chosen = _chosen_release(sample, tags)
     sample = sample.take(has_label(sample, sample.released, chosen))
     group, keys = groups_of(sample)
-    size, times = len(edges) - 1, sample.rows.time
-    if len(keys) * size > MAX_ROWS:
+    intervals = len(edges) - 1
+    size = len(keys) * intervals
+    if size > MAX_ROWS:
         raise TagLossError(f"The table would pass {MAX_ROWS:,} rows. Use fewer breaks or groups.")
+    times = sample.rows.time
     inside = (times >= edges[0]) & (times <= edges[-1])
-    unused = {"lie outside breaks=": ~inside, "have no tags": sample.sizes(sample.recaptured) == 0}
-    for reason, rows in unused.items():
-        if rows.any():
-            warn(
-                f"Left out {sample.count[rows].sum():,.0f} returns that {reason}: rows "
-                f"{listing(sample.index[rows], 5)}.",
-                RecordWarning,
-            )
-    cell = group * size + np.clip(np.searchsorted(edges, times, side="right") - 1, 0, size - 1)
+    _warn_of_unused(sample, ~inside, "lie outside breaks=")
+    _warn_of_unused(sample, sample.sizes(sample.recaptured) == 0, "have no tags")
+    interval = np.clip(np.searchsorted(edges, times, side="right") - 1, 0, intervals - 1)
+    table_row = group * intervals + interval
     spans = {"from": edges[:-1], "to": edges[1:], "time": (edges[:-1] + edges[1:]) / 2}
     columns = {name: np.tile(values, len(keys)) for name, values in spans.items()}
     for name, outcome in _outcomes(chosen).items():
-        counted = sample.count * (inside & has_label(sample, sample.recaptured, outcome))
-        columns[name] = np.bincount(cell, counted, len(keys) * size).astype(np.int64)
+        counted = inside & has_label(sample, sample.recaptured, outcome)
+        columns[name] = np.bincount(table_row[counted], sample.count[counted], size).astype(
+            np.int64
+        )
     check_free_names(keys, columns)
-    return keys.loc[keys.index.repeat(size)].reset_index(drop=True).assign(**columns)
+    return keys.loc[keys.index.repeat(intervals)].reset_index(drop=True).assign(**columns)
+
+
+def _warn_of_unused(sample: CheckedRecords, unused: Array, reason: str) -> None:
+    if unused.any():
+        warn(
+            f"Left out {sample.count[unused].sum():,.0f} returns that {reason}: rows "
+            f"{listing(sample.index[unused], 5)}.",
+            RecordWarning,
+        )
 
 
 def _chosen_release(sample: CheckedRecords, tags: str | None) -> Combination:

@@ -3,22 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
+from tagloss._arrays import Array
 from tagloss._errors import FormulaError, TagLossError, check_alpha, listing
 from tagloss._formulas.adapter import linear_constraint
 from tagloss._markup import format_cell
 
 
+class Estimate(NamedTuple):
+    """One parameter's row in a table of results."""
+
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+
+
 def estimate_frame(rows: Mapping[str, Sequence[float]]) -> pd.DataFrame:
-    """Return an estimate, a standard error and two limits for each parameter."""
-    columns = ["estimate", "se", "lower", "upper"]
-    return pd.DataFrame(list(rows.values()), pd.Index(rows, name="parameter"), columns, float)
+    """Return a table with an `Estimate` for each parameter."""
+    index = pd.Index(rows, name="parameter")
+    return pd.DataFrame(list(rows.values()), index, list(Estimate._fields), float)
 
 
 def normal_point(alpha: float) -> float:
@@ -27,7 +37,7 @@ def normal_point(alpha: float) -> float:
     return float(stats.norm.isf(alpha / 2))
 
 
-def log_limits(estimate: Any, se: Any, alpha: float) -> tuple[Any, Any]:
+def log_limits(estimate: Array | float, se: Array | float, alpha: float) -> tuple[Array, Array]:
     """Return the limits of a Wald interval on the log scale."""
     relative = np.divide(se, estimate, out=np.zeros(np.shape(estimate)), where=estimate > 0)
     factor = np.exp(np.minimum(normal_point(alpha) * relative, 700))
@@ -75,14 +85,18 @@ class RegressionResults:
         self,
         method: str,
         params: pd.Series,
-        covariance: Any,
+        covariance: Array,
         intervals: pd.DataFrame,
         points: pd.DataFrame,
         exog: pd.DataFrame | None = None,
         df_resid: float = np.inf,
     ) -> None:
-        self.method, self.params, self.df_resid = method, params, df_resid
-        self.intervals, self.points, self.exog = intervals, points, exog
+        self.method = method
+        self.params = params
+        self.df_resid = df_resid
+        self.intervals = intervals
+        self.points = points
+        self.exog = exog
         self._covariance = np.asarray(covariance, dtype=float)
 
     @property
@@ -149,8 +163,9 @@ class RegressionResults:
         tally = [f"{(notes == note).sum()} with {note}" for note in notes.unique() if note]
         lines = [self.method, frame.to_string(float_format=format_cell, na_rep="-")]
         lines.append("; ".join([f"{len(notes)} intervals", *tally]))
-        if (edge := self.bse.isna()).any():
-            lines.append(f"On the boundary: {listing(frame.index[edge])}")
+        on_boundary = frame.index[self.bse.isna()]
+        if len(on_boundary):
+            lines.append(f"On the boundary: {listing(on_boundary)}")
         return "\n".join(lines)
 
     def wald_test(self, constraints: str) -> ContrastResults:

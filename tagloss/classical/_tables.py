@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,26 +13,30 @@ import pandas as pd
 from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, RecordWarning, TagLossError, check_choice, listing, warn
+from tagloss._types import Numbers, Table
 
 ONLY = "only_"
 EMPTY = "no returns: left out"
 DROPPED = "zero count: left out"
 ADJUSTED = "zero count: 1/2 added"
 
+Values = TypeVar("Values")
 
-def number(name: str, value: Any, *, whole: bool = False, positive: bool = False) -> float:
+
+def read_number(name: str, value: object, *, whole: bool = False, positive: bool = False) -> float:
     """Return an argument that must be one finite number, not below 0."""
-    valid = isinstance(value, Real) and 0 <= float(value) < np.inf
-    if not valid or (positive and not value) or (whole and value != round(value)):
-        kind = ("a whole number" if whole else "a finite number") + (
-            " above 0" if positive else ", 0 or more"
-        )
-        shown = f"a {type(value).__name__}" if np.ndim(value) else repr(value)
-        raise TagLossError(f"{name} must be {kind}, not {shown}.")
-    return float(value)
+    if isinstance(value, Real):
+        result = float(value)
+        large_enough = result > 0 if positive else result >= 0
+        if large_enough and result < np.inf and (result.is_integer() or not whole):
+            return result
+    kind = "a whole number" if whole else "a finite number"
+    bound = " above 0" if positive else ", 0 or more"
+    shown = repr(value) if np.isscalar(value) or value is None else f"a {type(value).__name__}"
+    raise TagLossError(f"{name} must be {kind}{bound}, not {shown}.")
 
 
-def increasing_times(name: str, values: Any, least: int = 0) -> Array:
+def increasing_times(name: str, values: Numbers, least: int = 0) -> Array:
     """Return an argument that must be tag ages in increasing order."""
     try:
         times = np.atleast_1d(np.asarray(values, dtype=float))
@@ -47,9 +51,9 @@ def increasing_times(name: str, values: Any, least: int = 0) -> Array:
     return times
 
 
-def complete(
-    table: pd.DataFrame, name: str, keyword: str, reader: Callable[[pd.Series], Any]
-) -> Any:
+def read_complete(
+    table: pd.DataFrame, name: object, keyword: str, reader: Callable[[pd.Series], Values]
+) -> Values:
     """Read a column in which no cell may be blank."""
     column = _columns.get_column(table, name, keyword)
     values = reader(column)
@@ -62,21 +66,22 @@ def complete(
 class Counts:
     """What each interval shows of one type of tag.
 
-    `lost` counts the animals back with the other tag alone. Of two like tags either may be the one
-    that stayed, so an animal with both is `witnesses` = 2 records of retention, and otherwise 1.
+    `both` counts the animals back with both tags, and `lost` those back with the other tag alone.
+    `like_tags` is how many of an animal's two tags are of this type. Each array has a value for
+    each interval.
     """
 
     index: pd.Index
     time: Array
     both: Array
     lost: Array
-    witnesses: int = 2
+    like_tags: int = 2
 
     def take(self, picks: Array) -> Counts:
         """Select intervals."""
-        parts = (self.index, self.time, self.both, self.lost)
-        index, time, both, lost = (part[picks] for part in parts)
-        return Counts(index, time, both, lost, self.witnesses)
+        return Counts(
+            self.index[picks], self.time[picks], self.both[picks], self.lost[picks], self.like_tags
+        )
 
     @property
     def total(self) -> Array:
@@ -95,13 +100,16 @@ class Counts:
 
     def adjusted(self, where: Array | None = None) -> Counts:
         """Add 1/2 to both counts of the marked intervals; by default, of those with a zero."""
-        half = 0.5 * (self.has_zero if where is None else where)
+        if where is None:
+            where = self.has_zero
+        half = np.where(where, 0.5, 0.0)
         return replace(self, both=self.both + half, lost=self.lost + half)
 
     @property
     def retention(self) -> Array:
-        """Wetherall's kappa-hat."""
-        return self.witnesses * self.both / (self.witnesses * self.both + self.lost)
+        """The share of tags still on: Wetherall's kappa-hat."""
+        kept = self.like_tags * self.both
+        return kept / (kept + self.lost)
 
     @property
     def log_retention(self) -> Array:
@@ -130,7 +138,8 @@ class Counts:
         return pd.DataFrame({"time": self.time, **counts}, self.index)
 
 
-def _unlike_columns(table: pd.DataFrame, one: Any) -> dict[str, str] | None:
+def _unlike_columns(table: pd.DataFrame, one: str | Mapping[str, str]) -> dict[str, str] | None:
+    """Return the column of returns with each type of tag alone, or None for like tags."""
     if isinstance(one, Mapping):
         if len(one) != 2 or len(set(one.values())) != 2:
             raise RecordError(
@@ -138,13 +147,14 @@ def _unlike_columns(table: pd.DataFrame, one: Any) -> dict[str, str] | None:
                 "alone, as in {'A': 'a_only', 'B': 'b_only'}."
             )
         return dict(one)
-    found = {str(name)[len(ONLY) :]: name for name in table if str(name).startswith(ONLY)}
-    default = isinstance(one, str) and one == "one"
-    absent = _columns.match_column(table.columns, "one") is None
-    return found if default and absent and len(found) == 2 else None
+    is_default = isinstance(one, str) and one == "one"
+    if not is_default or _columns.match_column(table.columns, "one") is not None:
+        return None
+    found = {str(name).removeprefix(ONLY): name for name in table if str(name).startswith(ONLY)}
+    return found if len(found) == 2 else None
 
 
-def as_table(table: Any, both: str) -> pd.DataFrame:
+def as_table(table: Table, both: str) -> pd.DataFrame:
     """Return counts by interval as a frame, and refuse records."""
     table = _columns.as_frame(table, "table")
     if _columns.match_column(table.columns, both) is None and "recaptured" in table:
@@ -155,31 +165,27 @@ def as_table(table: Any, both: str) -> pd.DataFrame:
     return table
 
 
-def read_by_tag(table: Any, both: str, one: Any, time: str) -> dict[str | None, Counts]:
+def read_by_tag(
+    table: Table, both: str, one: str | Mapping[str, str], time: str
+) -> dict[str | None, Counts]:
     """Return the counts for each type of unlike tags, or under None for like tags."""
-    table = as_table(table, both)
-    unlike = _unlike_columns(table, one)
-    times = complete(table, time, "time", _columns.read_times)
-    kept = complete(table, both, "both", _columns.read_counts)
+    frame = as_table(table, both)
+    unlike = _unlike_columns(frame, one)
+    times = read_complete(frame, time, "time", _columns.read_times)
+    kept = read_complete(frame, both, "both", _columns.read_counts)
+
+    def counts(column: object, like_tags: int) -> Counts:
+        lost = read_complete(frame, column, "one", _columns.read_counts)
+        return Counts(frame.index, times, kept, lost, like_tags)
+
+    if unlike is None:
+        return {None: counts(one, like_tags=2)}
     # The animals with B alone are those that lost A.
-    columns = {None: one} if unlike is None else _swapped(unlike)
-    return {
-        tag: Counts(
-            table.index,
-            times,
-            kept,
-            complete(table, name, "one", _columns.read_counts),
-            2 if tag is None else 1,
-        )
-        for tag, name in columns.items()
-    }
+    first, second = unlike
+    return {first: counts(unlike[second], like_tags=1), second: counts(unlike[first], like_tags=1)}
 
 
-def _swapped(columns: dict[str, str]) -> dict[Any, str]:
-    return dict(zip(columns, reversed(columns.values()), strict=True))
-
-
-def read_like(table: Any, both: str, one: str, time: str) -> Counts:
+def read_like(table: Table, both: str, one: str, time: str) -> Counts:
     """Return the counts for a method that takes the two tags as alike."""
     counts = read_by_tag(table, both, one, time)
     if None not in counts:
@@ -190,7 +196,7 @@ def read_like(table: Any, both: str, one: str, time: str) -> Counts:
     return counts[None]
 
 
-def zero_notes(index: pd.Index, empty: Array, zero: Array, zeros: str) -> tuple[Array, Array]:
+def treat_zeros(index: pd.Index, empty: Array, zero: Array, zeros: str) -> tuple[Array, Array]:
     """Return which intervals are used and a note for each, and warn of those with a zero."""
     check_choice("zeros", zeros, ("adjust", "drop", "raise"))
     if zeros == "raise" and (empty | zero).any():
@@ -198,7 +204,8 @@ def zero_notes(index: pd.Index, empty: Array, zero: Array, zeros: str) -> tuple[
             f"There is a zero count in rows {listing(index[empty | zero], 5)}. Pool those "
             'intervals with their neighbours, or pass zeros="adjust".'
         )
-    notes = np.select([empty, zero], [EMPTY, ADJUSTED if zeros == "adjust" else DROPPED], "")
+    note_of_zero = ADJUSTED if zeros == "adjust" else DROPPED
+    notes = np.select([empty, zero], [EMPTY, note_of_zero], "")
     used = np.isin(notes, ["", ADJUSTED])
     if not used.any():
         raise RecordError("There are no usable intervals: every row has a zero count.")
@@ -212,11 +219,12 @@ def zero_notes(index: pd.Index, empty: Array, zero: Array, zeros: str) -> tuple[
     return used, notes
 
 
-def usable(counts: Counts, zeros: str) -> tuple[Array, Array]:
-    """Call `zero_notes` for a regression, which the added halves alone must not decide."""
+def usable_intervals(counts: Counts, zeros: str) -> tuple[Array, Array]:
+    """Call `treat_zeros` for a regression, which the added halves alone must not decide."""
     if counts.total.any() and not (counts.both.any() and counts.lost.any()):
+        unseen = "one tag" if counts.both.any() else "both tags"
         raise RecordError(
-            f"No return has {'one tag' if counts.both.any() else 'both tags'}, so there is no "
-            "trend to fit. For a bound on the rate, use tlf.grouped or classical.single_period."
+            f"No return has {unseen}, so there is no trend to fit. For a bound on the rate, use "
+            "tlf.grouped or classical.single_period."
         )
-    return zero_notes(counts.index, counts.total == 0, counts.has_zero, zeros)
+    return treat_zeros(counts.index, counts.total == 0, counts.has_zero, zeros)

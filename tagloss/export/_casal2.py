@@ -6,39 +6,50 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._errors import ApproximationWarning, TagLossError, check_choice, listing, warn
+from tagloss._types import Exog
 from tagloss.export._export import (
     Export,
+    Fit,
     Release,
     Retention,
+    TimeUnit,
+    as_written,
     by_release,
     closest_rate,
     comments,
-    finish,
+    join_releases,
     read_whole,
-    written,
 )
 
 _YEAR_IN_NAME = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 
 
+class _Place(NamedTuple):
+    """The settings that say where in the model a process acts. Each may be a placeholder."""
+
+    categories: list[str]
+    selectivities: list[str]
+    year: int | str
+
+
 def casal2(
-    results: Any,
+    results: Fit | Sequence[Fit],
     *,
-    unit: str | float | Sequence[str | float],
+    unit: TimeUnit | Sequence[TimeUnit] = None,
     tags: str | Sequence[str],
     years: int | Sequence[int],
-    exog: Any = None,
+    exog: Exog | Sequence[Exog] = None,
     kind: str = "empirical",
     first_year: float | Sequence[float] | None = None,
     label: str = "tag_loss",
-    categories: str | Sequence[Any] | None = None,
-    selectivities: str | Sequence[Any] | None = None,
+    categories: str | Sequence[str | Sequence[str]] | None = None,
+    selectivities: str | Sequence[str | Sequence[str]] | None = None,
     year: int | Sequence[int] | None = None,
     time_step_proportions: Sequence[float] = (1.0,),
     tolerance: float = 0.005,
@@ -86,16 +97,29 @@ def casal2(
         If the error is above `tolerance`, or a process's categories are named for several years.
     """
     check_choice("kind", kind, ("empirical", "single", "double"))
-    shared = {"results": results, "unit": unit, "tags": tags, "years": years}
-    shared |= {"first_year": first_year, "year": year}
-    given, listed = by_release(exog, **shared)
+    shared = {
+        "results": results,
+        "unit": unit,
+        "tags": tags,
+        "years": years,
+        "first_year": first_year,
+        "year": year,
+    }
     names = {"categories": categories, "selectivities": selectivities}
-    # For one release, a list of names is all of that release's.
-    given = by_release(exog, **shared, **names)[0] if len(given) > 1 else [given[0] | names]
-    places = [_place(*(each.pop(key) for key in ("year", *names))) for each in given]
+    given, listed = by_release(exog, **shared)
+    if len(given) > 1:
+        given, _ = by_release(exog, **shared, **names)
+    else:
+        # For one release, a list of names is all of that release's.
+        given[0].update(names)
+    places = [
+        _place(each.pop("year"), each.pop("categories"), each.pop("selectivities"))
+        for each in given
+    ]
     _check_categories(places, kind)
     releases = [_release(kind, **each) for each in given]
-    labels, shares = _labels(label, places, listed), _proportions(time_step_proportions)
+    labels = _labels(label, places, listed)
+    shares = _proportions(time_step_proportions)
     lines = comments(
         [
             "In @time_step, tag loss goes after the tagging and next to the other mortality:",
@@ -103,39 +127,56 @@ def casal2(
         ]
     )
     for name, release, place in zip(labels, releases, places, strict=True):
-        settings = {"@process": name, **release.values, **place, "time_step_proportions": shares}
-        lines += [""] * listed + comments(release.notes)
-        lines += [f"{key} {' '.join(map(str, np.ravel(x)))}" for key, x in settings.items()]
-    return finish(releases, listed, lines, tolerance, 'kind="empirical" expresses any curve.')
+        if listed:
+            lines.append("")
+        lines += comments(release.notes)
+        settings = {"@process": name, **release.values, **place._asdict()}
+        settings["time_step_proportions"] = shares
+        for key, values in settings.items():
+            lines.append(f"{key} {' '.join(map(str, np.ravel(values)))}")
+    remedy = 'kind="empirical" expresses any curve.'
+    return join_releases(releases, listed, lines, tolerance, remedy)
 
 
-def _release(kind: str, years: Any, first_year: Any, **animals: Any) -> Release:
-    retention = Retention(**animals)
+def _release(
+    kind: str,
+    years: object,
+    first_year: object,
+    results: Fit,
+    unit: TimeUnit,
+    tags: object,
+    exog: Exog,
+) -> Release:
+    retention = Retention(results, unit, tags, exog)
     if kind == "double" and retention.tag_count != 2:
         raise TagLossError(
             f'kind="double" is for animals with two tags, not {retention.label!r}. Use '
             'kind="empirical".'
         )
-    first: Any = float(kind != "double") if first_year is None else first_year
-    if not (isinstance(first, Real) and 0 <= float(first) <= 1):
+    if first_year is None:
+        first_year = 0.0 if kind == "double" else 1.0
+    if not (isinstance(first_year, Real) and 0 <= float(first_year) <= 1):
         raise TagLossError(f"first_year={first_year!r} must be a tag age from 0 to 1 year.")
-    first = float(first)
-    at_liberty = np.arange(read_whole("years", years) + (first < 1))
+    first = float(first_year)
+    model_years = read_whole("years", years)
+    if first < 1:
+        # After a short first year, it takes one more to reach the last age.
+        model_years += 1
+    at_liberty = np.arange(model_years)
     hazards = retention.hazards(first + at_liberty)
     values, exported = _rates(kind, hazards, at_liberty)
     ages = {"years_at_liberty": at_liberty, "age": first + at_liberty}
-    return Release(
-        retention,
-        values,
-        {**ages, "fitted": np.exp(-hazards), "exported": exported},
-        notes=[f"No tags are lost after year {at_liberty[-1]} at liberty."] * (kind == "empirical"),
-    )
+    notes = []
+    if kind == "empirical":
+        notes.append(f"No tags are lost after year {at_liberty[-1]} at liberty.")
+    curves = {**ages, "fitted": np.exp(-hazards), "exported": exported}
+    return Release(retention, values, curves, notes=notes)
 
 
-def _rates(kind: str, hazards: Array, at_liberty: Array) -> tuple[dict[str, Any], Array]:
+def _rates(kind: str, hazards: Array, at_liberty: Array) -> tuple[dict[str, object], Array]:
     """Return the process's values, and the retention that Casal2 makes of them."""
     if kind == "empirical":
-        rates = [written(rate if rate > 1e-9 else 0.0) for rate in np.diff(hazards, prepend=0)]
+        rates = [as_written(rate if rate > 1e-9 else 0.0) for rate in np.diff(hazards, prepend=0)]
         values = {"years_at_liberty": at_liberty.tolist(), "tag_loss_rate": rates}
         return {"type": "tag_loss_empirical", **values}, np.exp(-np.cumsum(rates))
 
@@ -145,51 +186,60 @@ def _rates(kind: str, hazards: Array, at_liberty: Array) -> tuple[dict[str, Any]
         one = np.exp(-rate * at_liberty)
         return one * (2 - one)
 
-    rate = written(closest_rate(kept, np.exp(-hazards)))
+    rate = as_written(closest_rate(kept, np.exp(-hazards)))
     return {"type": "tag_loss", "tag_loss_type": kind, "tag_loss_rate": rate}, kept(rate)
 
 
-def _place(year: Any, categories: Any, selectivities: Any) -> dict[str, Any]:
-    """Return the settings that say where in the model a process acts."""
-    year = "<year>" if year is None else read_whole("year", year, 9999)
-    names = {"categories": categories, "selectivities": selectivities}
-    filled = {
-        keyword: [name.replace("{year}", str(year)) for name in _names(keyword, given)]
-        for keyword, given in names.items()
-    }
-    return {**filled, "year": year}
+def _place(
+    year: object, categories: str | Sequence[str] | None, selectivities: str | Sequence[str] | None
+) -> _Place:
+    release_year: int | str = "<year>" if year is None else read_whole("year", year, 9999)
+
+    def with_year(names: list[str]) -> list[str]:
+        return [name.replace("{year}", str(release_year)) for name in names]
+
+    return _Place(
+        with_year(_names("categories", categories)),
+        with_year(_names("selectivities", selectivities)),
+        release_year,
+    )
 
 
-def _check_categories(places: list[dict[str, Any]], kind: str) -> None:
+def _check_categories(places: list[_Place], kind: str) -> None:
     """See that each category loses tags once, and on the clock of its own release."""
-    uses = Counter(name for place in places for name in set(place["categories"]))
-    if twice := [name for name, count in uses.items() if count > 1 and "<" not in name]:
+    uses = Counter(name for place in places for name in set(place.categories))
+    repeated = [name for name, count in uses.items() if count > 1 and "<" not in name]
+    if repeated:
         raise TagLossError(
-            f"{listing(twice)} would lose tags in more than one process. Give each release its own "
-            'categories, as a list with an entry for each or as in "tagged.{year}".'
+            f"{listing(repeated)} would lose tags in more than one process. Give each release its "
+            'own categories, as a list with an entry for each or as in "tagged.{year}".'
         )
     for place in places:
-        named = set(_YEAR_IN_NAME.findall(" ".join(place["categories"])))
-        others = {str(other["year"]) for other in places} - {str(place["year"])}
+        years_named = set(_YEAR_IN_NAME.findall(" ".join(place.categories)))
+        other_releases = {str(other.year) for other in places} - {str(place.year)}
         # One constant rate is the same at every time at liberty.
-        if (len(named) > 1 and kind != "single") or named & others:
+        mixes_years = len(years_named) > 1 and kind != "single"
+        if mixes_years or years_named & other_releases:
             warn(
-                f"The categories {listing(place['categories'])} will all be taken as released in "
-                f"{place['year']}, and max_error holds only if they were. For several release "
+                f"The categories {listing(place.categories)} will all be taken as released in "
+                f"{place.year}, and max_error holds only if they were. For several release "
                 "years, give year= and categories= as lists in the same order.",
                 ApproximationWarning,
             )
 
 
-def _labels(label: str, places: list[dict[str, Any]], listed: bool) -> list[str]:
+def _labels(label: str, places: list[_Place], listed: bool) -> list[str]:
+    """Name each release's process: by its year if that tells them apart, or else by number."""
     (label,) = _names("label", [label])
-    years = [place["year"] for place in places]
-    telling = len(set(years) - {"<year>"}) == len(years)
-    ends = years if telling else range(1, len(years) + 1)
-    return [f"{label}_{end}" for end in ends] if listed else [label]
+    if not listed:
+        return [label]
+    years = [place.year for place in places]
+    if "<year>" not in years and len(set(years)) == len(years):
+        return [f"{label}_{year}" for year in years]
+    return [f"{label}_{number}" for number in range(1, len(places) + 1)]
 
 
-def _names(keyword: str, given: Any) -> list[str]:
+def _names(keyword: str, given: str | Sequence[str] | None) -> list[str]:
     if given is None:
         return [f"<{keyword}>"]
     names = given.split() if isinstance(given, str) else [str(name) for name in np.ravel(given)]
@@ -198,7 +248,7 @@ def _names(keyword: str, given: Any) -> list[str]:
     return names
 
 
-def _proportions(given: Any) -> list[float]:
+def _proportions(given: Sequence[float]) -> list[float]:
     shares = np.ravel(given)
     if shares.dtype.kind not in "iuf" or (shares < 0).any() or not abs(shares.sum() - 1) < 1e-9:
         raise TagLossError(f"time_step_proportions={given!r} must be shares that add up to 1.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,17 @@ from tagloss._design.queries import new_frame
 from tagloss._errors import ApproximationWarning, TagLossError, listing, warn
 from tagloss._limits import MAX_ANNUAL_AGE
 from tagloss._results.view import view_of
+from tagloss._types import Exog
 from tagloss._version import __version__
+
+if TYPE_CHECKING:
+    from tagloss import Posterior, TagLossResults
+
+Fit: TypeAlias = "TagLossResults | Posterior"
+# The unit of the fitted times: its name, how many make a year, or None if the records tell it.
+TimeUnit: TypeAlias = str | float | None
+# The arguments of one release, by name.
+Arguments: TypeAlias = dict[str, Any]
 
 # A rate a year that leaves no tag after a week.
 _FASTEST = 1e3
@@ -79,13 +89,14 @@ class Export:
 class Retention:
     """The fitted chance that one kind of animal has a tag left, by tag age in years."""
 
-    def __init__(self, results: Any, unit: Any, tags: Any, exog: Any) -> None:
-        self._view = view = view_of(results)
+    def __init__(self, results: Fit, unit: TimeUnit, tags: object, exog: Exog) -> None:
+        view = view_of(results)
+        self._view = view
         if not view.inference.converged:
             raise TagLossError("This fit did not converge, so it has no estimates to export.")
         if not isinstance(tags, str):
             raise TagLossError('Say how the assessed animals were tagged, as in tags="AA".')
-        self._length = view.units_a_year(unit)
+        self._units_a_year = view.units_a_year(unit)
         (self._animals,) = view.animals(tags, exog)
         frame = self._animals.frame
         if len(frame) > 1:
@@ -95,10 +106,12 @@ class Retention:
             )
         self.label = self._animals.label
         self.tag_count = len(self._animals.tags)
+        self.unit_is_known = view.totals.unit is not None
 
     def hazards(self, ages: Array) -> Array:
         """Return minus the log of the retention."""
-        view, query = self._view, self._animals.query(ages * self._length)
+        view = self._view
+        query = self._animals.query(ages * self._units_a_year)
         view.check_hazards(query)
         hazards = np.exp(view.values(query, limits=False))
         ends = query.take(np.array([0, -1]))
@@ -113,17 +126,30 @@ class Retention:
 
     def description(self, last: float) -> list[str]:
         """Say which animals these are, and where their retention up to age `last` comes from."""
-        view, frame = self._view, self._animals.frame
+        view = self._view
+        frame = self._animals.frame
         group = view.spec.parameters.group
-        known = [*view.totals.grid.columns, *[group] * bool(group)]
-        used = [name for name in frame if match_column(known, name)]
-        traits = "".join(f", {name} = {frame[name].iloc[0]}" for name in used)
-        traits += f", averaged over {group}" * self._animals.averaged
-        simulated = ", fitted to SIMULATED data" * view.setup.description.simulated
-        notes = [f"Loss of all tags from animals tagged {self.label}{traits}."]
-        formula = view.spec.formula or "fixed values"
-        notes.append(f"From tagloss {__version__}: {formula}{simulated}.")
-        longest = view.totals.longest / self._length
+        in_model = list(view.totals.grid.columns)
+        if group:
+            in_model.append(group)
+        traits = [f"tagged {self.label}"]
+        for name in frame:
+            if match_column(in_model, name):
+                traits.append(f"{name} = {frame[name].iloc[0]}")
+        if self._animals.averaged:
+            traits.append(f"averaged over {group}")
+        source = view.spec.formula or "fixed values"
+        if view.setup.description.simulated:
+            source += ", fitted to SIMULATED data"
+        notes = [
+            f"Loss of all tags from animals {', '.join(traits)}.",
+            f"From tagloss {__version__}: {source}.",
+        ]
+        if view.totals.unit == "years":
+            notes.append("The fitted times are in years.")
+        elif self.unit_is_known:
+            notes.append(f"The fitted times are in {view.totals.unit}, converted here to years.")
+        longest = view.totals.longest / self._units_a_year
         # An age that the note would print as the longest time is no extrapolation.
         if last > max(longest, float(f"{longest:.3g}")):
             notes.append(f"Extrapolated beyond age {longest:.3g}, the longest time at liberty.")
@@ -131,7 +157,10 @@ class Retention:
 
 
 class Release:
-    """One release in a consumer's terms. `curves` has ``age``, ``fitted`` and ``exported``."""
+    """One release in a consumer's terms. `curves` has ``age``, ``fitted`` and ``exported``.
+
+    The error is judged at all of those ages, and the comparison shows one in `every`.
+    """
 
     def __init__(
         self,
@@ -143,36 +172,43 @@ class Release:
         notes: Sequence[str] = (),
     ) -> None:
         table = pd.DataFrame({**curves, "error": curves["exported"] - curves["fitted"]})
-        self.values, self.comparison = values, table.iloc[::every].reset_index(drop=True)
-        self.worst, last = table.iloc[table["error"].abs().argmax()], table["age"].iloc[-1]
+        self.values = values
+        self.comparison = table.iloc[::every].reset_index(drop=True)
+        self.worst = table.iloc[table["error"].abs().argmax()]
+        last = table["age"].iloc[-1]
         self.error = float(abs(self.worst["error"]))
         accuracy = f"Largest error in retention to age {last:g}: {self.error:.4f}."
         self.notes = [*retention.description(last), accuracy, *notes]
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> bool:
     """Say whether an argument has an entry for each release."""
     arrays = np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
     return isinstance(value, list | tuple | range) or (isinstance(value, arrays) and value.ndim > 0)
 
 
-def by_release(exog: Any, **given: Any) -> tuple[list[dict[str, Any]], bool]:
+def by_release(exog: Exog | Sequence[Exog], **given: object) -> tuple[list[Arguments], bool]:
     """Return each release's arguments, and whether any was a list. One value serves them all."""
-    lists = {name: list(value) for name, value in given.items() if is_list(value)}
+    arguments: Arguments = {"exog": exog, **given}
+    lists = {name: list(arguments[name]) for name in given if is_list(arguments[name])}
     if isinstance(exog, list | tuple):
         lists["exog"] = list(exog)
-    elif exog is not None and len(frame := new_frame(exog)) > 1:
-        lists["exog"] = [frame.iloc[[row]] for row in range(len(frame))]
-    sizes = {len(entries) for entries in lists.values()} or {1}
+    elif exog is not None:
+        frame = new_frame(exog)
+        if len(frame) > 1:
+            lists["exog"] = [frame.iloc[[row]] for row in range(len(frame))]
+    if not lists:
+        return [arguments], False
+    sizes = {len(entries) for entries in lists.values()}
     if len(sizes) > 1 or 0 in sizes:
         lengths = listing(f"{name}= has {len(entries)}" for name, entries in lists.items())
         raise TagLossError(
             f"Give one value for all releases, or an entry for each release; {lengths}."
         )
-    return [
-        {"exog": exog, **given, **{name: entries[k] for name, entries in lists.items()}}
-        for k in range(*sizes)
-    ], bool(lists)
+    releases = []
+    for entries in zip(*lists.values(), strict=True):
+        releases.append(arguments | dict(zip(lists, entries, strict=True)))
+    return releases, True
 
 
 def comments(notes: Iterable[str]) -> list[str]:
@@ -180,17 +216,18 @@ def comments(notes: Iterable[str]) -> list[str]:
     return ["# " + " ".join(note.split()) for note in notes]
 
 
-def number_groups(releases: Sequence[Release], groups: Sequence[Any]) -> tuple[Array, list[str]]:
+def number_groups(releases: Sequence[Release], groups: Sequence[object]) -> tuple[Array, list[str]]:
     """Return the release of each of the consumer's groups, and comments that say which is which."""
     sizes = [read_whole("groups", size, _MOST_GROUPS) for size in groups]
     notes = []
     for release, size, last in zip(releases, sizes, np.cumsum(sizes), strict=True):
-        heading = f"Group {last}:" if size == 1 else f"Groups {last - size + 1} to {last}:"
-        notes += [heading] * (len(releases) > 1) + release.notes
+        if len(releases) > 1:
+            notes.append(f"Group {last}:" if size == 1 else f"Groups {last - size + 1} to {last}:")
+        notes += release.notes
     return np.repeat(np.arange(len(sizes)), sizes), comments(notes)
 
 
-def finish(
+def join_releases(
     releases: Sequence[Release], listed: bool, lines: Sequence[str], tolerance: float, remedy: str
 ) -> Export:
     """Join the releases into one export, and warn if the consumer cannot follow one of them."""
@@ -199,7 +236,9 @@ def finish(
     errors = np.array([release.error for release in releases])
     if errors.max() > tolerance:
         worst = releases[errors.argmax()].worst
-        which = f" for release {listing(np.flatnonzero(errors > tolerance) + 1)}" * listed
+        which = ""
+        if listed:
+            which = f" for release {listing(np.flatnonzero(errors > tolerance) + 1)}"
         warn(
             f"These values only approximate the fitted curve{which}: at worst, at tag age "
             f"{worst['age']:.3g} years, they leave {worst['exported']:.4f} of the animals with a "
@@ -207,7 +246,8 @@ def finish(
             "tolerance=.",
             ApproximationWarning,
         )
-    values, comparison = releases[0].values, releases[0].comparison
+    values = releases[0].values
+    comparison = releases[0].comparison
     if listed:
         values = {name: [release.values[name] for release in releases] for name in values}
         tables = {k + 1: release.comparison for k, release in enumerate(releases)}
@@ -220,20 +260,28 @@ def closest_rate(curve: Callable[[float], Array], fitted: Array) -> float:
     moving = curve(0.0) != curve(_FASTEST)
 
     def imbalance(rate: float) -> float:
+        # The largest error is least where the curve strays as far above the fit as below it.
         errors = (curve(rate) - fitted)[moving]
         return float(errors.max() + errors.min())
 
     if not moving.any() or imbalance(0.0) <= 0:
         return 0.0
-    return _FASTEST if imbalance(_FASTEST) >= 0 else brentq(imbalance, 0, _FASTEST, xtol=1e-14)
+    if imbalance(_FASTEST) >= 0:
+        return _FASTEST
+    return brentq(imbalance, 0, _FASTEST, xtol=1e-14)
 
 
-def written(value: float) -> float:
+def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, as in 2 tag groups."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def as_written(value: float) -> float:
     """Round a value as it will be written, so that errors are those of the text."""
     return float(f"{value:.7g}")
 
 
-def read_whole(name: str, value: Any, most: int = MAX_ANNUAL_AGE) -> int:
+def read_whole(name: str, value: object, most: int = MAX_ANNUAL_AGE) -> int:
     """Read a whole number from 1 to `most`."""
     if not (isinstance(value, Real) and 1 <= float(value) <= most and value % 1 == 0):
         raise TagLossError(f"{name}={value!r} must be a whole number from 1 to {most:,}.")

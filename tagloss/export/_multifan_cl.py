@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from tagloss._types import Exog
 from tagloss.export._export import (
     Export,
+    Fit,
     Release,
     Retention,
+    TimeUnit,
+    as_written,
     by_release,
     closest_rate,
     comments,
-    finish,
+    counted,
+    join_releases,
     number_groups,
     read_whole,
-    written,
 )
 
 # MULTIFAN-CL dates its fishing by month, and by one of four weeks in the month.
@@ -25,13 +28,13 @@ _MOST_PERIODS = 48
 
 
 def multifan_cl(
-    results: Any,
+    results: Fit | Sequence[Fit],
     *,
-    unit: str | float | Sequence[str | float],
+    unit: TimeUnit | Sequence[TimeUnit] = None,
     tags: str | Sequence[str],
     years: int | Sequence[int],
     periods: int,
-    exog: Any = None,
+    exog: Exog | Sequence[Exog] = None,
     groups: int | Sequence[int] = 1,
     scale_releases: bool = False,
     tolerance: float = 0.005,
@@ -70,11 +73,11 @@ def multifan_cl(
     sizes = [each.pop("groups") for each in given]
     releases = [_release(periods, scale_releases, **each) for each in given]
     of_group, lines = number_groups(releases, sizes)
-    count = len(of_group)
+
     lines += comments(
         [
-            f"For a model with exactly {count} release group{'s' * (count > 1)} and {periods} "
-            f"fishing period{'s' * (periods > 1)} a year.",
+            f"For a model with exactly {counted(len(of_group), 'release group')} and "
+            f"{counted(periods, 'fishing period')} a year.",
             "The rates have no effect unless parest_flags(360) is 1.",
             # Programs that edit these files look for the values directly under this heading.
             "tag shed rate",
@@ -84,20 +87,26 @@ def multifan_cl(
     remedy = "MULTIFAN-CL has one constant rate, which fits better over fewer years."
     if not scale_releases and any(each.comparison["fitted"].iloc[0] < 1 for each in releases):
         remedy += " It has no loss at tagging: see scale_releases=."
-    return finish(releases, listed, lines, tolerance, remedy)
+    return join_releases(releases, listed, lines, tolerance, remedy)
 
 
-def _release(periods: int, scale: bool, years: Any, **animals: Any) -> Release:
-    retention = Retention(**animals)
+def _release(
+    periods: int, scale: bool, years: object, results: Fit, unit: TimeUnit, tags: object, exog: Exog
+) -> Release:
+    retention = Retention(results, unit, tags, exog)
     elapsed = np.arange(read_whole("years", years) * periods + 1)
     fitted = np.exp(-retention.hazards(elapsed / periods))
-    factor = written(fitted[0]) if scale else 1.0
-    rate = written(closest_rate(lambda rate: factor * np.exp(-rate * elapsed), fitted))
-    note = f"Multiply the numbers released in the .tag file by {factor}, for loss at tagging."
+    factor = as_written(fitted[0]) if scale else 1.0
+    rate = as_written(closest_rate(lambda rate: factor * np.exp(-rate * elapsed), fitted))
+    notes = []
+    if factor < 1:
+        notes.append(
+            f"Multiply the numbers released in the .tag file by {factor}, for loss at tagging."
+        )
     return Release(
         retention,
         {"tagmort": rate, "release_factor": factor},
         {"age": elapsed / periods, "fitted": fitted, "exported": factor * np.exp(-rate * elapsed)},
         every=periods,
-        notes=[note] * (factor < 1),
+        notes=notes,
     )

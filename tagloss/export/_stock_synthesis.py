@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
 from tagloss._errors import TagLossError
+from tagloss._types import Exog
 from tagloss.export._export import (
     Export,
+    Fit,
     Release,
     Retention,
+    TimeUnit,
+    as_written,
     by_release,
     closest_rate,
     comments,
-    finish,
+    counted,
+    join_releases,
     number_groups,
     read_whole,
-    written,
 )
 
 # Stock Synthesis's default bound on both parameters.
@@ -30,12 +33,12 @@ _NAMES = ("TG_loss_init", "TG_loss_chronic")
 
 
 def stock_synthesis(
-    results: Any,
+    results: Fit | Sequence[Fit],
     *,
-    unit: str | float | Sequence[str | float],
+    unit: TimeUnit | Sequence[TimeUnit] = None,
     tags: str | Sequence[str],
     years: int | Sequence[int],
-    exog: Any = None,
+    exog: Exog | Sequence[Exog] = None,
     tagging_mortality: float | Sequence[float] = 0.0,
     groups: int | Sequence[int] = 1,
     tolerance: float = 0.005,
@@ -54,9 +57,9 @@ def stock_synthesis(
     ----------
     results : TagLossResults or Posterior
         The fit.
-    unit : str or float
+    unit : str or float, optional
         The unit of the fitted times: ``years``, ``months``, ``weeks``, ``days``, or how many make
-        a year.
+        a year. It is needed only if the records do not tell it, as those built from dates do.
     tags : str
         How the assessed animals were tagged, such as ``"A"`` or ``"AA"``.
     years : int
@@ -92,10 +95,10 @@ def stock_synthesis(
     sizes = [each.pop("groups") for each in given]
     releases = [_release(**each) for each in given]
     of_group, lines = number_groups(releases, sizes)
-    count = len(of_group)
+    in_all = counted(len(of_group), "tag group")
     lines += comments(
         [
-            f"For a model with exactly {count} tag group{'s' * (count > 1)}. Never join exports.",
+            f"For a model with exactly {in_all}. Never join exports.",
             "Set TG_custom to 1, and put these lines directly after it.",
         ]
     )
@@ -112,34 +115,41 @@ def stock_synthesis(
         ]
     )
     remedy = "Stock Synthesis has one constant rate, which fits better over fewer years."
-    return finish(releases, listed, lines, tolerance, remedy)
+    return join_releases(releases, listed, lines, tolerance, remedy)
 
 
-def _release(years: Any, tagging_mortality: Any, **animals: Any) -> Release:
-    retention = Retention(**animals)
+def _release(
+    years: object, tagging_mortality: object, results: Fit, unit: TimeUnit, tags: object, exog: Exog
+) -> Release:
+    retention = Retention(results, unit, tags, exog)
     if not (isinstance(tagging_mortality, Real) and 0 <= float(tagging_mortality) < 1):
         raise TagLossError(
             f"tagging_mortality={tagging_mortality!r} must be a share of the animals, 0 or more "
             "and below 1."
         )
     ages = np.arange(read_whole("years", years) * _STEPS_A_YEAR + 1) / _STEPS_A_YEAR
-    fitted, survival = np.exp(-retention.hazards(ages)), 1 - float(tagging_mortality)
+    fitted = np.exp(-retention.hazards(ages))
+    survival = 1 - float(tagging_mortality)
     rate = closest_rate(lambda rate: fitted[0] * np.exp(-rate * ages), fitted)
-    if written(rate) >= 1:
-        raise TagLossError(
+    if as_written(rate) >= 1:
+        message = (
             f"Animals tagged {retention.label} lose their last tag at a rate of {rate:.3g} a year, "
-            f"and Stock Synthesis can express only rates below 1. Is unit={animals['unit']!r} "
-            "that of the fitted times?"
+            "and Stock Synthesis can express only rates below 1."
         )
+        if not retention.unit_is_known:
+            message += f" Is unit={unit!r} that of the fitted times?"
+        raise TagLossError(message)
     logits = np.clip(logit([1 - survival * fitted[0], rate]), -_BOUND, _BOUND)
-    values = dict(zip(_NAMES, map(written, logits), strict=True))
+    values = dict(zip(_NAMES, map(as_written, logits), strict=True))
     initial, chronic = map(float, expit(list(values.values())))
     exported = (1 - initial) / survival * np.exp(-chronic * ages)
-    note = f"The initial loss includes tagging mortality of {1 - survival:g}."
+    notes = []
+    if survival < 1:
+        notes.append(f"The initial loss includes tagging mortality of {1 - survival:g}.")
     return Release(
         retention,
         {**values, "initial_loss": initial, "chronic_loss": chronic},
         {"age": ages, "fitted": fitted, "exported": exported},
         every=_STEPS_A_YEAR,
-        notes=[note] * (survival < 1),
+        notes=notes,
     )

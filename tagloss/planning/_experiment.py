@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from tagloss._design.specification import Specification
 from tagloss._errors import FormulaError, TagLossError, listing
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.syntax import Formulas, parse
-from tagloss._labels import remainders
+from tagloss._labels import Combination, remainders
 from tagloss._limits import MAX_ROWS
 from tagloss._models.arguments import read_arguments
 from tagloss._numerics.links import LINKS
@@ -26,16 +25,15 @@ from tagloss._recaptures.accuracy import finer_in_time
 from tagloss._recaptures.building import Cells, rebuild
 from tagloss._recaptures.cells import draw_counts
 from tagloss._recaptures.releases import Releases
-from tagloss.planning._groups import given, read_groups
-from tagloss.planning._lots import Lots
+from tagloss.planning._lots import Lots, given_effects, read_groups
 
 # The engine takes logs of the numbers released, so an empty lot gets this share of the animals.
 _TRACE = 1e-14
 
 
 @dataclass(frozen=True)
-class Analysis:
-    """The model that will be fitted. `pooled` chooses the simultaneous likelihood.
+class PlannedFit:
+    """The model that will be fitted. `simultaneous` chooses the simultaneous likelihood.
 
     `groups` is the number of a random effect's groups, where they share every lot evenly.
     `breaks` are the tag ages at which shedding or reporting may jump.
@@ -45,9 +43,9 @@ class Analysis:
     curve: CurveChoice
     fixed: Fixed
     permanent: bool
-    pooled: bool
+    simultaneous: bool
     environment: Environment
-    groups: Any = None
+    groups: int | None = None
     breaks: tuple[float, ...] = ()
 
 
@@ -56,71 +54,87 @@ class Experiment:
 
     With the expected returns as their counts, these records have the expected likelihood.
     Methods take `count`, the animals in each lot, so that one experiment serves every split.
-    A record's `unit` is as in `Groups`, and its `batch` is one lot's animals in one unit.
+
+    Attributes
+    ----------
+    lot, unit, batch : array of int, shape (records,)
+        Each record's lot, its unit as in `Groups`, and its batch: one lot's animals in one unit.
+    effects : array, shape (effects, records)
+        The random effects at each record's node, in standard deviations.
+    capture : array, shape (records,)
+        The chance of a reported capture at the record's time, times the weight of its node.
     """
 
-    def __init__(self, lots: Lots, analysis: Analysis) -> None:
-        self.lots, self.analysis = lots, analysis
-        groups = self.groups = read_groups(parse(analysis.formula or ""), lots, analysis.groups)
-        nodes = [lots.capture_nodes(k, analysis.breaks) for k in range(len(lots.columns))]
-        cells = [
-            (lot, node, lots.notation.format(kept), *nodes[lots.stratum[lot]])
-            for lot, tags in enumerate(lots.tags)
-            for node in range(len(groups.weights))
-            for kept in remainders(tags, with_none=analysis.permanent)
-        ]
-        lot, node, kept, times, chances = zip(*cells, strict=True)
-        sizes = [len(each) for each in times]
+    def __init__(self, lots: Lots, fit: PlannedFit) -> None:
+        self.lots = lots
+        self.fit = fit
+        groups = read_groups(parse(fit.formula or ""), lots, fit.groups)
+        self.groups = groups
+        nodes = len(groups.weights)
+        captures = [lots.capture_nodes(k, fit.breaks) for k in range(len(lots.columns))]
+        # Each of these has a record for every time of capture.
+        outcomes = []
+        for lot, tags in enumerate(lots.tags):
+            times, chances = captures[lots.stratum[lot]]
+            for node in range(nodes):
+                for kept in remainders(tags, with_none=fit.permanent):
+                    outcomes.append((lot, node, lots.notation.format(kept), times, chances))
+        outcome_lots, outcome_nodes, labels, all_times, all_chances = zip(*outcomes, strict=True)
+        sizes = [len(times) for times in all_times]
         if sum(sizes) > MAX_ROWS:
             raise TagLossError(
                 "This plan has too many strata or groups. Merge those that are alike."
             )
-        self.lot, place = np.repeat(lot, sizes), np.repeat(node, sizes)
-        self.effects = groups.nodes[:, place]
-        self.unit = groups.kind[self.lot] * len(groups.weights) + place
-        self.batch = self.lot * len(groups.weights) + place
-        self.capture = np.concatenate(chances) * groups.weights[place]
-        # Each record has its own lot's denominator here, whatever the analysis.
-        problem = self._build(np.repeat(kept, sizes), np.concatenate(times))
-        self.separate = given(problem, self.effects)
+        self.lot = np.repeat(outcome_lots, sizes)
+        record_node = np.repeat(outcome_nodes, sizes)
+        self.effects = groups.nodes[:, record_node]
+        self.unit = groups.kind[self.lot] * nodes + record_node
+        self.batch = self.lot * nodes + record_node
+        self.capture = np.concatenate(all_chances) * groups.weights[record_node]
+        # Each record has its own lot's denominator here, whichever likelihood will be fitted.
+        problem = self._build(np.repeat(labels, sizes), np.concatenate(all_times))
+        self.separate = given_effects(problem, self.effects)
         self.spec = self.separate.spec
 
     def _build(self, recaptured: Array, time: Array) -> Cells:
-        lots, analysis = self.lots, self.analysis
+        lots = self.lots
+        fit = self.fit
         roles = {
             "recaptured": recaptured.astype(object),
             "released": lots.labels[self.lot],
             "time": time,
-            "permanent": analysis.permanent,
+            "permanent": fit.permanent,
         }
         units = {} if self.groups.name is None else {self.groups.name: self.unit}
         releases = lots.table(lots.count).assign(**dict.fromkeys(units, 0))
+        covariates = lots.columns.iloc[lots.stratum[self.lot]].reset_index(drop=True)
         arguments = read_arguments(
             roles,
-            lots.columns.iloc[lots.stratum[self.lot]].reset_index(drop=True).assign(**units),
-            analysis.formula or "",
-            analysis.fixed,
+            covariates.assign(**units),
+            fit.formula or "",
+            fit.fixed,
             "raise",
-            analysis.environment,
+            fit.environment,
             releases=Releases(releases, list(dict.fromkeys([*lots.strata, *units]))),
         )
-        problem = arguments.problem(arguments.records, analysis.curve).cells
+        problem = arguments.problem(arguments.records, fit.curve).cells
         _check_terms(problem.spec)
-        return (
-            finer_in_time(problem) if any(b.nodes for b in problem.likelihood.blocks) else problem
-        )
+        if any(block.nodes for block in problem.likelihood.blocks):
+            return finer_in_time(problem)
+        return problem
 
     def problem(self, count: Array) -> Cells:
         """Return the records under the denominator that the analysis will use."""
-        if not self.analysis.pooled:
+        if not self.fit.simultaneous:
             return self.separate
-        lots, records = self.lots, self.separate.records
-        pools: list[Any] = [{} for _ in range(len(lots.columns))]
+        lots = self.lots
+        records = self.separate.records
+        pools: list[dict[Combination, float]] = [{} for _ in range(len(lots.columns))]
         for tags, stratum, number in zip(lots.tags, lots.stratum, count, strict=True):
             pools[stratum][tags] = max(number, _TRACE * count.sum())
-        rows = replace(records.rows, pool=lots.stratum[self.lot], pools=pools)
+        rows = replace(records.rows, pool=lots.stratum[self.lot], pools=list(pools))
         problem = rebuild(self.spec, replace(records, rows=rows), self.separate.starts)
-        return given(problem, self.effects)
+        return given_effects(problem, self.effects)
 
     @cached_property
     def even(self) -> Cells:
@@ -141,35 +155,45 @@ class Experiment:
 
     def simulate(self, point: Array, rng: np.random.Generator) -> pd.DataFrame:
         """Return the returns of one experiment, an animal a row."""
-        groups, records = self.groups, self.separate.records
-        lots = groups.share_out(self.lots)
+        lots = self.groups.share_out(self.lots)
         if lots.count.sum() > MAX_ROWS:
             raise TagLossError(f"At most {MAX_ROWS:,} animals can be simulated. Release fewer.")
         lot, time = lots.draw_captures(rng)
-        kept = np.full(len(lot), None, dtype=object)
-        if len(lot):
-            planned, turn = np.divmod(lot, groups.alike)
-            effects = rng.standard_normal((len(groups.nodes), groups.kinds, groups.alike))
-            caught = records.take(np.searchsorted(self.lot, planned))
-            caught = replace(caught, rows=replace(caught.rows, time=time))
-            problem = rebuild(self.spec, caught, self.separate.starts)
-            problem = given(problem, effects[:, groups.kind[planned], turn])
-            seen = _cell_weights(problem, point)[:, problem.row]
-            seen *= lots.fishery["reporting"].to_numpy()[lots.stratum[lot]]
-            fates = np.vstack([seen, np.maximum(1 - seen.sum(axis=0), 0)])
-            cell = draw_counts(fates, np.ones(len(lot)), rng).argmax(axis=0)
-            # Beyond a block's own cells lie the animals of which nothing is heard.
-            labels = np.full((len(problem.likelihood.blocks), len(fates)), None, dtype=object)
-            for row, block in zip(labels, problem.likelihood.blocks, strict=True):
-                row[: len(block.cells)] = [lots.notation.format(tags) for _, tags in block.cells]
-            kept = labels[problem.likelihood.block_of_row()[problem.row], cell]
+        kept = self._draw_tags_kept(point, lots, lot, time, rng)
         table = lots.columns[lots.strata].iloc[lots.stratum[lot]]
         table = table.assign(released=lots.labels[lot], recaptured=kept, time=time)
         table = table[pd.notna(kept)].sort_values("time", ignore_index=True)
-        table = table.assign(**{"permanent": True} if self.analysis.permanent else {})
-        table = table.assign(simulated=True)
+        if self.fit.permanent:
+            table["permanent"] = True
+        table["simulated"] = True
         table.attrs = {"simulated": True}
         return table
+
+    def _draw_tags_kept(
+        self, point: Array, lots: Lots, lot: Array, time: Array, rng: np.random.Generator
+    ) -> Array:
+        """Return each caught animal's label at recapture, or None if nothing is heard of it.
+
+        `lots` are those of each group, and `lot` and `time` have an entry for each animal.
+        """
+        if not len(lot):
+            return np.empty(0, dtype=object)
+        groups = self.groups
+        planned_lot, group = np.divmod(lot, groups.even_groups)
+        effects = rng.standard_normal((len(groups.nodes), groups.kinds, groups.even_groups))
+        caught = self.separate.records.take(np.searchsorted(self.lot, planned_lot))
+        caught = replace(caught, rows=replace(caught.rows, time=time))
+        problem = rebuild(self.spec, caught, self.separate.starts)
+        problem = given_effects(problem, effects[:, groups.kind[planned_lot], group])
+        seen = _cell_weights(problem, point)[:, problem.row]
+        seen *= lots.fishery["reporting"].to_numpy()[lots.stratum[lot]]
+        fates = np.vstack([seen, np.maximum(1 - seen.sum(axis=0), 0)])
+        cell = draw_counts(fates, np.ones(len(lot)), rng).argmax(axis=0)
+        # Beyond a block's own cells lie the animals of which nothing is heard.
+        labels = np.full((len(problem.likelihood.blocks), len(fates)), None, dtype=object)
+        for row, block in zip(labels, problem.likelihood.blocks, strict=True):
+            row[: len(block.cells)] = [lots.notation.format(tags) for _, tags in block.cells]
+        return labels[problem.likelihood.block_of_row()[problem.row], cell]
 
 
 def _cell_weights(problem: Cells, point: Array) -> Array:
@@ -177,17 +201,18 @@ def _cell_weights(problem: Cells, point: Array) -> Array:
     weights = np.zeros(problem.likelihood.counts.shape)
     with np.errstate(all="ignore"):
         for block, rows in problem.likelihood.spans():
-            for cell, log_weight in enumerate(
-                block.log_weights(block.evaluate(point, Variables(0)))[0]
-            ):
+            log_weights = block.log_weights(block.evaluate(point, Variables(0)))[0]
+            for cell, log_weight in enumerate(log_weights):
                 weights[cell, rows] = np.exp(log_weight.value)
     # The engine keeps an impossible outcome's log finite.
     return np.where(weights < 1e-90, 0.0, weights)
 
 
 def _check_terms(spec: Specification) -> None:
+    """Refuse terms whose coefficients cannot be guessed."""
+    group = spec.parameters.group
     for design in spec.designs.values():
-        if (group := spec.parameters.group) in design.variables:
+        if group in design.variables:
             raise FormulaError(
                 f"A Study cannot have {group} both as a random and as an ordinary term. Keep one."
             )
@@ -199,40 +224,57 @@ def _check_terms(spec: Specification) -> None:
                 )
 
 
-def read_guesses(spec: Specification, guesses: Any) -> pd.Series:
-    """Return link-scale coefficients, from parameters' values and coefficients by name."""
+def _spellings_of_guesses(spec: Specification) -> dict[str, tuple[str, str]]:
+    """Return the coefficient and the link behind each name that a guess may have."""
     names = spec.names
-    homes = {name: (name, "identity") for name in names}
-    for formula in spec.designs:
-        is_sd = formula in spec.parameters.random.values()
-        first = names[spec.slices[formula].start] if is_sd else f"{formula}.Intercept"
-        spellings = {formula: first} | {
-            f"{formula}_{tag}": f"{formula}.tag[{tag}]" for tag in spec.parameters.curves
-        }
-        link = spec.parameters.link_of(formula)
-        homes |= {short: (name, link) for short, name in spellings.items() if name in names}
-    shortest = {name: spelling for spelling, (name, _) in homes.items()}
+    spellings = {name: (name, "identity") for name in names}
+    for parameter in spec.designs:
+        if parameter in spec.parameters.random.values():
+            short_names = {parameter: names[spec.slices[parameter].start]}
+        else:
+            short_names = {parameter: f"{parameter}.Intercept"}
+        for tag in spec.parameters.curves:
+            short_names[f"{parameter}_{tag}"] = f"{parameter}.tag[{tag}]"
+        for short_name, name in short_names.items():
+            if name in names:
+                spellings[short_name] = (name, spec.parameters.link_of(parameter))
+    return spellings
+
+
+def _on_link_scale(spelling: str, guess: object, link: str) -> float:
+    value = np.nan
+    if isinstance(guess, Real):
+        with np.errstate(all="ignore"):
+            value = float(LINKS[link].forward(float(guess)))
+    if not np.isfinite(value):
+        meaning = {"log": "above 0", "logit": "between 0 and 1"}.get(link, "a finite number")
+        raise TagLossError(
+            f"The guess {spelling}={guess!r} must be {meaning}. On the edge of its range a "
+            "parameter has no standard error: hold it there with fixed=."
+        )
+    return value
+
+
+def read_guesses(spec: Specification, guesses: object) -> pd.Series:
+    """Return link-scale coefficients, from parameters' values and coefficients by name."""
+    spellings = _spellings_of_guesses(spec)
+    # A coefficient's short spelling comes after its full one.
+    shortest = {name: spelling for spelling, (name, _) in spellings.items()}
     wanted = f"This model needs one for each of {listing(shortest.values(), 40)}."
     if not isinstance(guesses, Mapping | pd.Series):
         raise TagLossError(f"Give the guesses as a dict by name. {wanted}")
-    values: dict[str, float] = {}
+    values = {}
     for spelling, guess in guesses.items():
-        if spelling not in homes:
+        if spelling not in spellings:
             raise FormulaError(
                 f"The guess {spelling!r} is not one of the formula's coefficients. {wanted} For a "
                 "guess for each tag type, write 'shed ~ 0 + tag'."
             )
-        name, link = homes[spelling]
+        name, link = spellings[spelling]
         if name in values:
             raise FormulaError(f"{name} is guessed twice. Keep one.")
-        with np.errstate(all="ignore"):
-            values[name] = LINKS[link].forward(float(guess)) if isinstance(guess, Real) else np.nan
-        if not np.isfinite(values[name]):
-            meaning = {"log": "above 0", "logit": "between 0 and 1"}.get(link, "a finite number")
-            raise TagLossError(
-                f"The guess {spelling}={guess!r} must be {meaning}. On the edge of its range a "
-                "parameter has no standard error: hold it there with fixed=."
-            )
-    if absent := [shortest[name] for name in names if name not in values]:
+        values[name] = _on_link_scale(spelling, guess, link)
+    absent = [shortest[name] for name in spec.names if name not in values]
+    if absent:
         raise FormulaError(f"There is no guess for {listing(absent)}. {wanted}")
-    return pd.Series([values[name] for name in names], names, dtype=float)
+    return pd.Series([values[name] for name in spec.names], spec.names, dtype=float)

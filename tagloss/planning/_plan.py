@@ -2,31 +2,100 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
 from tagloss._arrays import Array
+from tagloss._design.animals import Animals, read_ages, read_tags
+from tagloss._design.queries import (
+    Query,
+    Tags,
+    assemble,
+    rate_queries,
+)
 from tagloss._errors import (
     ApproximationWarning,
     IdentifiabilityError,
     TagLossError,
     check_alpha,
+    listing,
     warn,
 )
 from tagloss._formulas.syntax import Formulas
-from tagloss.planning._budget import Choices, check_countable, check_positive
+from tagloss._numerics.links import LINKS
+from tagloss._recaptures.problem import Recaptures
+from tagloss._types import Numbers
+from tagloss.planning._budget import Choices, best_counts, check_countable, check_positive
 from tagloss.planning._experiment import Experiment, read_guesses
 from tagloss.planning._information import Information, Precision
 from tagloss.planning._lots import Lots
-from tagloss.planning._power import Statistic, Test
-from tagloss.planning._split import best_counts
-from tagloss.planning._targets import Target, target_gradients
+from tagloss.planning._power import LikelihoodRatioTest, Statistic
+
+Target = str | Sequence[str] | None
+
+
+class Quantities(NamedTuple):
+    """A table with the column ``guess``, and each row's gradient in the scaled coefficients."""
+
+    table: pd.DataFrame
+    gradients: Array
+
+
+def _evaluate(queries: Sequence[Query], point: Array) -> Quantities:
+    if not queries:
+        raise TagLossError("Every parameter is fixed, so there is nothing to estimate. Free one.")
+    tables = []
+    slopes = []
+    for query in queries:
+        values, gradients, _ = query.quantity.evaluate(point)
+        link = LINKS[query.link]
+        tables.append(pd.DataFrame({"guess": link.natural(values)}))
+        slopes.append(link.slope(values)[:, None] * gradients)
+    return Quantities(assemble([query.labels for query in queries], tables), np.vstack(slopes))
+
+
+def guessed_rates(experiment: Experiment, point: Array) -> Quantities:
+    """Return the rows of a fit's ``rates``."""
+    totals = Recaptures(experiment.separate).totals()
+    return _evaluate(rate_queries(experiment.spec, totals, None), point)
+
+
+def guessed_retention(
+    experiment: Experiment, point: Array, times: Numbers, tags: Tags
+) -> Quantities:
+    """Return the rows of a fit's ``retention``."""
+    spec = experiment.spec
+    totals = Recaptures(experiment.separate).totals()
+    queries = [
+        Animals(spec, totals, each, None).query(read_ages(times)) for each in read_tags(spec, tags)
+    ]
+    return _evaluate(queries, point)
+
+
+def _target_gradients(
+    experiment: Experiment, point: Array, target: Target, *, relative: bool
+) -> Array:
+    """Return the gradients of the named parameters, or of their logs, and of named coefficients."""
+    table, gradients = guessed_rates(experiment, point)
+    if relative:
+        gradients = gradients / np.maximum(np.abs(table[["guess"]].to_numpy()), 1e-100)
+    if target is None:
+        return gradients
+    names = [*table["parameter"], *experiment.spec.names]
+    wanted = list(np.ravel(target))
+    if not wanted or not set(wanted) <= set(names):
+        raise TagLossError(
+            f"target={target!r} must name some of {listing(dict.fromkeys(names), 40)}."
+        )
+    return np.vstack([gradients, experiment.spec.transform])[np.isin(names, wanted)]
+
 
 # With fewer expected returns that show a lost tag, large-sample theory is a rough guide only.
 _FEW_LOSSES = 10
@@ -41,15 +110,16 @@ _ADVICE = (
 class Plan:
     """`point` is the guessed truth in the scaled coefficients, and `count` the planned lots."""
 
-    def __init__(self, experiment: Experiment, guesses: Any) -> None:
-        self.experiment, self.count = experiment, experiment.lots.count
+    def __init__(self, experiment: Experiment, guesses: Mapping[str, float] | pd.Series) -> None:
+        self.experiment = experiment
+        self.count = experiment.lots.count
         self.params = read_guesses(experiment.spec, guesses)
         self.point = np.linalg.solve(experiment.spec.transform, self.params.to_numpy())
         self._chances = experiment.chances(self.point)
 
-    def with_lots(self, lots: Lots, groups: Any) -> Plan:
+    def with_lots(self, lots: Lots, groups: int | None) -> Plan:
         """Return the same truth and analysis for other lots, which `groups` share evenly."""
-        experiment = Experiment(lots, replace(self.experiment.analysis, groups=groups))
+        experiment = Experiment(lots, replace(self.experiment.fit, groups=groups))
         # Coefficients are relative to a first level, so other levels would change their meaning.
         if _levels(experiment) != _levels(self.experiment):
             raise TagLossError(
@@ -64,7 +134,8 @@ class Plan:
 
     def expected_returns(self) -> pd.DataFrame:
         """Return the mean number of each lot's returns with each outcome."""
-        experiment, records = self.experiment, self.experiment.separate.records
+        experiment = self.experiment
+        records = experiment.separate.records
         outcome, _ = pd.factorize(experiment.lot * len(records.labels) + records.recaptured)
         first = np.unique(outcome, return_index=True)[1]
         table = experiment.lots.table(self.count)[[*experiment.lots.strata, "released"]]
@@ -81,14 +152,17 @@ class Plan:
         losses = returns[records.released != records.recaptured].sum()
         groups = self.experiment.groups
         each = losses / groups.number
-        if 0 < losses < _FEW_LOSSES or 0 < each < _FEW_LOSSES_A_GROUP:
+        if 0 < losses < _FEW_LOSSES:
             few = f"{losses:.2g} animals"
-            few = few if losses < _FEW_LOSSES else f"{each:.2g} animals for each {groups.name}"
-            warn(
-                f"Only {few} are expected back short of a tag, too few for "
-                "large-sample standard errors and power. Check the plan by fitting simulate().",
-                ApproximationWarning,
-            )
+        elif 0 < each < _FEW_LOSSES_A_GROUP:
+            few = f"{each:.2g} animals for each {groups.name}"
+        else:
+            return
+        warn(
+            f"Only {few} are expected back short of a tag, too few for large-sample standard "
+            "errors and power. Check the plan by fitting simulate().",
+            ApproximationWarning,
+        )
 
     def precision(self) -> Precision:
         """Return what the planned lots will tell."""
@@ -101,13 +175,13 @@ class Plan:
         self.warn_if_sparse(self.count)
         return float(-np.expm1(statistic.log_miss(alpha)))
 
-    def _test(self, null: Formulas, alpha: float) -> Test:
+    def _test(self, null: Formulas, alpha: float) -> LikelihoodRatioTest:
         check_alpha(alpha)
-        return Test(self.experiment, self.point, null)
+        return LikelihoodRatioTest(self.experiment, self.point, null)
 
     def _variances(self, target: Target, count: Array, relative: bool) -> Callable[[Array], Array]:
         """Return the target's variances for any lots, once sure that `count` can estimate it."""
-        gradients = target_gradients(self.experiment, self.point, target, relative=relative)
+        gradients = _target_gradients(self.experiment, self.point, target, relative=relative)
 
         def variances(numbers: Array) -> Array:
             return self._information.precision(numbers).variances(gradients)
@@ -134,13 +208,14 @@ class Plan:
         check_positive("power", power)
         if not alpha < power < 1:
             raise TagLossError(f"power={power!r} must lie between alpha and 1, such as 0.8.")
-        statistic, goal = _testable(test, self.count, differing=True), np.log1p(-power)
+        statistic = _testable(test, self.count, differing=True)
         if self.experiment.groups.name is not None:
             return self._enough(
                 lambda count: np.exp(_testable(test, count).log_miss(alpha)),
                 1 - power,
                 "chance of missing the difference",
             )
+        goal = np.log1p(-power)
         enough = 1 / statistic.shift
         while statistic.log_miss(alpha, enough) > goal:
             enough *= 2
@@ -153,6 +228,7 @@ class Plan:
     def _enough(self, measure: Callable[[Array], float], goal: float, what: str) -> Array:
         """Scale the lots until `measure` falls to `goal`, which the number of groups may forbid."""
         groups = self.experiment.groups
+        # The factor that leaves each group one animal.
         least = groups.number / self.count.sum()
 
         @cache
@@ -160,19 +236,25 @@ class Plan:
             return measure(self.count * least * np.exp(log_size)) - goal
 
         sizes = np.log([1, 30, 1e3, 3e4, 1e6])
-        if (floor := excess(sizes[-1])) > 0:
+        floor = excess(sizes[-1])
+        if floor > 0:
             raise TagLossError(
                 f"With {groups.number} groups of {groups.name}, even a million animals in each "
                 f"leave the {what} at {floor + goal:.3g}, above {goal:.3g}. Share the releases "
                 "among more groups, or ask for less."
             )
-        k = next(k for k in reversed(range(len(sizes))) if not k or excess(sizes[k - 1]) > 0)
-        size = brentq(excess, sizes[k - 1], sizes[k], xtol=1e-6) if k else 0.0
+        size = 0.0
+        for larger, smaller in itertools.pairwise(sizes[::-1]):
+            if excess(smaller) > 0:
+                size = brentq(excess, smaller, larger, xtol=1e-6)
+                break
         return self._scaled(least * np.exp(size + 1e-6))
 
     def _scaled(self, factor: float) -> Array:
+        """Multiply the lots, and round up. A lot that has animals keeps at least one."""
         check_countable(factor * self.count.sum())
-        return np.maximum(np.ceil(self.count * factor - 1e-6), self.count > 0)
+        least = np.where(self.count > 0, 1, 0)
+        return np.maximum(np.ceil(self.count * factor - 1e-6), least)
 
     def best_count(
         self, choices: Choices, budget: float, target: Target, null: Formulas, alpha: float
@@ -197,14 +279,17 @@ class Plan:
         return choices.spread(best)
 
 
-def _levels(experiment: Experiment) -> tuple[Any, ...]:
-    spec = experiment.spec
-    factors = [f for design in spec.designs.values() for f in design.factors.values()]
-    levels = [None if f.levels is None else list(f.levels) for f in factors]
-    return sorted(spec.parameters.curves), levels
+def _levels(experiment: Experiment) -> list[object]:
+    """Return the tag types and the levels of each factor."""
+    levels: list[object] = [sorted(experiment.spec.parameters.curves)]
+    for design in experiment.spec.designs.values():
+        for factor in design.factors.values():
+            levels.append(None if factor.levels is None else list(factor.levels))
+    return levels
 
 
-def _testable(test: Test, count: Array, *, differing: bool = False) -> Statistic:
+def _testable(test: LikelihoodRatioTest, count: Array, *, differing: bool = False) -> Statistic:
+    """Return the law of a test that these lots can make, and if `differing`, has power."""
     statistic = test.statistic(count)
     if statistic is None:
         raise IdentifiabilityError(

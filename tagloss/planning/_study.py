@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +13,14 @@ from tagloss._columns import match_column
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._design.queries import Tags
 from tagloss._errors import TagLossError, check_choice
-from tagloss._formulas.adapter import capture
+from tagloss._formulas.adapter import Environment, capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._recaptures.releases import ReleaseTable, Strata
-from tagloss.planning import _targets
+from tagloss._types import Numbers, Seed
 from tagloss.planning._budget import read_choices
-from tagloss.planning._experiment import Analysis, Experiment
+from tagloss.planning._experiment import Experiment, PlannedFit
 from tagloss.planning._lots import read_lots
-from tagloss.planning._plan import Plan
-from tagloss.planning._targets import Target
+from tagloss.planning._plan import Plan, Target, guessed_rates, guessed_retention
 
 
 class Study:
@@ -66,7 +64,7 @@ class Study:
     Barrowman, N. J. and Myers, R. A. (1996). Estimating tag-shedding rates for experiments with
     multiple tag types. Biometrics 52, 1410-1416.
 
-    Wetherall, J. A. (1982). Analysis of double-tagging experiments. Fishery Bulletin 80, 687-701.
+    Wetherall, J. A. (1982). PlannedFit of double-tagging experiments. Fishery Bulletin 80, 687-701.
 
     Examples
     --------
@@ -101,7 +99,7 @@ class Study:
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         permanent: bool = False,
-        eval_env: Any = 0,
+        eval_env: int | Mapping[str, object] | Environment = 0,
         groups: int | None = None,
     ) -> None:
         check_choice("likelihood", likelihood, ("simultaneous", "conditional"))
@@ -113,14 +111,22 @@ class Study:
             "duration": duration,
             "reporting": reporting,
         }
-        pooled = likelihood == "simultaneous"
-        analysis = Analysis(
-            formula, curve, copy.copy(fixed), bool(permanent), pooled, capture(eval_env), groups
+        simultaneous = likelihood == "simultaneous"
+        fit = PlannedFit(
+            formula,
+            curve,
+            copy.copy(fixed),
+            bool(permanent),
+            simultaneous,
+            capture(eval_env),
+            groups,
         )
         lots = read_lots(releases, strata, self._fishery)
-        experiment = Experiment(lots, analysis)
-        if breaks := experiment.spec.rule.breaks:
-            experiment = Experiment(lots, replace(analysis, breaks=breaks))
+        experiment = Experiment(lots, fit)
+        # Only a built model tells at which ages the integral over time must be cut.
+        breaks = experiment.spec.rule.breaks
+        if breaks:
+            experiment = Experiment(lots, replace(fit, breaks=breaks))
         self._plan = Plan(experiment, guesses)
         if groups is not None and self._names_groups(releases):
             raise TagLossError(
@@ -180,11 +186,11 @@ class Study:
         if self._names_groups(releases):
             strata.append(str(name))
         elif groups is None:
-            groups = experiment.analysis.groups
+            groups = experiment.fit.groups
         other._plan = self._plan.with_lots(read_lots(releases, strata, self._fishery), groups)
         return other
 
-    def simulate(self, seed: Any = None) -> pd.DataFrame:
+    def simulate(self, seed: Seed = None) -> pd.DataFrame:
         """Simulate the whole experiment: deaths, captures, shedding and reporting.
 
         Parameters
@@ -210,7 +216,7 @@ class Study:
         """
         return self._plan.expected_returns()
 
-    def standard_errors(self, times: Any = None, tags: Tags = None) -> pd.DataFrame:
+    def standard_errors(self, times: Numbers | None = None, tags: Tags = None) -> pd.DataFrame:
         """Return standard errors from the expected information.
 
         Parameters
@@ -231,11 +237,10 @@ class Study:
         plan = self._plan
         if times is None and tags is not None:
             raise TagLossError("tags= asks for the precision of retention. Give times too.")
-        table, gradients = (
-            _targets.rates(plan.experiment, plan.point)
-            if times is None
-            else _targets.retention(plan.experiment, plan.point, times, tags)
-        )
+        if times is None:
+            table, gradients = guessed_rates(plan.experiment, plan.point)
+        else:
+            table, gradients = guessed_retention(plan.experiment, plan.point, times, tags)
         precision = plan.precision()
         table = table.assign(se=np.sqrt(precision.variances(gradients)))
         return table.assign(
@@ -352,7 +357,7 @@ class Study:
         _check_one_aim(target, null)
         experiment = self._plan.experiment
         choices = read_choices(experiment.lots, experiment.spec, budget, costs, exclude, minimum)
-        plan = self._plan.with_lots(choices.lots, experiment.analysis.groups)
+        plan = self._plan.with_lots(choices.lots, experiment.fit.groups)
         count = plan.best_count(choices, budget, target, null, alpha)
         plan.warn_if_sparse(count)
         return choices.lots.table(count)
