@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.special import expit, logit
 
+from tagloss._arrays import Array
+from tagloss._design.fit_checks import read_c_hat
 from tagloss._design.queries import Tags
 from tagloss._errors import (
     ApproximationWarning,
@@ -22,11 +24,13 @@ from tagloss._errors import (
 )
 from tagloss._formulas import syntax
 from tagloss._formulas.adapter import capture
-from tagloss._results.comparisons import check_comparable
-from tagloss._results.core import criteria
-from tagloss._results.fit_checks import read_c_hat
+from tagloss._results.comparisons import CRITERIA, check_comparable, criteria
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import setup_of, view_of
+from tagloss._types import Exog, Numbers
+
+if TYPE_CHECKING:
+    from tagloss._models.base import TagLossModel
 
 Fits = Mapping[str, TagLossResults]
 _MOST_SUBMODELS = 1024
@@ -57,39 +61,38 @@ def compare(
     if not isinstance(fits, Mapping) or not fits:
         raise TagLossError('compare takes a dict of fits by name, as in {"constant": res}.')
     criterion = (criterion or "qaic").lower()
-    check_choice("criterion", criterion, ("aic", "aicc", "qaic", "qaicc", "bic"))
+    check_choice("criterion", criterion, CRITERIA)
     check_comparable({repr(name): fit for name, fit in fits.items()})
-    c_hat = _shared_c_hat(fits, c_hat)
-    rows = [
-        {"llf": x.llf, "parameters": x.df_model, **criteria(x.llf, x.df_model, x.nobs, c_hat)}
-        for x in fits.values()
-    ]
+    c_hat = _shared_c_hat(fits) if c_hat is None else read_c_hat(c_hat)
+    rows = []
+    for fit in fits.values():
+        own_criteria = criteria(fit.llf, fit.df_model, fit.nobs, c_hat)
+        rows.append({"llf": fit.llf, "parameters": fit.df_model, **own_criteria})
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"))
     if not np.isfinite(table[criterion]).any():
         raise TagLossError(f"There are too few animals for {criterion}. Use aic or qaic.")
     table["delta"] = table[criterion] - table[criterion].min()
-    table["weight"] = np.exp(-table["delta"] / 2) / np.exp(-table["delta"] / 2).sum()
+    relative_likelihood = np.exp(-table["delta"] / 2)
+    table["weight"] = relative_likelihood / relative_likelihood.sum()
     table.attrs["c_hat"] = c_hat
     return table.sort_values("delta", kind="stable")
 
 
-def _shared_c_hat(fits: Fits, given: Any) -> float:
-    if given is not None:
-        return read_c_hat(given)
-    scales = sorted({fit.scale for fit in fits.values()})
-    if len(scales) > 1:
+def _shared_c_hat(fits: Fits) -> float:
+    c_hats = {fit.scale for fit in fits.values()}
+    if len(c_hats) > 1:
         warn(
-            f"The fits have different values of c-hat, and a ranking needs one, so it uses the "
-            f"largest, {scales[-1]:.4g}. Choose it with c_hat=.",
+            "The fits have different values of c-hat, and a ranking needs one, so it uses the "
+            f"largest, {max(c_hats):.4g}. Choose it with c_hat=.",
             ApproximationWarning,
         )
-    return float(scales[-1])
+    return float(max(c_hats))
 
 
 def average_retention(
     fits: Fits,
-    times: Any,
-    exog: Any = None,
+    times: Numbers,
+    exog: Exog = None,
     tags: Tags = None,
     *,
     c_hat: float | None = None,
@@ -118,58 +121,70 @@ def average_retention(
         from its profile interval. The interval is built on the logit scale.
     """
     ranking = compare(fits, c_hat, criterion=criterion)
-    weights, c_hat = ranking["weight"][list(fits)].to_numpy(), ranking.attrs["c_hat"]
-    exog = _groups(fits) if exog is None else exog
-    quantile, tables = stats.norm.isf(alpha / 2), []
+    weights = ranking["weight"][list(fits)].to_numpy()
+    shared_c_hat = ranking.attrs["c_hat"]
+    if exog is None:
+        exog = _groups_of_all(fits)
+    tables = []
     for fit in fits.values():
-        view = view_of(fit if c_hat == fit.scale else fit.with_c_hat(c_hat))
-        method = "auto" if view.inference.on_boundary else "wald"
-        table = view.answer(view.retention_queries(times, exog, tags), alpha, method)
-        table = table.drop(columns="at_boundary")
-        if fit.at_boundary.any():
-            reach = np.maximum(
-                table["upper"] - table["estimate"], table["estimate"] - table["lower"]
-            )
-            table["se"] = reach / quantile
-        tables.append(table)
-    estimates, errors = (np.array([table[name] for table in tables]) for name in ("estimate", "se"))
+        widened = fit if fit.scale == shared_c_hat else fit.with_c_hat(shared_c_hat)
+        tables.append(_retention(widened, times, exog, tags, alpha))
+
+    estimates = np.array([table["estimate"] for table in tables])
+    errors = np.array([table["se"] for table in tables])
     mean = np.clip(weights @ estimates, 0, 1)
     error = np.sqrt(weights @ (errors**2 + (estimates - mean) ** 2))
-    inside = (mean > 1e-12) & (mean < 1 - 1e-12)
-    with np.errstate(all="ignore"):
-        half = quantile * error / (mean * (1 - mean))
-        limits = [
-            np.where(
-                inside,
-                expit(logit(mean) + side * half),
-                np.clip(mean + side * quantile * error, 0, 1),
-            )
-            for side in (-1, 1)
-        ]
-    result = tables[0].assign(estimate=mean, se=error, lower=limits[0], upper=limits[1])
+    half_width = stats.norm.isf(alpha / 2) * error
+    result = tables[0].assign(
+        estimate=mean, se=error, lower=_limit(mean, -half_width), upper=_limit(mean, half_width)
+    )
     result.attrs.clear()
     return result
 
 
-def _groups(fits: Fits) -> pd.DataFrame | None:
+def _retention(
+    fit: TagLossResults, times: Numbers, exog: Exog, tags: Tags, alpha: float
+) -> pd.DataFrame:
+    """Return one fit's retention, with a standard error even at a boundary."""
+    view = view_of(fit)
+    method = "auto" if view.inference.on_boundary else "wald"
+    table = view.answer(view.retention_queries(times, exog, tags), alpha, method)
+    if fit.at_boundary.any():
+        above = table["upper"] - table["estimate"]
+        below = table["estimate"] - table["lower"]
+        table["se"] = np.maximum(above, below) / stats.norm.isf(alpha / 2)
+    return table.drop(columns="at_boundary")
+
+
+def _limit(chance: Array, step: Array) -> Array:
+    """Take a step from a chance on the logit scale, or on its own scale if it is 0 or 1."""
+    inside = (chance > 1e-12) & (chance < 1 - 1e-12)
+    with np.errstate(all="ignore"):
+        on_logit_scale = expit(logit(chance) + step / (chance * (1 - chance)))
+    return np.where(inside, on_logit_scale, np.clip(chance + step, 0, 1))
+
+
+def _groups_of_all(fits: Fits) -> pd.DataFrame | None:
     """Return default covariates that serve every fit."""
     grids = [setup_of(fit).totals.grid for fit in fits.values()]
-    groups, *others = sorted(grids, key=lambda grid: grid.shape[::-1], reverse=True)
+    # Start from the fit with the most covariates, and cross its groups with what it lacks.
+    groups, *others = sorted(grids, key=lambda grid: (len(grid.columns), len(grid)), reverse=True)
     for grid in others:
-        if absent := [name for name in grid if name not in groups]:
+        absent = [name for name in grid if name not in groups]
+        if absent:
             groups = groups.merge(grid[absent].drop_duplicates(), how="cross")
     return None if groups.columns.empty else groups
 
 
 def fit_submodels(
-    model: Callable[..., Any],
+    model: Callable[..., TagLossModel],
     formula: str | Sequence[str],
     data: pd.DataFrame,
     *,
     vary: str | Sequence[str] | None = None,
     intercept: bool = False,
-    eval_env: Any = 0,
-    **options: Any,
+    eval_env: object = 0,
+    **options: object,
 ) -> dict[str, TagLossResults]:
     """Fit every model made of some of a formula's terms, to the same rows.
 
@@ -198,32 +213,56 @@ def fit_submodels(
         By formula, ready for `compare`. A model that cannot be identified is left out, with a
         warning.
     """
-    formulas, options = syntax.parse(formula), {**options, "eval_env": capture(eval_env)}
-    names = [each.name for each in formulas]
-    varied = names if vary is None else [vary] if isinstance(vary, str) else list(vary)
-    if set(varied) - set(names):
-        raise FormulaError(f"vary={vary!r} must be among the left sides {names}.")
-    if sum(len(f.terms) - 1 + intercept for f in formulas if f.name in varied) > np.log2(
-        _MOST_SUBMODELS
-    ):
-        raise FormulaError(f"That is more than {_MOST_SUBMODELS:,} models. Name fewer in vary=.")
-    complete = setup_of(model(formula, data, **options)).problem.used
+    options["eval_env"] = capture(eval_env)
+    candidates = _submodels(syntax.parse(formula), vary, intercept)
+    complete_rows = setup_of(model(formula, data, **options)).problem.used
     options.pop("subset", None)
-    choices = [_subsets(f, intercept) if f.name in varied else [str(f)] for f in formulas]
     fits = {}
-    for text in map("; ".join, itertools.product(*choices)):
+    for text in candidates:
         try:
-            fits[text] = model(text, complete, **options).fit()
+            fits[text] = model(text, complete_rows, **options).fit()
         except (IdentifiabilityError, FormulaError) as error:
             warn(f"Left out '{text}': {error}", UserWarning)
     return fits
 
 
+def _submodels(
+    formulas: Sequence[syntax.Formula], vary: str | Sequence[str] | None, intercept: bool
+) -> list[str]:
+    """Return the formulas of each submodel, as text."""
+    left_sides = [formula.name for formula in formulas]
+    if vary is None:
+        varied = left_sides
+    elif isinstance(vary, str):
+        varied = [vary]
+    else:
+        varied = list(vary)
+    if set(varied) - set(left_sides):
+        raise FormulaError(f"vary={vary!r} must be among the left sides {left_sides}.")
+    optional_terms = sum(len(formula.terms) for formula in formulas if formula.name in varied)
+    if not intercept:
+        optional_terms -= len(set(varied))
+    if 2**optional_terms > _MOST_SUBMODELS:
+        raise FormulaError(f"That is more than {_MOST_SUBMODELS:,} models. Name fewer in vary=.")
+
+    choices = []
+    for formula in formulas:
+        if formula.name in varied:
+            choices.append(_subsets(formula, intercept))
+        else:
+            choices.append([str(formula)])
+    return ["; ".join(chosen) for chosen in itertools.product(*choices)]
+
+
 def _subsets(formula: syntax.Formula, intercept: bool) -> list[str]:
-    terms, texts = [term for term in formula.terms if not any(map(syntax.is_offset, term))], []
+    """Return each formula of some of these terms, in which no interaction lacks its parts."""
+    terms = [term for term in formula.terms if not any(map(syntax.is_offset, term))]
+    # The intercept is the term without factors, and so a part of every other, unless it may go.
+    parts = [term for term in terms if term or not intercept]
+    texts = []
     for size in range(1, len(terms) + 1):
         for chosen in itertools.combinations(terms, size):
-            absent = [term for term in terms if term not in chosen and (term or not intercept)]
-            if not any(set(a) < set(c) for a in absent for c in chosen):
+            absent = [part for part in parts if part not in chosen]
+            if not any(set(part) < set(term) for part in absent for term in chosen):
                 texts.append(str(formula.keeping(chosen)))
     return texts

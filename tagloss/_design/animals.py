@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ import pandas as pd
 from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._checked_records import Rows
-from tagloss._design.chances import OfOutcomes, since_tagging
+from tagloss._design import chances
+from tagloss._design.chances import OfOutcomes
 from tagloss._design.layout import Kind, Layout
 from tagloss._design.queries import (
     Query,
@@ -28,28 +29,29 @@ from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
 from tagloss._errors import TagLossError, listing
 from tagloss._formulas.syntax import TAG_STATES
-from tagloss._inference.quantities import Quantity
+from tagloss._inference.quantities import Quantity, Transformed, WeightedSum
 from tagloss._labels import Combination, tag_type
 from tagloss._numerics.jet import Jet
 from tagloss._retention.blocks import Block
+from tagloss._types import Exog, Numbers
 
 
 def read_tags(spec: Specification, tags: Tags) -> list[Combination]:
     """Read ``tags=``; the default is each single type."""
-    parameters = spec.parameters
-    if not parameters.curves:
+    types = spec.parameters.curves
+    if not types:
         raise TagLossError("This fit has no tags, so nothing is shed. For survival, use rates().")
     if tags is None:
-        return [(tag,) for tag in parameters.curves]
-    combinations = [
-        parameters.notation.parse(x) for x in ([tags] if isinstance(tags, str) else tags)
-    ]
-    if not combinations or not all(c and set(c) <= set(parameters.curves) for c in combinations):
-        raise TagLossError(f"tags={tags!r} must combine the types {listing(parameters.curves)}.")
+        return [(tag,) for tag in types]
+    labels = [tags] if isinstance(tags, str) else tags
+    combinations = [spec.parameters.notation.parse(label) for label in labels]
+    unknown = set().union(*combinations) - set(types)
+    if unknown or not combinations or not all(combinations):
+        raise TagLossError(f"tags={tags!r} must combine the types {listing(types)}.")
     return combinations
 
 
-def read_ages(times: Any, name: str = "times") -> Array:
+def read_ages(times: Numbers, name: str = "times") -> Array:
     """Read tag ages given as an argument."""
     ages = _columns.read_times(pd.Series(np.ravel(times), name=name))
     if not len(ages) or np.isnan(ages).any():
@@ -59,20 +61,19 @@ def read_ages(times: Any, name: str = "times") -> Array:
 
 def _without_tags(spec: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     """Keep exog from labelling a row with tags that the row is not about."""
-    used = {name for design in spec.designs.values() for name in design.variables}
-    claims = [name for name in TAG_STATES if name in frame and name in used]
-    for name in {"tag", "tags"} & set(frame.columns) - used:
-        if set(map(tag_type, frame[name])) <= set(spec.parameters.curves):
-            claims.append(name)
-    if claims:
+    in_formulas = {name for design in spec.designs.values() for name in design.variables}
+    misleading = [name for name in TAG_STATES if name in frame and name in in_formulas]
+    for name in ("tag", "tags"):
+        unused = name in frame and name not in in_formulas
+        if unused and set(map(tag_type, frame[name])) <= set(spec.parameters.curves):
+            misleading.append(name)
+    if misleading:
         raise TagLossError(
-            f"exog cannot set {listing(claims)} here. Say how the animal was tagged with tags=, as "
-            'in tags="B" or tags="AB".'
+            f"exog cannot set {listing(misleading)} here. Say how the animal was tagged with "
+            'tags=, as in tags="B" or tags="AB".'
         )
-    return frame.drop(
-        columns=list({"released", "recaptured", "time", "tags"} - (used - {"time"})),
-        errors="ignore",
-    )
+    of_records = [name for name in ("released", "recaptured", "tags") if name not in in_formulas]
+    return frame.drop(columns=["time", *of_records], errors="ignore")
 
 
 class Animals:
@@ -81,40 +82,51 @@ class Animals:
     `alone` is None, unless a single tag is asked about on its own (1) or in company (0).
     """
 
-    def __init__(self, spec: Specification, totals: Totals, tags: Combination, exog: Any) -> None:
-        self._spec, self._timeless, self.tags = spec, totals.timeless, tags
+    def __init__(self, spec: Specification, totals: Totals, tags: Combination, exog: Exog) -> None:
+        self._spec = spec
+        self._timeless = totals.timeless
+        self.tags = tags
         self.label = spec.parameters.notation.format(tags)
         self.alone: int | None = None
         self.layout = Layout(spec.parameters, Kind((tags,)), reporting=False)
         self.formulas, self.needed = needed_columns(spec, self.layout.slots)
-        supplied = {x for name in self.formulas for state in totals.states[name] for x in state}
-        if changing := sorted(supplied & set(self.needed) - set(totals.grid)):
+        self._check_one_curve(totals)
+        if exog is None:
+            self.frame = default_frame(spec, totals.grid, self.formulas, self.needed)
+        else:
+            self.frame = _without_tags(spec, new_frame(exog)).reset_index(drop=True)
+        self._covariates = covariates_of(spec, self.frame, self.needed)
+        self._groups = groups_in(spec, self.frame)
+
+    def _check_one_curve(self, totals: Totals) -> None:
+        """Refuse shedding that depends on a variable of the intervals, such as the occasion."""
+        supplied: set[str] = set()
+        for formula in self.formulas:
+            supplied.update(*totals.states[formula])
+        changing = sorted(supplied.intersection(self.needed).difference(totals.grid))
+        if changing:
             raise TagLossError(
                 f"Shedding changes with {listing(changing)}, so there is no one retention curve. "
                 "rates() gives the rate in each interval. For a curve over tag age, fit with "
                 "curve=, such as 'weibull' or Piecewise(breaks)."
             )
-        if exog is None:
-            self.frame = default_frame(spec, totals.grid, self.formulas, self.needed)
-        else:
-            self.frame = _without_tags(spec, new_frame(exog)).reset_index(drop=True)
-        self._values = covariates_of(spec, self.frame, self.needed)
-        self._groups = groups_in(spec, self.frame)
 
     def in_each_state(self) -> list[Animals]:
         """Return a single tag on its own and in company, if its hazard tells those apart."""
-        used = (self._spec.designs[name].variables for name in self.formulas)
-        if len(self.tags) > 1 or not any("alone" in variables for variables in used):
+        uses_alone = any("alone" in self._spec.designs[name].variables for name in self.formulas)
+        if len(self.tags) > 1 or not uses_alone:
             return [self]
-        states = [copy.copy(self), copy.copy(self)]
-        states[0].alone, states[1].alone = 1, 0
-        return states
+        on_its_own = copy.copy(self)
+        on_its_own.alone = 1
+        in_company = copy.copy(self)
+        in_company.alone = 0
+        return [on_its_own, in_company]
 
     def one(self, row: int) -> Animals:
         """Return the animals of one row."""
         other = copy.copy(self)
         other.frame = self.frame.iloc[[row]].reset_index(drop=True)
-        other._values = {name: column[[row]] for name, column in self._values.items()}
+        other._covariates = {name: column[[row]] for name, column in self._covariates.items()}
         other._groups = None if self._groups is None else self._groups[[row]]
         return other
 
@@ -123,52 +135,80 @@ class Animals:
         """Whether predictions are averages over the groups of a random effect."""
         return bool(self.layout.effects) and self._groups is None
 
+    def cross(self, ages: Array) -> tuple[Array, Array]:
+        """Pair each row of `frame` with each age. Return the row and the age of each pair."""
+        rows = np.arange(len(self.frame))
+        return np.repeat(rows, len(ages)), np.tile(ages, len(rows))
+
     def block(self, row: Array, time: Array, entry: Array | None = None) -> Block:
-        """Return a block whose rows take their covariates from the given rows of `frame`."""
+        """Return a block of tags that are followed from tagging, or from `entry`, until `time`.
+
+        Each of its rows takes its covariates from the given `row` of `frame`.
+        """
         if self._timeless and (time > 1).any():
             raise TagLossError(
                 "A fit with time=None knows only its one period, which is time 1. Use retention(1)."
             )
         rows = Rows(
-            {name: column[row] for name, column in self._values.items()},
-            time,
-            np.zeros(len(row)) if entry is None else entry,
-            np.ones(len(row), dtype=bool),
-            np.zeros(len(row), dtype=int),
-            [{self.tags: 1.0}],
+            covariates={name: column[row] for name, column in self._covariates.items()},
+            time=time,
+            entry=np.zeros(len(row)) if entry is None else entry,
+            permanent=np.ones(len(row), dtype=bool),
+            pool=np.zeros(len(row), dtype=int),
+            pools=[{self.tags: 1.0}],
         )
         kind = Kind((self.tags,), fresh=entry is None, company=self.alone == 0)
         return self._spec.retention_block(kind, rows)
 
     def breaks(self, stop: float) -> Array:
         """Return the tag ages up to `stop` at which the hazard of some row may jump or kink."""
-        spec, ends = self._spec, np.full(len(self.frame), stop)
-        own = spec.row_breaks(self.layout.slots, self._values, 0 * ends, ends)
-        ages = np.concatenate([np.arange(1, stop) if spec.yearly else spec.rule.breaks, *own])
+        spec = self._spec
+        stops = np.full(len(self.frame), stop)
+        shared = np.arange(1, stop) if spec.yearly else spec.rule.breaks
+        own = spec.row_breaks(self.layout.slots, self._covariates, np.zeros_like(stops), stops)
+        ages = np.concatenate([shared, *own])
         return np.unique(ages[ages < stop])
 
     def quantity(
-        self, blocks: tuple[Block, ...], chances: Callable[..., Sequence[Jet]]
+        self, blocks: tuple[Block, ...], log_chances: Callable[..., Sequence[Jet]]
     ) -> OfOutcomes:
         """Return the log cumulative hazard that some log chances of the blocks' outcomes give."""
         effects = len(self._spec.parameters.random)
-        return OfOutcomes(blocks, chances, effects, self._groups is not None)
+        return OfOutcomes(blocks, log_chances, effects, given=self._groups is not None)
 
-    def labels(self, row: Array, **first: Any) -> pd.DataFrame:
+    def labels(self, row: Array, **first_columns: Array) -> pd.DataFrame:
         """Return the label columns for the given rows of `frame`."""
-        own = {**first, "tags": self.label, **({} if self.alone is None else {"alone": self.alone})}
+        own = pd.DataFrame({**first_columns, "tags": self.label}, index=range(len(row)))
+        if self.alone is not None:
+            own["alone"] = self.alone
         covariates = self.frame.iloc[row]
         if self.averaged:
             covariates = covariates.assign(**{str(self._spec.parameters.group): "average"})
-        return beside(pd.DataFrame(own, index=range(len(row))), covariates)
+        return beside(own, covariates)
 
-    def ask(self, row: Array, quantity: Quantity, link: str, **first: Any) -> Query:
-        """Label a quantity whose rows are for the given rows of `frame`."""
+    def labelled(self, row: Array, quantity: Quantity, link: str, **first_columns: Array) -> Query:
+        """Return the query of a quantity whose rows are for the given rows of `frame`."""
         groups = None if self._groups is None else self._groups[row]
-        return Query(self.labels(row, **first), quantity, link, groups)
+        return Query(self.labels(row, **first_columns), quantity, link, groups)
 
     def query(self, times: Array, link: str = "kept") -> Query:
         """Return the log cumulative hazard, at each time for each row of `frame`."""
-        row, place = np.divmod(np.arange(len(self.frame) * len(times)), len(times))
-        quantity = self.quantity((self.block(row, times[place]),), since_tagging)
-        return self.ask(row, quantity, link, time=times[place])
+        row, time = self.cross(times)
+        quantity = self.quantity((self.block(row, time),), chances.since_tagging)
+        return self.labelled(row, quantity, link, time=time)
+
+    def mean_retention(self, ages: Array, weights: Array, *, harmonic: bool = False) -> Query:
+        """Return the weighted mean of retention over some ages, for each row of `frame`.
+
+        For the weighted sum, take ``.times(weights.sum())`` of the query.
+        """
+        # Retention is 1 less the chance of loss, and its reciprocal is 1 plus the odds of loss.
+        if harmonic:
+            term = chances.odds_of_loss
+            to_link = chances.log_hazard_from_odds
+        else:
+            term = chances.chance_of_loss
+            to_link = chances.log_hazard_from_chance
+        at_each_age = self.quantity((self.block(*self.cross(ages)),), chances.since_tagging)
+        mean = WeightedSum(replace(at_each_age, function=term), weights / weights.sum())
+        return self.labelled(np.arange(len(self.frame)), Transformed(mean, to_link), "kept")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,8 @@ from tagloss._retention.outcomes import Outcomes
 
 # Nodes for each effect in an average over groups, with one effect and with two.
 _NODES = (61, 21)
+# The least log chance of reaching an age that still weighs the groups of a random effect.
+_LEAST_LOG_WEIGHT = -500
 
 
 def over_groups(
@@ -32,33 +33,56 @@ def over_groups(
 ) -> Sequence[Jet]:
     """Return log chances, which ``logs(blocks, predictors)`` gives for any one group.
 
-    They are averaged over the random `effects`, unless those are `given` as the last coefficients.
+    They are averaged over the random effects, of which there are `effects`, unless those are
+    `given` as the last coefficients. `coefficients` has the shape (coefficients,) or
+    (coefficients, rows), and each jet has a value for each row.
     """
     if not effects:
         return logs(blocks, [block.evaluate(coefficients, variables) for block in blocks])
     if given:
         places = range(len(coefficients) - effects, len(coefficients))
         own = [variables.new(coefficients[k], slice(k, k + 1)) for k in places]
-        return logs(blocks, [x.evaluate(coefficients, variables, own, scale=False) for x in blocks])
+        predictors = [block.evaluate(coefficients, variables, own, scale=False) for block in blocks]
+        return logs(blocks, predictors)
     nodes, weights = normal_rule(_NODES[effects - 1], effects)
-    blocks, each = [block.layered for block in blocks], [Jet(row[:, None]) for row in nodes]
-    found = logs(blocks, [block.evaluate(coefficients, variables, each) for block in blocks])
-    return [jet.log_average(x, weights[:, None]) for x in found]
+    at_nodes = [Jet(row[:, None]) for row in nodes]
+    blocks = [block.layered for block in blocks]
+    predictors = [block.evaluate(coefficients, variables, at_nodes) for block in blocks]
+    return [jet.log_average(log, weights[:, None]) for log in logs(blocks, predictors)]
 
 
-def log_cumulative_hazard(lost: Jet, kept: Jet, log_span: Any = jet.ZERO) -> Jet:
+def log_cumulative_hazard(lost: Jet, kept: Jet, log_span: Jet = jet.ZERO) -> Jet:
     """Return ``log(-log S)``, for each unit of a span, from the logs of ``1 - S`` and of S."""
     return jet.log(jet.softplus(lost - kept)) - log_span
 
 
+def chance_of_loss(lost: Jet, kept: Jet) -> Jet:
+    """Return ``1 - S``, from the logs of ``1 - S`` and of S."""
+    return jet.exp(lost)
+
+
 def odds_of_loss(lost: Jet, kept: Jet) -> Jet:
-    """Return ``(1 - S) / S``."""
+    """Return ``(1 - S) / S``, from the logs of ``1 - S`` and of S."""
     return jet.exp(lost - kept)
+
+
+def log_hazard_from_chance(chance: Jet) -> Jet:
+    """Return ``log(-log S)``, from the chance of loss."""
+    return jet.log(-jet.log1mexp(jet.log(chance), relative=True))
+
+
+def log_hazard_from_odds(odds: Jet) -> Jet:
+    """Return ``log(-log S)``, from the odds of loss."""
+    return jet.log(jet.log1p(odds))
 
 
 @dataclass(frozen=True)
 class OfOutcomes(Quantity):
-    """A function of the log `chances` that the outcomes of some blocks give, row by row."""
+    """A `function` of some log chances, row by row.
+
+    `chances` takes the outcomes of each of the `blocks`, and gives the log chances for one group of
+    a random effect. `effects` and `given` are as in `over_groups`.
+    """
 
     blocks: tuple[Block, ...]
     chances: Callable[..., Sequence[Jet]]
@@ -73,20 +97,26 @@ class OfOutcomes(Quantity):
         """Select rows."""
         return replace(self, blocks=tuple(block.take(rows) for block in self.blocks))
 
-    def _logs(self, blocks: Sequence[Block], values: list[list[Jet]]) -> Sequence[Jet]:
-        return self.chances(*(b.outcomes(x)[0] for b, x in zip(blocks, values, strict=True)))
+    def _log_chances(self, blocks: Sequence[Block], predictors: list[list[Jet]]) -> Sequence[Jet]:
+        outcomes = [block.outcomes(own)[0] for block, own in zip(blocks, predictors, strict=True)]
+        return self.chances(*outcomes)
 
     def evaluate(self, points: Array, order: int = 1) -> Evaluation:
         """Return each row at one point, or at its own row of `points`."""
         variables = Variables(order)
         with np.errstate(all="ignore"):
             logs = over_groups(
-                self.blocks, points.T, variables, self.effects, self.given, self._logs
+                self.blocks, points.T, variables, self.effects, self.given, self._log_chances
             )
-            x = self.function(*logs) * np.ones(len(self))
+            result = self.function(*logs) * np.ones(len(self))
             # The floor that stands for a probability of 0 does not move with the coefficients.
-            x = x.chain(x.value, 1.0 * (x.value > IMPOSSIBLE), 0.0)
-            return variables.by_row(x, points.shape[-1], order)
+            slope = np.where(result.value > IMPOSSIBLE, 1.0, 0.0)
+            result = result.chain(result.value, slope, 0.0)
+            return variables.by_row(result, points.shape[-1], order)
+
+    def additive_hazards(self, point: Array) -> list[Array]:
+        """Return the values of each additive hazard, over the rows' spans."""
+        return [hazard for block in self.blocks for hazard in block.additive_hazards(point)]
 
 
 def since_tagging(outcomes: Outcomes) -> tuple[Jet, Jet]:
@@ -95,28 +125,46 @@ def since_tagging(outcomes: Outcomes) -> tuple[Jet, Jet]:
 
 
 def in_a_moment(start: Outcomes, within: Outcomes) -> tuple[Jet, Jet, Jet]:
-    """Return the log chances that one tag goes in a span and that it stays, and the log span."""
+    """Return the log chances that one tag goes in a span and that it stays, and the log span.
+
+    `start` has the outcomes up to the start of the span, and `within` those over it.
+    """
     (path,) = within.paths.values()
     # This only weighs the groups, and a vast hazard would take the digits of the rest.
     reached = start.log_any()
-    reached = reached.chain(np.maximum(reached.value, -500), 1.0 * (reached.value > -500), 0.0)
+    slope = np.where(reached.value > _LEAST_LOG_WEIGHT, 1.0, 0.0)
+    reached = reached.chain(np.maximum(reached.value, _LEAST_LOG_WEIGHT), slope, 0.0)
     lost, kept = since_tagging(within.after(start))
     return reached + lost, reached + kept, Jet(np.log(path.span.stop - path.span.start))
 
 
 def in_a_year(start: Outcomes, end: Outcomes, within: Outcomes) -> tuple[Jet, Jet]:
-    """Return the log chances of losing the last tag in a year, and of keeping one through it."""
+    """Return the log chances of losing the last tag in a year, and of keeping one through it.
+
+    The outcomes are those up to the `start` of the year, up to its `end`, and `within` it.
+    """
     # The first year starts before the tagging, so that it includes immediate loss.
-    later = next(iter(start.paths.values())).span.time > 0
-    if type(end) is not Outcomes:
-        before, after = (jet.softplus(x.log_probability(()) - x.log_any()) for x in (start, end))
-        return jet.log1mexp(before * later - after) - before * later, -after
-    # Summing the ways to lose the last tag keeps the digits of a year with next to no loss.
-    if_later, if_first, ways = jet.log_of(1.0 * later), jet.log_of(1.0 * ~later), []
+    later_year = next(iter(start.paths.values())).span.time > 0
+    if not end.traits.independent:
+        hazard_before = _cumulative_hazard(start) * later_year
+        hazard_after = _cumulative_hazard(end)
+        return jet.log1mexp(hazard_before - hazard_after) - hazard_before, -hazard_after
+
+    # Summing the ways to lose the last tag keeps the digits of a year with next to no loss. Each
+    # way is named by the last tag in the list that went during the year.
+    only_later = jet.log_of(np.where(later_year, 1.0, 0.0))
+    only_first = jet.log_of(np.where(later_year, 0.0, 1.0))
+    ways = []
     for k, tag in enumerate(end.tags):
-        went = start.paths[tag].log_kept + within.paths[tag].log_lost + if_later
-        parts = [jet.logaddexp(went, end.paths[tag].log_lost + if_first)]
+        in_later_year = start.paths[tag].log_kept + within.paths[tag].log_lost + only_later
+        in_first_year = end.paths[tag].log_lost + only_first
+        parts = [jet.logaddexp(in_later_year, in_first_year)]
         parts += [end.paths[other].log_lost for other in end.tags[:k]]
-        parts += [start.paths[other].log_lost + if_later for other in end.tags[k + 1 :]]
+        parts += [start.paths[other].log_lost + only_later for other in end.tags[k + 1 :]]
         ways.append(jet.total(parts))
     return jet.logsumexp(ways), end.log_any()
+
+
+def _cumulative_hazard(outcomes: Outcomes) -> Jet:
+    lost, kept = since_tagging(outcomes)
+    return jet.softplus(lost - kept)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from tagloss._formulas.syntax import TAG_STATES
 from tagloss._inference.quantities import Linear, Quantity
 from tagloss._labels import tag_type
 from tagloss._numerics.quadrature import Rule
+from tagloss._types import Table
 
 Tags = str | Sequence[str] | None
 
@@ -29,18 +29,25 @@ class Query:
     """Rows of labels, and a quantity with a value for each on the scale of `link`.
 
     Where rows are for single `groups` of a random effect, the group's effects follow the
-    coefficients.
+    coefficients. `factors`, if any, multiply each row on the natural scale.
     """
 
     labels: pd.DataFrame
     quantity: Quantity
     link: str
     groups: Array | None = None
+    factors: Array | None = None
 
     def take(self, rows: Array) -> Query:
         """Select rows."""
         groups = None if self.groups is None else self.groups[rows]
-        return Query(self.labels.iloc[rows], self.quantity.take(rows), self.link, groups)
+        factors = None if self.factors is None else self.factors[rows]
+        return Query(self.labels.iloc[rows], self.quantity.take(rows), self.link, groups, factors)
+
+    def times(self, factors: Array | float) -> Query:
+        """Multiply the rows by a positive number, or each by its own."""
+        before = np.ones(len(self.quantity)) if self.factors is None else self.factors
+        return replace(self, factors=before * factors)
 
 
 def groups_in(spec: Specification, frame: pd.DataFrame) -> Array | None:
@@ -57,7 +64,7 @@ def beside(own: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([own, renamed.reset_index(drop=True)], axis=1)
 
 
-def new_frame(exog: Any) -> pd.DataFrame:
+def new_frame(exog: object) -> pd.DataFrame:
     """Return the caller's covariates as a table; single values make one row."""
     if isinstance(exog, pd.Series):
         exog = exog.to_dict()
@@ -80,149 +87,187 @@ def needed_columns(spec: Specification, slots: Iterable[Slot]) -> tuple[list[str
     formulas = list(dict.fromkeys(source.formula for source in sources if source.formula))
     names = [name for formula in formulas for name in spec.designs[formula].variables]
     names += [source.held for source in sources if isinstance(source.held, str)]
-    return formulas, [n for n in dict.fromkeys(names) if n not in (*TAG_STATES, spec.clock, "time")]
+    supplied = (*TAG_STATES, spec.clock, "time")
+    return formulas, [name for name in dict.fromkeys(names) if name not in supplied]
 
 
-def covariates_of(spec: Specification, frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Any]:
+def covariates_of(
+    spec: Specification, frame: pd.DataFrame, names: Iterable[str]
+) -> dict[str, Array]:
     """Read the named covariates from a table."""
-    held = spec.parameters.held_columns
-    values, events = {}, event_ages(code for x in spec.designs.values() for code in x.factors)
+    of_fixed_values = spec.parameters.held_columns
+    of_events = event_ages(code for design in spec.designs.values() for code in design.factors)
+    covariates = {}
     for name in names:
         found = _columns.match_column(frame.columns, name)
         if found is None:
-            hint = " It holds fixed values; use NaN for the estimate." * (name in held)
-            raise RecordError(f"exog has no column {name!r}, which the model needs. Add it.{hint}")
+            message = f"exog has no column {name!r}, which the model needs. Add it."
+            if name in of_fixed_values:
+                message += " It holds fixed values; use NaN for the estimate."
+            raise RecordError(message)
         column = frame[found]
-        values[name] = (_columns.read_numbers if name in held else _columns.read_covariate)(column)
-        if name in events:
-            values[name] = np.nan_to_num(
-                _columns.read_numbers(column), True, np.inf, np.inf, -np.inf
-            )
-        elif name not in held:
+        if name in of_events:
+            # An event without an age never came.
+            ages = _columns.read_numbers(column)
+            covariates[name] = np.where(np.isnan(ages), np.inf, ages)
+        elif name in of_fixed_values:
+            covariates[name] = _columns.read_numbers(column)
+        else:
+            covariates[name] = _columns.read_covariate(column)
             fix = "Fill them in, or drop those rows from exog."
-            _columns.check_rows(column, pd.isna(values[name]), "missing values", fix)
-    return values
+            _columns.check_rows(column, pd.isna(covariates[name]), "missing values", fix)
+    return covariates
 
 
 def default_frame(
     spec: Specification, grid: pd.DataFrame, formulas: list[str], names: list[str]
 ) -> pd.DataFrame:
     """Return one row for each group of animals that some formulas know and tell apart."""
-    values = covariates_of(spec, grid, names)
+    covariates = covariates_of(spec, grid, names)
     known = np.ones(len(grid), dtype=bool)
     for formula in formulas:
-        held = _held_rows(spec, grid, formula)
-        for factor in grouping_factors(spec, [formula], values):
-            known &= (factor.level_codes(values) >= 0) | held
-    keys = [key[known] for key in group_keys(spec, formulas, values)]
-    first = np.sort(_columns.group_codes(keys, int(known.sum()))[1])
-    return grid.loc[known, names].iloc[first].reset_index(drop=True)
+        fixed = _fixed_rows(spec, grid, formula)
+        for factor in grouping_factors(spec, [formula], covariates):
+            known &= (factor.level_codes(covariates) >= 0) | fixed
+    keys = [key[known] for key in group_keys(spec, formulas, covariates)]
+    _, first_of_group = _columns.group_codes(keys, int(known.sum()))
+    return grid.loc[known, names].iloc[np.sort(first_of_group)].reset_index(drop=True)
 
 
-def _held_rows(spec: Specification, grid: pd.DataFrame, formula: str) -> Array:
-    parameters = spec.parameters
-    holds = [parameters.sources[key].held for key in parameters.keys_of(formula)]
-    found = [_columns.match_column(grid.columns, h) if isinstance(h, str) else None for h in holds]
-    marks = [np.zeros(len(grid), bool) if name is None else grid[name].notna() for name in found]
-    return np.all(marks, axis=0)
+def _fixed_rows(spec: Specification, frame: pd.DataFrame, formula: str) -> Array:
+    """Mark the rows in which columns of ``fixed=`` hold every parameter of a formula."""
+    fixed = np.ones(len(frame), dtype=bool)
+    for key in spec.parameters.keys_of(formula):
+        name = spec.parameters.sources[key].held
+        found = _columns.match_column(frame.columns, name) if isinstance(name, str) else None
+        if found is None:
+            return np.zeros(len(frame), dtype=bool)
+        fixed &= frame[found].notna().to_numpy()
+    return fixed
 
 
 def _estimated_rows(spec: Specification, frame: pd.DataFrame, formula: str) -> pd.DataFrame:
-    return frame[~_held_rows(spec, frame, formula)].reset_index(drop=True)
+    return frame[~_fixed_rows(spec, frame, formula)].reset_index(drop=True)
+
+
+def rate_queries(
+    spec: Specification, totals: Totals, exog: Table | None, only: str | None = None
+) -> list[Query]:
+    """Return a query of the rates of each formula, or of `only` one."""
+    given = None if exog is None else new_frame(exog).reset_index(drop=True)
+    queries = []
+    for formula in spec.designs:
+        if only not in (None, formula):
+            continue
+        rows = None if given is None else _estimated_rows(spec, given, formula)
+        if rows is None or len(rows):
+            queries.append(_rate_query(spec, formula, _rate_rows(spec, totals, formula, rows)))
+    if spec.designs and not queries:
+        raise TagLossError("fixed= holds every parameter in these rows of exog: none is estimated.")
+    return queries
+
+
+def _rate_rows(
+    spec: Specification, totals: Totals, formula: str, given: pd.DataFrame | None
+) -> pd.DataFrame:
+    """Return a row for each of a formula's rates: its covariates, in each state and at each age."""
+    frame = _rate_covariates(spec, totals, formula, given)
+    states = pd.DataFrame(totals.states[formula]).drop(columns=frame.columns, errors="ignore")
+    if not states.columns.empty:
+        frame = states.drop_duplicates().merge(frame, how="cross")
+    clock = spec.parameters.clock_of(formula)
+    if clock in spec.designs[formula].variables and clock not in frame:
+        ages = _default_ages(spec, totals, formula, frame)
+        repeated = np.repeat(np.arange(len(frame)), [len(own) for own in ages])
+        frame = frame.iloc[repeated].reset_index(drop=True)
+        frame[str(clock)] = np.concatenate(ages)
+    return frame
 
 
 def _rate_covariates(
     spec: Specification, totals: Totals, formula: str, given: pd.DataFrame | None
 ) -> pd.DataFrame:
     """Return the covariates at which to give a formula's rates; one bare row if it has none."""
-    variables = spec.designs[formula].variables
+    variables = list(spec.designs[formula].variables)
     supplied = {*TAG_STATES, spec.clock, "time"}.union(*totals.states[formula])
-    columns = [v for v in variables if v not in supplied]
+    needed = [name for name in variables if name not in supplied]
     if given is not None:
-        group = [spec.parameters.group] * (formula in spec.parameters.random)
-        named = [c for c in given if _columns.match_column([*variables, *group], c)]
-        if named or columns:
-            return given[named]
-    elif columns:
+        if formula in spec.parameters.random:
+            variables.append(str(spec.parameters.group))
+        columns = [name for name in given if _columns.match_column(variables, name)]
+        if columns or needed:
+            return given[columns]
+    elif needed:
         grid = _estimated_rows(spec, totals.grid, formula)
-        return default_frame(spec, grid, [formula], columns)
+        return default_frame(spec, grid, [formula], needed)
     return pd.DataFrame(index=[0])
-
-
-def rate_queries(
-    spec: Specification, totals: Totals, exog: Any, only: str | None = None
-) -> list[Query]:
-    """Return a query for each formula, and for each tag type where a formula tells them apart."""
-    queries = []
-    given = None if exog is None else new_frame(exog).reset_index(drop=True)
-    for name, design in spec.designs.items():
-        rows = None if given is None else _estimated_rows(spec, given, name)
-        if only not in (None, name) or (rows is not None and not len(rows)):
-            continue
-        frame = _rate_covariates(spec, totals, name, rows)
-        states = pd.DataFrame(totals.states[name]).drop(columns=frame.columns, errors="ignore")
-        if not states.columns.empty:
-            frame = states.drop_duplicates().merge(frame, how="cross")
-        clock = spec.parameters.clock_of(name)
-        if clock in design.variables and clock not in frame:
-            ages = _default_ages(spec, totals, name, frame)
-            frame = frame.iloc[np.repeat(np.arange(len(frame)), list(map(len, ages)))]
-            frame = frame.assign(**{str(clock): np.concatenate(ages)}).reset_index(drop=True)
-        labels = frame.copy()
-        if "tag" in design.variables:
-            frame = frame.assign(tag=[tag_type(tag) for tag in frame["tag"]])
-        shared = "tag" in design.variables and len(spec.parameters.keys_of(name)) > 1
-        names = pd.DataFrame(
-            {"parameter": name + "_" + frame["tag"] if shared else name}, frame.index
-        )
-        linear = spec.linear(name, covariates_of(spec, frame, design.variables), len(frame))
-        if not np.isfinite(linear.matrix.sum(axis=1) + linear.offset).all():
-            raise RecordError(f"The terms of {name} are undefined at some values of exog.")
-        random = spec.parameters.random
-        groups = groups_in(spec, frame) if name in random else None
-        if groups is not None:
-            own = np.tile([formula == name for formula in random], (len(frame), 1))
-            linear = Linear(np.hstack([linear.matrix, own]), linear.offset)
-        elif name in random:
-            labels[spec.parameters.group] = "median"
-        labels = beside(names.reset_index(drop=True), labels)
-        queries.append(Query(labels, linear, spec.parameters.link_of(name), groups))
-    if spec.designs and not queries:
-        raise TagLossError("fixed= holds every parameter in these rows of exog: none is estimated.")
-    return queries
 
 
 def _default_ages(
     spec: Specification, totals: Totals, formula: str, frame: pd.DataFrame
-) -> list[Any]:
+) -> list[Sequence[float]]:
     """Return for each row every year of age, the middle of each step, or the mean time."""
     if spec.parameters.clock_of(formula) == "age":
         years = range(int(totals.first_entry) + 1, last_age(totals.longest) + 1)
         return [years or [totals.mean_time]] * len(frame)
     variables = spec.designs[formula].variables
-    if not any("time" in f.variables for f in grouping_factors(spec, [formula], variables)):
+    factors = grouping_factors(spec, [formula], variables)
+    if not any("time" in factor.variables for factor in factors):
         return [[totals.mean_time]] * len(frame)
-    values = covariates_of(spec, frame, [name for name in variables if name != "time"])
-    start, stop = np.zeros(len(frame)), np.full(len(frame), totals.longest)
-    own = (
-        x for each in spec.switches.get(formula, ()) for x in each.crossings(values, start, stop)
-    )
-    edges = Rule(0, (*spec.rule.breaks, *distinct_breaks(own))).edges(start, stop)
-    return [((x[:-1] + x[1:]) / 2).round(9).tolist() or [0.0] for x in map(np.unique, edges.T)]
+
+    covariates = covariates_of(spec, frame, [name for name in variables if name != "time"])
+    start = np.zeros(len(frame))
+    stop = np.full(len(frame), totals.longest)
+    crossings = []
+    for switch in spec.switches.get(formula, ()):
+        crossings += switch.crossings(covariates, start, stop)
+    rule = Rule(0, (*spec.rule.breaks, *distinct_breaks(crossings)))
+    ages: list[Sequence[float]] = []
+    for row_edges in rule.edges(start, stop).T:
+        edges = np.unique(row_edges)
+        middles = (edges[:-1] + edges[1:]) / 2
+        ages.append(middles.round(9).tolist() or [0.0])
+    return ages
+
+
+def _rate_query(spec: Specification, formula: str, frame: pd.DataFrame) -> Query:
+    """Return the query of a formula's rate in each row of a table."""
+    parameters = spec.parameters
+    variables = spec.designs[formula].variables
+    labels = frame.copy()
+    names = pd.DataFrame({"parameter": formula}, frame.index)
+    if "tag" in variables:
+        frame = frame.assign(tag=[tag_type(tag) for tag in frame["tag"]])
+        if len(parameters.keys_of(formula)) > 1:
+            names["parameter"] = formula + "_" + frame["tag"]
+    linear = spec.linear(formula, covariates_of(spec, frame, variables), len(frame))
+    if not np.isfinite(linear.matrix.sum(axis=1) + linear.offset).all():
+        raise RecordError(f"The terms of {formula} are undefined at some values of exog.")
+
+    groups = None
+    if formula in parameters.random:
+        groups = groups_in(spec, frame)
+        if groups is None:
+            labels[parameters.group] = "median"
+        else:
+            own_effect = np.tile([name == formula for name in parameters.random], (len(frame), 1))
+            linear = Linear(np.hstack([linear.matrix, own_effect]), linear.offset)
+    labels = beside(names.reset_index(drop=True), labels)
+    return Query(labels, linear, parameters.link_of(formula), groups)
 
 
 def assemble(labels: Sequence[pd.DataFrame], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Stack label frames and their tables of estimates into one tidy frame."""
     numbers = pd.concat(tables, ignore_index=True)
-    text = pd.concat([frame.astype(object) for frame in labels], ignore_index=True)
-    for name in text:
+    all_labels = pd.concat([frame.astype(object) for frame in labels], ignore_index=True)
+    for name, column in list(all_labels.items()):
+        # Whole numbers stay whole, although some frames lack the column.
         whole = all(frame[name].dtype.kind in "iu" for frame in labels if name in frame)
-        text[name] = (
-            text[name].astype("Int64")
-            if whole and text[name].hasnans
-            else text[name].infer_objects()
-        )
-    clashes = {name: f"{name}_" for name in text if name in numbers}
-    result = pd.concat([text.rename(columns=clashes), numbers], axis=1)
+        if whole and column.hasnans:
+            all_labels[name] = column.astype("Int64")
+        else:
+            all_labels[name] = column.infer_objects()
+    clashes = {name: f"{name}_" for name in all_labels if name in numbers}
+    result = pd.concat([all_labels.rename(columns=clashes), numbers], axis=1)
     result.attrs.update(tables[0].attrs)
     return result

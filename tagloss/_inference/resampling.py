@@ -6,8 +6,7 @@ import importlib.util
 import pickle
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,39 +17,51 @@ from tagloss._inference.objective import Objective
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum, find_maximum
 from tagloss._progress import Progress
+from tagloss._types import Column, Seed
 
+# What groups= takes: a column's name, or a value for each row.
+Clusters: TypeAlias = str | Column | None
 Draw = Callable[[np.random.Generator], Objective]
-_CHUNK = 10
+_Result = TypeVar("_Result")
+_REPLICATES_AT_ONCE = 10
+# Each replicate keeps its maximum, of a kilobyte or two.
+_MOST_REPLICATES = 1_000_000
 # Leaves a replicate about 1e-4 from its maximum, far inside the spread among replicates.
 _LAST_STEP = 1e-2
 
 
 def draw_units(objective: Objective, rng: np.random.Generator) -> Objective:
     """Draw as many independent units as there are, with replacement."""
-    copies = objective.by_unit(objective.weights)[1]
+    _, copies = objective.by_unit(objective.weights)
     drawn = rng.multinomial(int(copies.sum()), copies / copies.sum()).astype(float)
-    return objective.reweighted(drawn if objective.units is None else drawn[objective.units])
+    if objective.units is not None:
+        drawn = drawn[objective.units]
+    return objective.reweighted(drawn)
 
 
 def draw_clusters(objective: Objective, cluster: Array, rng: np.random.Generator) -> Objective:
-    """Draw as many clusters of terms as there are, with replacement."""
+    """Draw as many clusters as there are, with replacement. `cluster` has a code for each term."""
     count = cluster.max() + 1
-    times = np.bincount(rng.integers(count, size=count), minlength=count)
-    return objective.reweighted(objective.weights * times[cluster])
+    times_drawn = np.bincount(rng.integers(count, size=count), minlength=count)
+    return objective.reweighted(objective.weights * times_drawn[cluster])
 
 
 def refit(objective: Objective, like: Maximum, start: Array) -> Maximum | None:
-    """Return the maximum of other data under the same restriction, or None if it has none."""
-    free = restriction_of(like)
-    objective, start = free.objective(objective), free.free_part(start)
-    starts = objective.domain.starts
-    warm = [start] if len(starts) == 1 else [start, *starts]
-    maximum = find_maximum(objective, warm, last_step=_LAST_STEP)
+    """Return the maximum of other data under the restriction of `like`; None if it has none."""
+    restriction = restriction_of(like)
+    objective = restriction.objective(objective)
+    usual_starts = objective.domain.starts
+    starts = [restriction.free_part(start)]
+    if len(usual_starts) > 1:
+        starts += usual_starts
+    maximum = find_maximum(objective, starts, warm=len(starts) == 1, last_step=_LAST_STEP)
     if not maximum.converged:
-        maximum = find_maximum(objective, starts)
+        maximum = find_maximum(objective, usual_starts)
+    if not maximum.converged:
+        return None
     if maximum.flat.size and len(confounded_directions(objective)):
         return None
-    return free.maximum(maximum) if maximum.converged else None
+    return restriction.maximum(maximum)
 
 
 class Resampler:
@@ -64,46 +75,64 @@ class Resampler:
     ) -> None:
         if not maximum.converged:
             raise TagLossError("The fit did not converge, so there is nothing to resample from.")
-        self.draw, self._maximum = draw, maximum
-        regular = not maximum.on_boundary and objective.domain.constraints is None
-        # Stored scores make the first Newton step free.
-        self._scorer = objective.scorer(maximum.point) if regular and same_rows else None
+        self.draw = draw
+        self._maximum = maximum
+        self._scorer = None
+        if same_rows and not maximum.on_boundary and objective.domain.constraints is None:
+            # Stored scores make the first Newton step free.
+            self._scorer = objective.scorer(maximum.point)
 
     def refit(self, objective: Objective) -> Maximum | None:
         """Return a replicate's maximum, or None if it has none."""
         start = self._maximum.interior
         if self._scorer is not None:
-            start = start + np.clip(self._maximum.covariance @ self._scorer(objective), -1, 1)
+            newton_step = self._maximum.covariance @ self._scorer(objective)
+            start = start + np.clip(newton_step, -1, 1)
         return refit(objective, self._maximum, start)
 
-    def __call__(self, rng: np.random.Generator) -> Any:
+    def __call__(self, rng: np.random.Generator) -> Maximum | None:
         """Draw and refit."""
         return self.refit(self.draw(rng))
 
 
-def streams(nrep: int, seed: Any) -> list[np.random.SeedSequence]:
+def entropy_of(seed: Seed) -> list[int]:
+    """Return the numbers from which `streams` makes every replicate's stream."""
+    return np.random.default_rng(seed).integers(2**63, size=2).tolist()
+
+
+def stream(entropy: Sequence[int], number: int) -> np.random.SeedSequence:
+    """Return the random stream of one replicate."""
+    return np.random.SeedSequence(entropy, spawn_key=(number,))
+
+
+def streams(nrep: int, seed: Seed) -> list[np.random.SeedSequence]:
     """Return a random stream for each replicate, so that the workers do not matter."""
-    if not isinstance(nrep, int | np.integer) or nrep < 1:
+    if isinstance(nrep, bool) or not isinstance(nrep, int | np.integer) or nrep < 1:
         raise TagLossError(f"nrep={nrep!r} must be a positive whole number.")
-    entropy = np.random.default_rng(seed).integers(2**63, size=2).tolist()
-    return np.random.SeedSequence(entropy).spawn(nrep)
+    if nrep > _MOST_REPLICATES:
+        raise TagLossError(
+            f"nrep={nrep:,} is more than the {_MOST_REPLICATES:,} replicates that can be held. "
+            "A few thousand are enough for a 95% interval."
+        )
+    entropy = entropy_of(seed)
+    return [stream(entropy, number) for number in range(nrep)]
 
 
 def replicate(
-    task: Callable[[np.random.Generator], Any],
+    task: Callable[[np.random.Generator], _Result],
     nrep: int,
-    seed: Any,
+    seed: Seed,
     n_jobs: int | None,
     progress: bool,
     label: str = "Bootstrap",
-    at_once: int = _CHUNK,
-) -> list[Any]:
+    at_once: int = _REPLICATES_AT_ONCE,
+) -> list[_Result]:
     """Run a task once on each of `streams`. A worker is given `at_once` of them."""
     seeds = streams(nrep, seed)
     chunks = [seeds[start : start + at_once] for start in range(0, nrep, at_once)]
-    batches: Iterable[list[Any]]
+    batches: Iterable[list[_Result]]
     if n_jobs == 1 or (n_jobs is None and importlib.util.find_spec("joblib") is None):
-        batches = map(partial(_run, task), chunks)
+        batches = (_run(task, chunk) for chunk in chunks)
     else:
         joblib = import_extra("joblib", "parallel")
         try:
@@ -112,7 +141,7 @@ def replicate(
             # The multiprocessing backend hands back everything at the end.
             parallel = joblib.Parallel(n_jobs=n_jobs)
         batches = parallel(joblib.delayed(_run)(_Portable(task), chunk) for chunk in chunks)
-    results: list[Any] = []
+    results: list[_Result] = []
     with Progress(label, nrep, shown=progress) as done:
         for batch in batches:
             results += batch
@@ -121,19 +150,21 @@ def replicate(
 
 
 @dataclass(frozen=True)
-class _Portable:
+class _Portable(Generic[_Result]):
     """A task that any backend can send, although it may hold a script's own functions."""
 
-    task: Callable[[np.random.Generator], Any]
+    task: Callable[[np.random.Generator], _Result]
 
-    def __call__(self, rng: np.random.Generator) -> Any:
+    def __call__(self, rng: np.random.Generator) -> _Result:
         return self.task(rng)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         import cloudpickle
 
         return pickle.loads, (cloudpickle.dumps(self.task),)
 
 
-def _run(task: Callable[[np.random.Generator], Any], seeds: Sequence[Any]) -> list[Any]:
+def _run(
+    task: Callable[[np.random.Generator], _Result], seeds: Sequence[np.random.SeedSequence]
+) -> list[_Result]:
     return [task(np.random.default_rng(seed)) for seed in seeds]

@@ -2,77 +2,107 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import copy
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
-from tagloss._design.queries import Query, Tags, assemble
-from tagloss._errors import BoundaryWarning, TagLossError, check_alpha, check_choice, warn
-from tagloss._inference.boundary import point_estimates
-from tagloss._inference.intervals import natural
+from tagloss._errors import BoundaryWarning, TagLossError, check_choice, warn
+from tagloss._inference import resampling
+from tagloss._inference.draws import Replicates, percentiles
 from tagloss._inference.objective import Objective
-from tagloss._inference.quantities import Linear, Quantity
-from tagloss._inference.resampling import Resampler, draw_clusters, draw_units, replicate, streams
+from tagloss._inference.quantities import Linear
+from tagloss._inference.resampling import Clusters, Resampler
 from tagloss._inference.search import Maximum
-from tagloss._results.core import Fitted
-from tagloss._results.keywords import explains_exog
-from tagloss._results.view import FitView
+from tagloss._results.estimates import Estimates
+from tagloss._results.fitted import fitted_of
+from tagloss._results.view import FitView, setup_of, view_of
+from tagloss._types import Exog, Seed
+
+if TYPE_CHECKING:
+    from tagloss._results.results import TagLossResults
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """All that a bootstrap has learnt: each replicate's maximum, or None if it failed.
+
+    Any replicate can be drawn again from the `entropy` of the random streams. For a cluster
+    bootstrap, `clusters` has a code for each term of the likelihood.
+    """
+
+    maxima: list[Maximum | None]
+    method: str
+    c_hat: float
+    entropy: list[int]
+    clusters: Array | None = None
 
 
 def run_bootstrap(
-    view: FitView, fitted: Fitted, nrep: int, method: str, groups: Any, seed: Any, **running: Any
+    fit: TagLossResults,
+    nrep: int,
+    method: str,
+    groups: Clusters,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
 ) -> BootstrapResults:
     """Resample, refit, and say how many replicates were irregular."""
     check_choice("method", method, ("parametric", "case", "cluster"))
     if (method == "cluster") != (groups is not None):
         raise TagLossError('groups= and method="cluster" go together. Give both or neither.')
-    problem, objective = view.setup.problem, view.setup.objective
-    if method == "parametric":
-        resampler = problem.parametric(objective, fitted.maximum)
-    elif method == "case":
-        resampler = Resampler(objective, fitted.maximum, partial(draw_units, objective))
-    else:
-        draw = partial(draw_clusters, objective, problem.clusters(groups))
-        resampler = Resampler(objective, fitted.maximum, draw)
+    clusters = None if groups is None else setup_of(fit).problem.clusters(groups)
+    resampler = _resampler(fit, method, clusters)
+    # A generator would give other streams the second time, and a number gives the same.
+    fixed_seed = int(np.random.default_rng(seed).integers(2**63))
+    maxima = resampling.replicate(resampler, nrep, fixed_seed, n_jobs, progress)
     # Clusters show their own overdispersion, and independent draws do not.
-    c_hat = 1.0 if method == "cluster" else fitted.covariance.c_hat
-    # One fixed number, from which any replicate can be drawn again.
-    seed = int(np.random.default_rng(seed).integers(2**63))
-    maxima, seeds = replicate(resampler, nrep, seed, **running), streams(nrep, seed)
-    outcome = BootstrapResults(view, maxima, method, c_hat, _Redraw(resampler, seeds))
-    if outcome.n_failed:
+    c_hat = 1.0 if method == "cluster" else fit.scale
+    entropy = resampling.entropy_of(fixed_seed)
+    results = BootstrapResults(fit, Resampled(maxima, method, c_hat, entropy, clusters))
+    if results.n_failed:
         warn(
-            f"{outcome.n_failed} of {nrep} bootstrap replicates failed to converge or could not "
+            f"{results.n_failed} of {nrep} bootstrap replicates failed to converge or could not "
             "identify a coefficient. They are NaN in .params, and intervals rest on the others.",
             ConvergenceWarning,
         )
-    if outcome.n_boundary:
+    if results.n_boundary:
         warn(
-            f"{outcome.n_boundary} of {nrep} bootstrap replicates reached a boundary. They count "
+            f"{results.n_boundary} of {nrep} bootstrap replicates reached a boundary. They count "
             "in the intervals, but with so few losses a profile interval is more reliable.",
             BoundaryWarning,
         )
-    return outcome
+    return results
 
 
-@dataclass(frozen=True)
-class _Redraw:
-    resampler: Resampler
-    seeds: Sequence[np.random.SeedSequence]
+def _resampler(fit: TagLossResults, method: str, clusters: Array | None) -> Resampler:
+    setup = setup_of(fit)
+    objective = setup.objective
+    maximum = fitted_of(fit).maximum
+    if method == "parametric":
+        return setup.problem.parametric(objective, maximum)
+    if clusters is None:
+        return Resampler(objective, maximum, partial(resampling.draw_units, objective))
+    return Resampler(objective, maximum, partial(resampling.draw_clusters, objective, clusters))
 
-    def __call__(self, number: int) -> Objective:
-        return self.resampler.draw(np.random.default_rng(self.seeds[number]))
+
+def _status(maximum: Maximum | None) -> str:
+    if maximum is None:
+        return "failed"
+    return "boundary" if maximum.on_boundary else "ok"
 
 
-@explains_exog
-class BootstrapResults:
+class BootstrapResults(Estimates):
     """The replicates of a bootstrap, with percentile intervals.
+
+    Its tables are those of a fit, from `rates` and `retention` to `median_life`. In each,
+    ``estimate`` is the fit's own, ``se`` is the standard deviation among the replicates, and
+    ``lower`` and ``upper`` are their percentiles.
 
     Attributes
     ----------
@@ -101,94 +131,72 @@ class BootstrapResults:
     >>> res.bootstrap(200, seed=1).retention([1, 5])
     """
 
-    def __init__(
-        self,
-        view: FitView,
-        maxima: Sequence[Maximum | None],
-        method: str,
-        c_hat: float,
-        redraw: Callable[[int], Objective],
-    ) -> None:
-        self._view, self._redraw, self.c_hat = view, redraw, c_hat
-        self.method, self.nrep = method, len(maxima)
-        self._maxima = {k: maximum for k, maximum in enumerate(maxima) if maximum is not None}
-        self.status = pd.Series(
-            ["failed" if m is None else "boundary" if m.on_boundary else "ok" for m in maxima]
-        )
-        self.n_failed = self.nrep - len(self._maxima)
+    def __init__(self, fit: TagLossResults, resampled: Resampled) -> None:
+        # A copy keeps the records, even if they are later removed from the fit.
+        self._fit = copy.copy(fit)
+        self._resampled = resampled
+        self.method = resampled.method
+        self.c_hat = resampled.c_hat
+        self.nrep = len(resampled.maxima)
+        self.status = pd.Series([_status(maximum) for maximum in resampled.maxima])
+        self.n_failed = int((self.status == "failed").sum())
         self.n_boundary = int((self.status == "boundary").sum())
-        self._coefficients = self._values(Linear(view.spec.transform))
-        names = view.spec.names
-        fitted = pd.DataFrame(self._coefficients, list(self._maxima), names)
-        self.params = fitted.reindex(range(self.nrep))
-        self.bse = pd.Series(_spread(self._coefficients, "identity", 0.05)["se"], names)
 
-    def _values(self, quantity: Quantity) -> Array:
-        """Return a quantity on its link scale, in each replicate that did not fail."""
-        rows = [
-            # Whatever drifts along a single flat direction runs off with it.
-            point_estimates(quantity, each, self._redraw(k) if each.flat.shape[1] > 1 else None)[0]
-            for k, each in self._maxima.items()
-        ]
-        values = np.reshape(rows, (len(rows), len(quantity)))
-        if self.c_hat == 1:
-            return values
-        centre = np.nan_to_num(self._view.inference.values(quantity), posinf=np.nan, neginf=np.nan)
-        return np.where(np.isnan(centre), values, centre + np.sqrt(self.c_hat) * (values - centre))
+        self._succeeded = np.flatnonzero(self.status != "failed")
+        maxima = [maximum for maximum in resampled.maxima if maximum is not None]
+        view = view_of(fit)
+        self._replicates = Replicates(view.inference, maxima, self.c_hat, self._redraw)
+        self._coefficients = self._replicates.in_each(Linear(view.spec.transform))
+        params = pd.DataFrame(self._coefficients, self._succeeded, view.spec.names)
+        self.params = params.reindex(range(self.nrep))
+        errors, _, _ = percentiles(self._coefficients, "identity", 0.05)
+        self.bse = pd.Series(errors, view.spec.names)
 
-    def _table(self, query: Query, alpha: float) -> pd.DataFrame:
-        if query.groups is not None:
-            raise TagLossError(
-                "A bootstrap draws other groups each time, so it says nothing of one of them. "
-                "Leave the group out of exog, or ask the fit itself."
-            )
-        self._view.check_hazards(query)
-        estimate = natural(self._view.values(query), query.link)
-        spread = _spread(self._values(query.quantity), query.link, alpha)
-        return pd.DataFrame({"estimate": estimate, **spread})
+    @property
+    def _view(self) -> FitView:
+        return FitView(setup_of(self._fit), self._replicates)
 
-    def _answer(self, queries: list[Query], alpha: float) -> pd.DataFrame:
-        return assemble([q.labels for q in queries], [self._table(q, alpha) for q in queries])
+    @cached_property
+    def _draw(self) -> resampling.Draw:
+        return _resampler(self._fit, self.method, self._resampled.clusters).draw
+
+    def _redraw(self, place: int) -> Objective:
+        """Return the likelihood of a replicate, by its place among those that succeeded."""
+        stream = resampling.stream(self._resampled.entropy, int(self._succeeded[place]))
+        return self._draw(np.random.default_rng(stream))
+
+    def _rates(self, exog: Exog, alpha: float, method: str) -> pd.DataFrame:
+        return super()._rates(exog, alpha, method).drop(columns="at_boundary")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals for the coefficients, at level 1 - `alpha`."""
-        spread = _spread(self._coefficients, "identity", alpha)
-        return pd.DataFrame({0: spread["lower"], 1: spread["upper"]}, self.params.columns)
-
-    def rates(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `TagLossResults.rates` with bootstrap standard errors and intervals."""
-        return self._answer(self._view.rate_queries(exog), alpha)
-
-    def retention(
-        self, times: Any, exog: Any = None, tags: Tags = None, *, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """Return `TagLossResults.retention` with bootstrap standard errors and intervals."""
-        return self._answer(self._view.retention_queries(times, exog, tags, states=True), alpha)
+        _, lower, upper = percentiles(self._coefficients, "identity", alpha)
+        return pd.DataFrame({0: lower, 1: upper}, self.params.columns)
 
     def summary(self, alpha: float = 0.05) -> str:
         """Return the counts of replicates, and the rates at level 1 - `alpha`, as text."""
-        widened = f", widened by c-hat = {self.c_hat:.4g}" * (self.c_hat != 1)
-        return (
+        heading = (
             f"{self.method.capitalize()} bootstrap: {self.nrep} replicates, {self.n_boundary} at a "
-            f"boundary, {self.n_failed} failed{widened}\n"
-            f"{self.rates(alpha=alpha).to_string(index=False)}"
+            f"boundary, {self.n_failed} failed"
         )
+        if self.c_hat != 1:
+            heading += f", widened by c-hat = {self.c_hat:.4g}"
+        lines = [heading, self.rates(alpha=alpha).to_string(index=False)]
+        unit = self._view.totals.unit
+        if unit is not None:
+            lines.append(f"Time is in {unit}.")
+        return "\n".join(lines)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # The saved format is built on bootstraps, so it is imported on first use.
+        from tagloss._storage.persistence import reduce_bootstrap
+
+        return reduce_bootstrap(self)
 
     def __repr__(self) -> str:
         return self.summary()
 
 
-def _spread(values: Array, link: str, alpha: float) -> dict[str, Array]:
-    """Return the standard deviation and percentile limits of link-scale replicates."""
-    check_alpha(alpha)
-    if len(values) < 2:
-        return dict.fromkeys(("se", "lower", "upper"), np.full(values.shape[1], np.nan))
-    free = np.isnan(values)
-    with np.errstate(all="ignore"):
-        # Order statistics, because interpolation is undefined next to an infinite replicate.
-        limits = [
-            np.quantile(np.where(free, -np.inf, values), alpha / 2, axis=0, method="lower"),
-            np.quantile(np.where(free, np.inf, values), 1 - alpha / 2, axis=0, method="higher"),
-        ]
-        lower, upper = np.sort(natural(np.array(limits), link), axis=0)
-        return {"se": natural(values, link).std(axis=0, ddof=1), "lower": lower, "upper": upper}
+def parts_of_bootstrap(results: BootstrapResults) -> tuple[TagLossResults, Resampled]:
+    """Return the arguments from which a bootstrap can be made again."""
+    return results._fit, results._resampled

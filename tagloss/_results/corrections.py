@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,119 +11,145 @@ from scipy import stats
 from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._design.animals import Animals
-from tagloss._design.chances import OfOutcomes, odds_of_loss, since_tagging
 from tagloss._design.queries import Query
 from tagloss._errors import TagLossError
-from tagloss._inference.quantities import Quantity
-from tagloss._numerics.derivatives import Evaluation
+from tagloss._inference.draws import DRAWS, Draws
+from tagloss._inference.intervals import NUMBERS
 from tagloss._results.view import FitView
+from tagloss._types import Numbers
 
 
-class Correction(NamedTuple):
-    """A query for the retention that divides `seen`; one more return would add about `weight`."""
+class _Correction(NamedTuple):
+    """The `retention` that divides the numbers `returned`, for each row of the result.
 
-    query: Query
-    seen: Array
+    One more return would add about `weight` to the corrected number.
+    """
+
+    retention: Query
+    returned: Array
     weight: Array
 
 
-def read_returns(returns: Any, size: int, *, whole: bool) -> Array:
+def corrected_returns(
+    view: FitView,
+    animals: Animals,
+    returns: Numbers,
+    ages: Array,
+    *,
+    total: bool,
+    poisson: bool,
+    alpha: float,
+    method: str,
+) -> pd.DataFrame:
+    """Return the table of ``corrected_returns``."""
+    counts = _read_returns(returns, len(ages), whole=poisson)
+    if total:
+        correction = _in_total(view, animals, ages, counts)
+    else:
+        correction = _by_time(view, animals, ages, counts)
+
+    draws = view.inference.draws
+    if draws is None:
+        retention = view.answer([correction.retention], alpha, method)
+        numbers = _from_limits(retention, correction, poisson, alpha)
+    else:
+        draws.choose(method)
+        retention = view.answer([correction.retention], alpha, DRAWS)
+        numbers = _from_draws(draws, retention, correction, poisson, alpha, method)
+    labels = retention.drop(columns=[DRAWS, *NUMBERS, "at_boundary"], errors="ignore")
+    labels = labels.rename(columns={"returns": "returns_"})
+    return labels.assign(returns=correction.returned, **numbers)
+
+
+def _read_returns(returns: Numbers, size: int, *, whole: bool) -> Array:
     """Read the numbers returned. Fractions, as after a correction for reporting, are allowed."""
     column = pd.Series(np.ravel(returns), name="returns")
-    counts = (_columns.read_counts if whole else _columns.read_numbers)(column)
+    counts = _columns.read_counts(column) if whole else _columns.read_numbers(column)
     if len(counts) != size or not ((counts >= 0) & (counts < np.inf)).all():
         raise TagLossError("returns needs one number, of 0 or more, for each of times.")
     return counts
 
 
-def _factors(view: FitView, query: Query) -> Array:
-    """Return one over the retention."""
+def _reciprocal_retention(view: FitView, query: Query) -> Array:
     with np.errstate(over="ignore"):
         return np.exp(np.exp(view.values(query, limits=False)))
 
 
-def by_time(view: FitView, animals: Animals, ages: Array, counts: Array) -> Correction:
+def _by_time(view: FitView, animals: Animals, ages: Array, counts: Array) -> _Correction:
     """Correct each time's returns."""
     query = animals.query(ages)
-    return Correction(query, np.tile(counts, len(animals.frame)), _factors(view, query))
+    returned = np.tile(counts, len(animals.frame))
+    return _Correction(query, returned, _reciprocal_retention(view, query))
 
 
-def in_total(view: FitView, animals: Animals, ages: Array, counts: Array) -> Correction:
+def _in_total(view: FitView, animals: Animals, ages: Array, counts: Array) -> _Correction:
     """Correct the sum, by the harmonic mean of the returns' retention."""
-    used = counts > 0 if counts.any() else counts == 0
-    shares = counts[used] / counts.sum() if counts.any() else np.full(len(ages), 1 / len(ages))
-    rows = np.arange(len(animals.frame))
-    blocks = (animals.block(np.repeat(rows, len(shares)), np.tile(ages[used], len(rows))),)
-    odds = replace(animals.quantity(blocks, since_tagging), function=odds_of_loss)
-    factors = _factors(view, animals.query(ages[used])).reshape(len(rows), -1)
+    if counts.any():
+        ages = ages[counts > 0]
+        shares = counts[counts > 0] / counts.sum()
+    else:
+        shares = np.full(len(ages), 1 / len(ages))
+    rows = len(animals.frame)
+    factors = _reciprocal_retention(view, animals.query(ages)).reshape(rows, len(ages))
     with np.errstate(all="ignore"):
         weight = factors**2 @ shares / (factors @ shares)
-    query = animals.ask(rows, _MeanRetention(odds, shares), "kept")
-    return Correction(query, np.full(len(rows), counts.sum()), weight)
+    query = animals.mean_retention(ages, shares, harmonic=True)
+    return _Correction(query, np.full(rows, counts.sum()), weight)
 
 
-def corrected(table: pd.DataFrame, seen: Array, weight: Array | None, alpha: float) -> pd.DataFrame:
-    """Turn a table of retention into one of returns. A `weight` adds their Poisson noise."""
-    kept, error, low, high = (table.pop(c).to_numpy() for c in ("estimate", "se", "lower", "upper"))
+def _divided(returned: Array, retention: Array) -> Array:
+    """Divide by retention. No returns stay none, even where retention is 0."""
     with np.errstate(all="ignore"):
-        estimate, lower, upper = (np.where(seen > 0, seen / x, 0) for x in (kept, high, low))
-        error = np.where(seen > 0, estimate * error / kept, 0)
-        if weight is not None:
-            # Gamma limits for a weighted Poisson sum, and then distances added in quadrature.
-            below = np.nan_to_num(stats.gamma.ppf(alpha / 2, estimate / weight)) * weight
-            above = stats.gamma.isf(alpha / 2, estimate / weight + 1) * weight
-            above = np.where(seen > 0, above, above * kept / low)
+        return np.where(returned > 0, returned / retention, 0)
+
+
+def _from_limits(
+    retention: pd.DataFrame, correction: _Correction, poisson: bool, alpha: float
+) -> pd.DataFrame:
+    """Turn the estimate and limits of retention into those of the returns."""
+    _, returned, weight = correction
+    kept, kept_error, least_kept, most_kept = retention[NUMBERS].to_numpy().T
+    estimate = _divided(returned, kept)
+    lower = _divided(returned, most_kept)
+    upper = _divided(returned, least_kept)
+    with np.errstate(all="ignore"):
+        error = np.where(returned > 0, estimate * kept_error / kept, 0)
+        if poisson:
             error = np.sqrt(error**2 + estimate * weight)
-            endless = np.isinf(estimate)
-            lower = np.where(
-                endless,
-                stats.gamma.ppf(alpha / 2, seen) / high,
-                np.maximum(estimate - np.hypot(estimate - lower, estimate - below), 0),
-            )
-            up = np.hypot(upper - estimate, above - estimate)
-            upper = np.where(low == 0, np.inf, estimate + up)
-    table = table.rename(columns={"returns": "returns_"})
-    return table.assign(returns=seen, estimate=estimate, se=error, lower=lower, upper=upper)
+            # Gamma limits for a weighted Poisson sum, with retention taken as known.
+            effective = estimate / weight
+            poisson_lower = np.nan_to_num(stats.gamma.ppf(alpha / 2, effective)) * weight
+            poisson_upper = stats.gamma.isf(alpha / 2, effective + 1) * weight
+            poisson_upper = np.where(returned > 0, poisson_upper, poisson_upper * kept / least_kept)
+            # The distances to the two kinds of limit are added in quadrature.
+            lower = estimate - np.hypot(estimate - lower, estimate - poisson_lower)
+            upper = estimate + np.hypot(upper - estimate, poisson_upper - estimate)
+            lower_if_none_kept = stats.gamma.ppf(alpha / 2, returned) / most_kept
+            lower = np.where(np.isinf(estimate), lower_if_none_kept, np.maximum(lower, 0))
+            upper = np.where(least_kept == 0, np.inf, upper)
+    return pd.DataFrame({"estimate": estimate, "se": error, "lower": lower, "upper": upper})
 
 
-@dataclass(frozen=True)
-class _MeanRetention(Quantity):
-    """``log(-log S)`` of a harmonic mean S, over runs of rows that give their `odds` of loss."""
-
-    odds: OfOutcomes
-    shares: Array
-
-    def __len__(self) -> int:
-        return len(self.odds) // len(self.shares)
-
-    @property
-    def blocks(self) -> Any:
-        """The blocks, whose additive hazards must be checked."""
-        return self.odds.blocks
-
-    def take(self, rows: Array) -> _MeanRetention:
-        """Select rows."""
-        size = len(self.shares)
-        return replace(self, odds=self.odds.take((size * rows[:, None] + np.arange(size)).ravel()))
-
-    def evaluate(self, points: Array, order: int = 1) -> Evaluation:
-        """Return each row at one point, or at its own row of `points`."""
-        size = len(self.shares)
-        each = self.odds.evaluate(points if points.ndim == 1 else points.repeat(size, 0), order)
+def _from_draws(
+    draws: Draws,
+    retention: pd.DataFrame,
+    correction: _Correction,
+    poisson: bool,
+    alpha: float,
+    method: str,
+) -> pd.DataFrame:
+    """Turn the draws of retention into draws of the returns, and summarise those."""
+    kept = np.stack(retention[DRAWS], axis=1)
+    estimate = retention["estimate"].to_numpy()
+    returned = correction.returned
+    if poisson:
+        # The expected number returned, under Jeffreys' prior.
         with np.errstate(all="ignore"):
-            odds, gradient, hessian = (
-                np.einsum("j,ij...->i...", self.shares, x.reshape(len(self), size, *x.shape[1:]))
-                for x in each
-            )
-            value, slope, bend = _log_log1p(odds)
-            if order > 1:
-                hessian *= slope[:, None, None]
-                hessian += np.einsum("i,ij,ik->ijk", bend, gradient, gradient)
-            return Evaluation(value, slope[:, None] * gradient, hessian)
-
-
-def _log_log1p(odds: Array) -> tuple[Array, Array, Array]:
-    """Return ``log(log(1 + odds))`` and its two derivatives."""
-    hazard = np.log1p(np.maximum(odds, 1e-100))
-    slope = 1 / (hazard * (1 + odds))
-    return np.log(hazard), slope, -(1 + hazard) * slope**2
+            scale = np.nan_to_num(correction.weight * estimate, nan=1.0, posinf=1.0)
+            returned = np.random.default_rng(0).gamma(returned / scale + 0.5, scale, kept.shape)
+    table = draws.summarise(
+        _divided(returned, kept), lambda: _divided(correction.returned, estimate), alpha, method
+    )
+    # Without returns a bootstrap's estimate is 0, and the interval must reach it.
+    table.loc[table["estimate"] == 0, "lower"] = 0.0
+    return table.drop(columns="at_boundary")

@@ -1,18 +1,61 @@
-"""Rates, retention and hazards on their natural scales."""
+"""The estimates that fits, posteriors and bootstraps all give, on their natural scales.
+
+Each method builds queries, and the view answers them with its own kind of interval. So a method
+that is added to `Estimates` reaches all three.
+"""
 
 from __future__ import annotations
 
+import functools
+import inspect
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from tagloss._design.animals import read_ages
-from tagloss._design.queries import Tags, assemble
+from tagloss._design.chances import in_a_year
+from tagloss._design.queries import Query, Tags, assemble
 from tagloss._errors import TagLossError
 from tagloss._inference.intervals import COLUMNS
-from tagloss._results.keywords import explains_exog
+from tagloss._recaptures.exploitation import exploitation_query
+from tagloss._results import corrections, median
 from tagloss._results.view import FitView
+from tagloss._types import Exog, Numbers
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def explains_exog(cls: _Class) -> _Class:
+    """Make each of a class's own methods that takes ``exog`` point an unknown keyword to it."""
+    for name, method in list(vars(cls).items()):
+        if inspect.isfunction(method) and not name.startswith("_"):
+            arguments = inspect.getfullargspec(method)
+            known = [*arguments.args[1:], *arguments.kwonlyargs]
+            if "exog" in known and not arguments.varkw:
+                setattr(cls, name, _explaining(method, known))
+    return cls
+
+
+def _explaining(method: Callable[..., object], known: list[str]) -> Callable[..., object]:
+    @functools.wraps(method)
+    def checked(*args: object, **keywords: object) -> object:
+        unknown = {name: value for name, value in keywords.items() if name not in known}
+        if unknown:
+            raise TypeError(
+                f"{method.__name__}() got an unexpected keyword argument {next(iter(unknown))!r}. "
+                f"It takes {', '.join(known)}. Covariates go in exog, as in exog={unknown!r}."
+            )
+        return method(*args, **keywords)
+
+    return checked
+
+
+def _with_time_as(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    # A covariate may have that name already: the year of tagging often does.
+    return table.rename(columns={name: f"{name}_", "time": name})
 
 
 @explains_exog
@@ -23,10 +66,24 @@ class Estimates(ABC):
     @abstractmethod
     def _view(self) -> FitView: ...
 
-    def _default_rates(self, alpha: float, method: str) -> pd.DataFrame:
-        return self._view.answer(self._view.rate_queries(None), alpha, method)
+    def _answer(self, queries: Sequence[Query], alpha: float, method: str) -> pd.DataFrame:
+        """Return the labels of some queries, with their estimates, errors and limits."""
+        return self._view.answer(queries, alpha, method).drop(columns="at_boundary")
 
-    def rates(self, exog: Any = None, alpha: float = 0.05, method: str = "auto") -> pd.DataFrame:
+    def _rates(self, exog: Exog, alpha: float, method: str) -> pd.DataFrame:
+        view = self._view
+        if not view.spec.names:
+            return pd.DataFrame(columns=["parameter", *COLUMNS])
+        return view.answer(view.rate_queries(exog), alpha, method)
+
+    def _or_released(self, tags: Tags) -> Tags:
+        """Return `tags`, or else each combination that was released."""
+        if tags is not None:
+            return tags
+        view = self._view
+        return [view.spec.parameters.notation.format(each) for each in view.totals.releases]
+
+    def rates(self, exog: Exog = None, alpha: float = 0.05, method: str = "auto") -> pd.DataFrame:
         """Return each estimated parameter on its natural scale.
 
         Parameters
@@ -52,16 +109,12 @@ class Estimates(ABC):
             standard error. It is NaN if a boundary elsewhere leaves it undetermined.
             ``attrs["method"]`` says which intervals were used.
         """
-        if not self._view.spec.names:
-            return pd.DataFrame(columns=["parameter", *COLUMNS])
-        if exog is None:
-            return self._default_rates(alpha, method)
-        return self._view.answer(self._view.rate_queries(exog), alpha, method)
+        return self._rates(exog, alpha, method)
 
     def retention(
         self,
-        times: Any,
-        exog: Any = None,
+        times: Numbers,
+        exog: Exog = None,
         tags: Tags = None,
         *,
         alpha: float = 0.05,
@@ -92,12 +145,12 @@ class Estimates(ABC):
             ``time``, ``tags``, the covariates, ``estimate``, ``se``, ``lower`` and ``upper``.
         """
         queries = self._view.retention_queries(times, exog, tags, states=True)
-        return self._view.answer(queries, alpha, method).drop(columns="at_boundary")
+        return self._answer(queries, alpha, method)
 
     def hazard(
         self,
-        times: Any,
-        exog: Any = None,
+        times: Numbers,
+        exog: Exog = None,
         tags: Tags = None,
         *,
         alpha: float = 0.05,
@@ -118,9 +171,225 @@ class Estimates(ABC):
         pandas.DataFrame
             As from `retention`.
         """
-        view, ages = self._view, read_ages(times)
-        animals = view.animals(tags, exog, states=True)
-        if any(len(each.tags) > 1 for each in animals):
-            raise TagLossError("A hazard belongs to one tag. For several, see yearly_loss.")
-        tables = [view.hazard(each, ages, alpha, method) for each in animals]
-        return assemble([x.iloc[:, :-4] for x in tables], [x.iloc[:, -4:] for x in tables])
+        view = self._view
+        ages = read_ages(times)
+        labels = []
+        tables = []
+        for animals in view.animals(tags, exog, states=True):
+            if len(animals.tags) > 1:
+                raise TagLossError("A hazard belongs to one tag. For several, see yearly_loss.")
+            own_labels, table = view.hazard_table(animals, ages, alpha, method)
+            labels.append(own_labels)
+            tables.append(table)
+        return assemble(labels, tables).drop(columns="at_boundary")
+
+    def yearly_loss(
+        self,
+        years: Numbers = 1,
+        exog: Exog = None,
+        tags: Tags = None,
+        *,
+        unit: str | float | None = None,
+        alpha: float = 0.05,
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """Return the chance of losing the last tag in a year, for animals that began it tagged.
+
+        Parameters
+        ----------
+        years : int or array_like
+            Years at liberty. Year 1 includes loss at tagging.
+        exog, tags
+            As in `retention`.
+        unit : str or float, optional
+            The unit of the fitted times: ``years``, ``months``, ``weeks``, ``days``, or how many
+            make a year. It is needed only if the records do not tell their unit.
+        alpha, method
+            As in `retention`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `retention`, with ``year`` in place of ``time``. A covariate called ``year``
+            becomes ``year_``.
+        """
+        view = self._view
+        whole_years = read_ages(years, "years")
+        length = view.units_a_year(unit)
+        if (whole_years < 1).any() or (whole_years % 1).any():
+            raise TagLossError("years takes whole numbers from 1, the first year at liberty.")
+        queries = []
+        for animals in view.animals(tags, exog):
+            row, year = animals.cross(whole_years)
+            start = (year - 1) * length
+            end = year * length
+            until_start = animals.block(row, start)
+            until_end = animals.block(row, end)
+            within = animals.block(row, end, entry=start)
+            quantity = animals.quantity((until_start, until_end, within), in_a_year)
+            queries.append(animals.labelled(row, quantity, "lost", time=year.astype(int)))
+        return _with_time_as("year", self._answer(queries, alpha, method))
+
+    def total_loss(
+        self,
+        times: Numbers,
+        exog: Exog = None,
+        tags: Tags = None,
+        *,
+        alpha: float = 0.05,
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """Return the chance that an animal has lost all its tags.
+
+        Parameters
+        ----------
+        times, exog, tags, alpha, method
+            As in `retention`, but `tags` is by default each combination that was released.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `retention`.
+        """
+        queries = self._view.retention_queries(times, exog, self._or_released(tags), "lost")
+        return self._answer(queries, alpha, method)
+
+    def equivalent_rate(
+        self,
+        span: Numbers,
+        exog: Exog = None,
+        tags: Tags = None,
+        *,
+        alpha: float = 0.05,
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """Return the constant single-tag rate that loses as many animals over a span.
+
+        This is ``-log(S(span)) / span``, where S is the chance that at least one tag stays,
+        immediate loss included. Within the span the two curves differ.
+
+        Parameters
+        ----------
+        span : float or array_like
+            The time at liberty at which the curves meet.
+        exog, tags, alpha, method
+            As in `total_loss`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `retention`, with ``span`` in place of ``time``.
+        """
+        if not read_ages(span, "span").all():
+            raise TagLossError("span must be above 0.")
+        cumulative = self._view.retention_queries(span, exog, self._or_released(tags), "log")
+        queries = [query.times(1 / query.labels["time"].to_numpy()) for query in cumulative]
+        return _with_time_as("span", self._answer(queries, alpha, method))
+
+    def median_life(
+        self, exog: Exog = None, tags: Tags = None, *, alpha: float = 0.05, method: str = "auto"
+    ) -> pd.DataFrame:
+        """Return the tag age by which half of the animals have lost their tags.
+
+        The limits are the ages at which the band of `retention` crosses one half. A median past
+        the longest time at liberty is an extrapolation of the curve.
+
+        Parameters
+        ----------
+        exog, tags, alpha, method
+            As in `retention`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``tags``, the covariates, ``estimate``, ``se``, ``lower`` and ``upper``. A median that
+            is never reached is infinite. One beyond the ages for which the formula is defined, as
+            with a spline or ``C(age)``, is NaN.
+        """
+        view = self._view
+        labels = []
+        tables = []
+        for animals in view.animals(tags, exog):
+            rows = np.arange(len(animals.frame))
+            labels.append(animals.labels(rows))
+            tables += [median.median_life(view, animals.one(row), alpha, method) for row in rows]
+        return assemble(labels, tables)
+
+    def exploitation_rate(
+        self,
+        end: Numbers,
+        exog: Exog = None,
+        *,
+        start: Numbers = 0,
+        alpha: float = 0.05,
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """Return the chance that an animal alive at the start of a period is caught within it.
+
+        At constant rates this is Wetherall's ``F / Z * (1 - exp(-Z * (end - start)))``, free of
+        tag shedding. It needs `ExactTimeMortality` with ``releases=``. Only reported captures
+        count, unless the fit has the parameter ``reported``.
+
+        Parameters
+        ----------
+        end : float or array_like
+            The end of each period, in time since release.
+        exog : DataFrame or dict, optional
+            Covariates of mortality, and the strata of ``effort=``; by default as in `rates`.
+        start : float or array_like
+            The start of each period, or one for all.
+        alpha, method
+            As in `retention`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``start``, ``end``, the covariates, ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        view = self._view
+        query = exploitation_query(view.spec, view.totals, end, start, exog)
+        return self._answer([query], alpha, method)
+
+    def corrected_returns(
+        self,
+        returns: Numbers,
+        times: Numbers,
+        exog: Exog = None,
+        tags: Tags = None,
+        *,
+        total: bool = False,
+        poisson: bool = False,
+        alpha: float = 0.05,
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """Return the returns that would have come in had no tag been shed (Wetherall's eq. 8).
+
+        Parameters
+        ----------
+        returns : array_like
+            Animals returned at each time.
+        times, exog
+            As in `retention`. The same `returns` are corrected for each row of `exog`.
+        tags : str, optional
+            How those animals were tagged; needed if the fit has more than one tag type.
+        total : bool
+            Sum over the times, allowing for the errors that they share.
+        poisson : bool
+            Add Poisson noise in `returns` to the uncertainty about shedding. This takes them as
+            independent of the fitted records.
+        alpha, method
+            As in `retention`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `retention`, with the column ``returns`` too.
+        """
+        view = self._view
+        ages = read_ages(times)
+        animals, *others = view.animals(tags, exog)
+        if others:
+            raise TagLossError('Say how the returned animals were tagged, as in tags="A".')
+        return corrections.corrected_returns(
+            view, animals, returns, ages, total=total, poisson=poisson, alpha=alpha, method=method
+        )

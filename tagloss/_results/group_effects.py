@@ -2,48 +2,64 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from tagloss._design.queries import Query
 from tagloss._errors import TagLossError
 from tagloss._inference.quantities import Linear
-from tagloss._results.view import FitView
+from tagloss._results.view import FitView, view_of
+
+
+def random_effects(fit: object) -> pd.DataFrame:
+    """Return a row for each group of a random effect.
+
+    ``effect`` is its estimate on the link scale, and ``se`` its standard error.
+    ``rate`` is the group's own shedding rate (or ``retain``, or ``annual``) at the mean of the
+    rows of `rates`, with the 95% limits ``lower`` and ``upper``. With two random effects, each
+    column's name begins with its formula's, as in ``shed.effect``.
+    """
+    return group_table(view_of(fit))
 
 
 def typical_rates(view: FitView) -> dict[str, Linear]:
     """Return the predictor of each formula with a random effect, at the mean of its rates."""
-    if not view.spec.parameters.random:
+    spec = view.spec
+    if not spec.parameters.random:
         raise TagLossError(
             "This fit has no random effect. Add one to a formula, as in 'shed ~ 1 + (1 | tagger)'."
         )
-    queries = dict(zip(view.spec.designs, view.rate_queries(None), strict=True))
-    zero, typical = np.zeros(len(view.spec.names)), {}
-    for name in view.spec.parameters.random:
-        offsets, rows, _ = queries[name].quantity.evaluate(zero)
+    queries = dict(zip(spec.designs, view.rate_queries(None), strict=True))
+    typical = {}
+    for name in spec.parameters.random:
+        # At 0, a linear predictor's value is its offset. Its gradient is its row of the design.
+        offsets, rows, _ = queries[name].quantity.evaluate(np.zeros(len(spec.names)))
         typical[name] = Linear(rows.mean(axis=0, keepdims=True), offsets.mean())
     return typical
 
 
 def group_table(view: FitView, alpha: float = 0.05) -> pd.DataFrame:
     """Return a row for each group, with its effect and its rate under each random intercept."""
-    spec, typical = view.spec, typical_rates(view)
-    columns: dict[str, Any] = {}
-    groups = np.arange(len(spec.levels))
-    labels = pd.DataFrame(index=groups)
-    for dimension, (name, rate) in enumerate(typical.items()):
-        own = np.eye(len(typical))[[dimension]]
-        effects, rates = (
-            view.table(Query(labels, linear.take(0 * groups), link, groups), alpha, "auto")
-            for linear, link in (
-                (Linear(np.hstack([0 * rate.matrix, own])), "identity"),
-                (Linear(np.hstack([rate.matrix, own]), rate.offset), spec.parameters.link_of(name)),
-            )
-        )
-        found = {"effect": effects["estimate"], "se": effects["se"], "rate": rates["estimate"]}
-        found |= {end: rates[end] for end in ("lower", "upper")}
-        prefix = f"{name}." * (len(typical) > 1)
-        columns |= {prefix + key: column.to_numpy() for key, column in found.items()}
+    spec = view.spec
+    typical = typical_rates(view)
+    columns = {}
+    for place, (name, rate) in enumerate(typical.items()):
+        # A group's effects follow the coefficients, and this picks out the formula's own.
+        own_effect = np.eye(len(typical))[[place]]
+        effect = Linear(np.hstack([np.zeros_like(rate.matrix), own_effect]))
+        own_rate = Linear(np.hstack([rate.matrix, own_effect]), rate.offset)
+        effects = _in_each_group(view, effect, "identity", alpha)
+        rates = _in_each_group(view, own_rate, spec.parameters.link_of(name), alpha)
+        prefix = f"{name}." if len(typical) > 1 else ""
+        columns[f"{prefix}effect"] = effects["estimate"].to_numpy()
+        columns[f"{prefix}se"] = effects["se"].to_numpy()
+        columns[f"{prefix}rate"] = rates["estimate"].to_numpy()
+        columns[f"{prefix}lower"] = rates["lower"].to_numpy()
+        columns[f"{prefix}upper"] = rates["upper"].to_numpy()
     return pd.DataFrame(columns, pd.Index(spec.levels, name=spec.parameters.group))
+
+
+def _in_each_group(view: FitView, one_row: Linear, link: str, alpha: float) -> pd.DataFrame:
+    groups = np.arange(len(view.spec.levels))
+    repeated = one_row.take(np.zeros_like(groups))
+    return view.table(Query(pd.DataFrame(index=groups), repeated, link, groups), alpha, "auto")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,15 @@ from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._design.problem import Setup
 from tagloss._errors import TagLossError
-from tagloss._inference.boundary import point_estimates
 from tagloss._inference.influence import leave_out
+from tagloss._inference.intervals import point_estimates
 from tagloss._inference.quantities import Linear
-from tagloss._results.core import CoreResults, fitted_of
+from tagloss._inference.resampling import Clusters
+from tagloss._results.fitted import fitted_of
 from tagloss._results.view import setup_of
+
+if TYPE_CHECKING:
+    from tagloss._results.results import TagLossResults
 
 
 class Influence:
@@ -53,24 +57,31 @@ class Influence:
     Pregibon, D. (1981). Logistic regression diagnostics. Annals of Statistics 9: 705-724.
     """
 
-    def __init__(self, results: CoreResults, groups: Any, refit: int) -> None:
-        setup, maximum = setup_of(results), fitted_of(results).maximum
+    def __init__(self, results: TagLossResults, groups: Clusters, refit: int) -> None:
         if not (results.converged and results.df_model):
             raise TagLossError("Influence needs a fit that converged and estimated something.")
         if not isinstance(refit, int | np.integer) or refit < 0:
             raise TagLossError(f"refit={refit!r} must be a whole number, 0 or more.")
+        setup = setup_of(results)
+        params = results.params
+        errors = results.bse
         unit, weights, index = _units(setup, groups)
-        found = leave_out(setup.objective, maximum, unit, weights, refit)
-        coefficients, params = Linear(setup.spec.transform), results.params
+        found = leave_out(setup.objective, fitted_of(results).maximum, unit, weights, refit)
+
         changes = found.moves @ setup.spec.transform.T
-        for place, other in found.refits.items():
-            changes[place] = params - point_estimates(coefficients, other, None)[0]
-        changes[:, results.bse.isna()], changes[:, results.bse == 0] = np.nan, 0.0
+        coefficients = Linear(setup.spec.transform)
+        for place, maximum in found.refits.items():
+            without_unit, _, _ = point_estimates(coefficients, maximum, None)
+            changes[place] = params - without_unit
+        changes[:, errors.isna()] = np.nan
+        changes[:, errors == 0] = 0.0
         self.d_params = pd.DataFrame(changes, index, params.index)
-        self.params_one, self.dfbetas = params - self.d_params, self.d_params / results.bse
+        self.params_one = params - self.d_params
+        self.dfbetas = self.d_params / errors
+
         distance = pd.Series(found.distance / results.df_model / results.scale, index)
-        tail = stats.f.sf(distance, results.df_model, results.df_resid)
-        self.cooks_distance = distance, pd.Series(tail, index)
+        tail = pd.Series(stats.f.sf(distance, results.df_model, results.df_resid), index)
+        self.cooks_distance = (distance, tail)
         self.hat_matrix_diag = pd.Series(found.leverage, index)
         self.refitted = pd.Series(np.isin(np.arange(len(index)), list(found.refits)), index)
 
@@ -83,29 +94,39 @@ class Influence:
         )
 
 
-def _units(setup: Setup, groups: Any) -> tuple[Array, Array, pd.Index]:
-    """Return each term's unit, how many of it go with the unit, and the units' labels."""
-    objective, problem = setup.objective, setup.problem
-    labels, weights = problem.term_labels, np.ones(len(objective.weights))
-    unit = np.arange(len(weights)) if objective.units is None else objective.units
-    if groups is not None:
-        unit, weights = problem.clusters(groups), objective.weights
-    _, first, unit = np.unique(unit, return_index=True, return_inverse=True)
+def _units(setup: Setup, groups: Clusters) -> tuple[Array, Array, pd.Index]:
+    """Return each term's unit, how many of the term go with the unit, and the units' labels."""
+    objective = setup.objective
+    terms = len(objective.weights)
+    if groups is None:
+        codes = np.arange(terms) if objective.units is None else objective.units
+        weights = np.ones(terms)
+    else:
+        codes = setup.problem.clusters(groups)
+        weights = objective.weights
+    _, first_term, unit = np.unique(codes, return_index=True, return_inverse=True)
+    labels = setup.problem.term_labels[first_term]
     if isinstance(groups, str):
-        return unit, weights, _cluster_names(setup, groups, labels[first])
-    return unit, weights, labels[first]
+        labels = _cluster_names(setup, groups, labels)
+    return unit, weights, labels
 
 
 def _cluster_names(setup: Setup, name: str, labels: pd.Index) -> pd.Index:
     """Return a column's value at some terms' labels, or the labels if they do not tell it."""
-    used, group = setup.problem.used, setup.spec.parameters.group
+    used = setup.problem.used
     column = _columns.get_column(used, name, "groups")
-    # Clusters are numbered as they first appear, which serves where the index has repeats.
-    if group is None and (firsts := column.drop_duplicates()).index.equals(labels):
-        return pd.Index(firsts)
-    keys = used.index if group is None else _columns.get_column(used, group, "groups")
-    pairs = pd.MultiIndex.from_arrays([keys, column]).unique()
-    known = pairs.get_level_values(0)
-    if not (known.is_unique and labels.isin(known).all()):
+    group = setup.spec.parameters.group
+    if group is None:
+        # Clusters are numbered as they first appear, which serves where the index has repeats.
+        first_appearances = column.drop_duplicates()
+        if first_appearances.index.equals(labels):
+            return pd.Index(first_appearances)
+        label_of_row = used.index
+    else:
+        # With a random effect, the terms are its groups.
+        label_of_row = _columns.get_column(used, group, "groups")
+    pairs = pd.MultiIndex.from_arrays([label_of_row, column]).unique()
+    known_labels = pairs.get_level_values(0)
+    if not (known_labels.is_unique and labels.isin(known_labels).all()):
         return labels
-    return pairs.get_level_values(1)[known.get_indexer(labels)]
+    return pairs.get_level_values(1)[known_labels.get_indexer(labels)]

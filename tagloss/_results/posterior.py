@@ -1,44 +1,43 @@
-"""The posterior of any model."""
+"""The posterior of any model.
+
+Summaries, plots and the saved format are built on posteriors, so they are imported on first use.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from tagloss._arrays import Array
-from tagloss._design.animals import Animals
-from tagloss._design.queries import Query, Tags
+from tagloss._design.fit_checks import PredictiveCheck, predictive_check
+from tagloss._design.queries import Tags
 from tagloss._errors import TagLossError, check_choice
-from tagloss._inference.draws import DRAWS, Draws
+from tagloss._inference.draws import DRAWS
+from tagloss._inference.intervals import NUMBERS
 from tagloss._inference.priors import describe
+from tagloss._inference.resampling import Clusters
 from tagloss._inference.sampling import library
-from tagloss._progress import Progress
-from tagloss._recaptures.random_effects import RandomEffects
-from tagloss._results import above, from_draws
-from tagloss._results.derived import Derived
-from tagloss._results.keywords import explains_exog
-from tagloss._results.plotting import Plotting
-from tagloss._results.predictive import PredictiveCheck, predictive_check
+from tagloss._results import group_effects, plotting, saving
+from tagloss._results.estimates import Estimates, explains_exog
 from tagloss._results.sampled import Sampled
-from tagloss._results.saving import Saving, without_records
 from tagloss._results.view import FitView, setup_of
+from tagloss._types import Exog, Numbers, Seed
 
 if TYPE_CHECKING:
+    from arviz import InferenceData
     from matplotlib.figure import Figure
 
-_TABLES = (
-    *("rates", "retention", "hazard", "yearly_loss", "total_loss", "equivalent_rate"),
-    *("median_life", "corrected_returns", "exploitation_rate"),
-)
-# Beyond this R-hat the estimates are not exported or reported as if they could be used.
-_APART = 1.1
+    from tagloss._models.base import TagLossModel
+
+_TABLES = [name for name in vars(Estimates) if not name.startswith("_")]
 
 
 @explains_exog
-class Posterior(Saving, Derived, Plotting):
+class Posterior(Estimates):
     """Draws from a model's posterior, as every model's ``sample`` returns them.
 
     Its tables are those of a fit. In each, ``estimate`` is the posterior median, ``se`` is the
@@ -68,42 +67,34 @@ class Posterior(Saving, Derived, Plotting):
     Rank-normalization, folding, and localization. Bayesian Analysis 16, 667-718.
     """
 
-    def __init__(self, model: Any, sampled: Sampled) -> None:
-        self.model, self._sampled, self.nobs = model, sampled, model.nobs
+    _fitted_by: ClassVar[str] = "sampling"
+
+    # These are shared by fits and posteriors.
+    random_effects = property(group_effects.random_effects)
+    save = saving.save
+    load = staticmethod(saving.load)
+    __copy__ = saving.shallow_copy
+    plot_retention = plotting.plot_retention
+    plot_hazard = plotting.plot_hazard
+    plot_fit = plotting.plot_fit
+    plot_profile = plotting.plot_profile
+    plot_random_effects = plotting.plot_random_effects
+    plot_survival = plotting.plot_survival
+    plot_detection = plotting.plot_detection
+
+    def __init__(self, model: TagLossModel, sampled: Sampled) -> None:
+        self.model = model
+        self._sampled = sampled
+        self.nobs = model.nobs
 
     @property
     def _view(self) -> FitView:
-        setup, sampled = setup_of(self.model), self._sampled
-        effects = self._effects if setup.spec.levels else None
-        mixed = bool(sampled.diagnostics["r_hat"].max() < _APART)
-        return FitView(setup, Draws(sampled.flat, effects, mixed))
+        setup = setup_of(self.model)
+        return FitView(setup, self._sampled.inference(setup))
 
-    def _effects(self) -> Array:
-        sampled = self._sampled
-        if sampled.effects is None:
-            likelihood = setup_of(self.model).problem.objective
-            assert isinstance(likelihood, RandomEffects)
-            rng, drawn = np.random.default_rng(sampled.effect_seed), []
-            with Progress("Drawing the groups' effects", len(sampled.flat)) as count:
-                for point in sampled.flat:
-                    drawn.append(likelihood.draw_effects(point, rng))
-                    count()
-            sampled.effects = np.array(drawn)
-        return sampled.effects
-
-    def _median(self, animals: Animals, alpha: float, method: str) -> pd.DataFrame:
-        return from_draws.median_life(self._view, animals, alpha, method)
-
-    def _corrected(
-        self, query: Query, seen: Array, weight: Array | None, alpha: float, method: str
-    ) -> pd.DataFrame:
-        self._view.inference.choose(method)
-        table = self._view.answer([query], alpha, DRAWS).drop(columns="at_boundary")
-        return from_draws.corrected(table, seen, weight, alpha, method)
-
-    def _by_draw(self, values: Array, columns: Any) -> pd.DataFrame:
-        shape = self._sampled.points.shape[:2]
-        index = pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"])
+    def _by_draw(self, values: Array, columns: Sequence[str] | pd.Index) -> pd.DataFrame:
+        chains, draws, _ = self._sampled.points.shape
+        index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
         return pd.DataFrame(values, index, columns)
 
     @property
@@ -149,7 +140,9 @@ class Posterior(Saving, Derived, Plotting):
         """What the priors determine, because the records cannot or because they barely do."""
         return list(dict.fromkeys(self._sampled.confounded + self._sampled.unmoved()))
 
-    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+    def summary(
+        self, title: str | None = None, alpha: float = 0.05, *, unit: str | None = None
+    ) -> Summary:
         """Summarise the records, the priors, the coefficients and the natural-scale rates.
 
         Parameters
@@ -158,15 +151,20 @@ class Posterior(Saving, Derived, Plotting):
             The title.
         alpha : float
             1 less the probability within each interval.
+        unit : str, optional
+            The unit of time in which to show the rates. They are converted if the records tell
+            their own unit, and otherwise this names it.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return above.posterior_summary.summarise(self, title or "Tag Shedding Posterior", alpha)
+        from tagloss._output.posterior_summary import summarise as summarise_posterior
 
-    def draws_of(self, quantity: str, *args: Any, **keywords: Any) -> pd.DataFrame:
+        return summarise_posterior(self, title or "Tag Shedding Posterior", alpha)  # UNIT
+
+    def draws_of(self, quantity: str, *args: object, **keywords: object) -> pd.DataFrame:
         """Return the draws behind one of the tables, to combine or to pass on to another model.
 
         Parameters
@@ -185,13 +183,15 @@ class Posterior(Saving, Derived, Plotting):
             the labels that differ among them.
         """
         check_choice("quantity", quantity, _TABLES)
-        table = getattr(self, quantity)(*args, **keywords | {"method": DRAWS})
-        labels = table.iloc[:, : table.columns.get_loc("estimate")].drop(columns=DRAWS)
+        keywords["method"] = DRAWS
+        table = getattr(self, quantity)(*args, **keywords)
+        labels = table.drop(columns=[DRAWS, *NUMBERS, "at_boundary"], errors="ignore")
         labels = labels.astype(object).where(labels.notna(), "")
-        labels = labels[list(labels.columns[labels.nunique() > 1]) or labels.columns[:1]]
-        return self._by_draw(np.stack(table[DRAWS], axis=1), labels.set_index([*labels]).index)
+        differing = [name for name in labels if labels[name].nunique() > 1]
+        columns = labels.set_index(differing or labels.columns[0]).index
+        return self._by_draw(np.stack(table[DRAWS], axis=1), columns)
 
-    def retention_beta(self, times: Any, exog: Any = None, tags: Tags = None) -> pd.DataFrame:
+    def retention_beta(self, times: Numbers, exog: Exog = None, tags: Tags = None) -> pd.DataFrame:
         """Return beta distributions with the posterior mean and variance of retention.
 
         Each can be the prior of retention at one age in another model. Retention at different
@@ -209,20 +209,26 @@ class Posterior(Saving, Derived, Plotting):
             ``scipy.stats.beta``. The shapes are NaN where retention is known exactly.
         """
         table = self.retention(times, exog, tags, method=DRAWS)
-        mean, sd = np.stack(table[DRAWS]).mean(axis=1), table["se"]
-        size = mean * (1 - mean) / sd.where(sd > 0) ** 2 - 1
-        numbers = {"mean": mean, "sd": sd, "a": mean * size, "b": (1 - mean) * size}
-        labels = table.drop(columns=[DRAWS, "estimate", "se", "lower", "upper"])
+        mean = np.stack(table[DRAWS]).mean(axis=1)
+        sd = table["se"]
+        sum_of_shapes = mean * (1 - mean) / sd.where(sd > 0) ** 2 - 1
+        numbers = {
+            "mean": mean,
+            "sd": sd,
+            "a": mean * sum_of_shapes,
+            "b": (1 - mean) * sum_of_shapes,
+        }
+        labels = table.drop(columns=[DRAWS, *NUMBERS])
         return labels.rename(columns={name: f"{name}_" for name in numbers}).assign(**numbers)
 
     def gof(
         self,
-        bins: Any = None,
+        bins: int | Sequence[float] | None = None,
         *,
-        by: Any = None,
+        by: str | Sequence[str] | None = None,
         nrep: int = 1000,
         alpha: float = 0.05,
-        seed: Any = None,
+        seed: Seed = None,
     ) -> PredictiveCheck:
         """Make a posterior predictive check: compare the outcomes with simulated replicates.
 
@@ -241,9 +247,10 @@ class Posterior(Saving, Derived, Plotting):
         -------
         PredictiveCheck
         """
-        return predictive_check(self._view.setup, self._sampled.flat, bins, by, nrep, alpha, seed)
+        table = setup_of(self.model).fit_table("A predictive check", bins, by)
+        return predictive_check(table, self._sampled.flat, nrep, alpha, seed)
 
-    def to_arviz(self, *, log_likelihood: bool = True, groups: Any = None) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = True, groups: Clusters = None) -> InferenceData:
         """Return the draws for ArviZ, with what ``arviz.loo`` and ``arviz.compare`` need.
 
         Parameters
@@ -260,40 +267,50 @@ class Posterior(Saving, Derived, Plotting):
         arviz.InferenceData
             With a variable for each coefficient.
         """
-        arviz, setup, sampled = library("arviz"), self._view.setup, self._sampled
-        shape = sampled.points.shape[:2]
-        parts = {
-            "posterior": {name: x.to_numpy().reshape(shape) for name, x in self.draws.items()},
-            "sample_stats": {name: x.copy() for name, x in sampled.statistics.items()},
+        arviz = library("arviz")
+        setup = setup_of(self.model)
+        sampled = self._sampled
+        chains, draws, _ = sampled.points.shape
+        posterior = {
+            name: column.to_numpy().reshape(chains, draws) for name, column in self.draws.items()
         }
+        statistics = {name: values.copy() for name, values in sampled.statistics.items()}
+        parts = {"posterior": posterior, "sample_stats": statistics}
         if log_likelihood and (setup.held is not None or groups is not None):
             try:
-                logs = from_draws.log_likelihoods(setup, sampled.flat, groups)
+                logs = sampled.log_likelihoods(setup, groups)
             except TagLossError as error:
                 raise TagLossError(
                     f"{error} For the draws alone, pass log_likelihood=False."
                 ) from None
-            parts["log_likelihood"] = {"outcome": logs.reshape(*shape, -1)}
+            parts["log_likelihood"] = {"outcome": logs.reshape(chains, draws, -1)}
         return arviz.from_dict(**parts, dims={"outcome": ["unit"]})
 
     def plot_trace(self) -> Figure:
         """Plot each coefficient's chains, which should overlap and show no trend."""
-        return above.posterior_plots.plot_trace(self)
+        from tagloss._output.plots.posterior_plots import plot_trace
+
+        return plot_trace(self)
 
     def plot_priors(self) -> Figure:
         """Plot each prior against its posterior, to show how much the records have said."""
-        return above.posterior_plots.plot_priors(self)
+        from tagloss._output.plots.posterior_plots import plot_priors
+
+        return plot_priors(self)
 
     def remove_data(self) -> None:
         """Forget the records. The summary, the draws and the tables still work."""
-        if self._view.spec.levels:
-            self._effects()
-        self.model = without_records(self.model)
+        setup = setup_of(self.model)
+        if setup.spec.levels:
+            # The groups' effects can be drawn only while the records are there.
+            self._sampled.group_effects(setup)
+        self.model = saving.without_records(self.model)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return above.persistence.reduce_posterior(self)
+    def __reduce__(self) -> tuple[object, ...]:
+        from tagloss._storage.persistence import reduce_posterior
+
+        return reduce_posterior(self)
 
     def __repr__(self) -> str:
-        kind, draws = type(self.model).__name__, len(self._sampled.flat)
-        size = f"{self.n_animals:,} animals, {draws:,} draws"
-        return f"<{kind} posterior of '{self.model.formula}': {size}>"
+        posterior = f"{type(self.model).__name__} posterior of '{self.model.formula}'"
+        return f"<{posterior}: {self.n_animals:,} animals, {len(self._sampled.flat):,} draws>"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
@@ -11,23 +12,34 @@ from scipy import stats
 from tagloss._arrays import Array
 from tagloss._design.checks import confounded_coefficients
 from tagloss._design.problem import Setup
-from tagloss._errors import listing
+from tagloss._errors import TagLossError, listing
+from tagloss._inference.draws import PosteriorDraws
 from tagloss._inference.identifiability import confounded_directions
 from tagloss._inference.priors import Prior
+from tagloss._inference.resampling import Clusters
 from tagloss._inference.sampling import Chains, diagnose
+from tagloss._limits import MAX_ARRAY_CELLS
+from tagloss._progress import Progress
+
+if TYPE_CHECKING:
+    from tagloss._results.posterior import Posterior
 
 # The limits of Vehtari et al. (2021).
 _MOST_R_HAT = 1.01
 _FEWEST_EFFECTIVE = 400
+# Beyond this R-hat the estimates are not exported or reported as if they could be used.
+_UNUSABLE_R_HAT = 1.1
 # The records have said next to nothing if they move no probability by more than this.
 _UNMOVED = 0.1
 
 
 @dataclass
 class Sampled:
-    """Points by chain and draw, with their priors and diagnostics.
+    """Draws of the scaled coefficients, with their priors and diagnostics.
 
-    The groups' `effects` are drawn from `effect_seed` when they are first needed.
+    `points` has the shape (chains, draws, coefficients), and the sampler's `statistics` have
+    (chains, draws). `diagnostics` have a value for each coefficient. The groups' `effects` are
+    drawn from `effect_seed` when they are first needed.
     """
 
     points: Array
@@ -42,15 +54,13 @@ class Sampled:
     @classmethod
     def of(cls, setup: Setup, priors: list[Prior], chains: Chains, tune: int, seed: int) -> Sampled:
         """Examine new chains."""
-        spec, confounded = setup.spec, []
-        if not setup.overridden and len(null := confounded_directions(setup.objective)):
-            confounded = [spec.names[k] for k in confounded_coefficients(spec, null)[0]]
-        diagnostics = diagnose(chains.points @ spec.transform.T)
-        return cls(*chains, diagnostics, priors, tune, confounded, seed)
+        points, statistics = chains
+        diagnostics = diagnose(points @ setup.spec.transform.T)
+        return cls(points, statistics, diagnostics, priors, tune, _confounded_names(setup), seed)
 
     @property
     def flat(self) -> Array:
-        """The points, chain after chain."""
+        """The points, chain after chain, with the shape (all draws, coefficients)."""
         return self.points.reshape(-1, self.points.shape[-1])
 
     @property
@@ -58,30 +68,81 @@ class Sampled:
         """The draws whose trajectory diverged."""
         return int(self.statistics["diverging"].sum())
 
+    def inference(self, setup: Setup) -> PosteriorDraws:
+        """Return the source of the posterior's intervals."""
+        effects = partial(self.group_effects, setup) if setup.spec.levels else None
+        chains_agree = bool(self.diagnostics["r_hat"].max() < _UNUSABLE_R_HAT)
+        return PosteriorDraws(self.flat, effects, chains_agree)
+
+    def group_effects(self, setup: Setup) -> Array:
+        """Return draws of the effects, with the shape (all draws, groups, random effects)."""
+        if self.effects is None:
+            rng = np.random.default_rng(self.effect_seed)
+            drawn = []
+            with Progress("Drawing the groups' effects", len(self.flat)) as count:
+                for point in self.flat:
+                    drawn.append(setup.problem.draw_effects(point, rng))
+                    count()
+            self.effects = np.array(drawn)
+        return self.effects
+
+    def log_likelihoods(self, setup: Setup, groups: Clusters) -> Array:
+        """Return a row for each draw, and a column for each independent unit or each cluster."""
+        objective = setup.objective
+        points = self.flat
+        if groups is None:
+            clusters = None
+            _, copies = objective.by_unit(objective.weights)
+            columns = int(copies.sum())
+        else:
+            clusters = setup.problem.clusters(groups)
+            columns = int(clusters.max()) + 1
+        if columns * len(points) > MAX_ARRAY_CELLS:
+            what = "animals" if groups is None else "clusters"
+            raise TagLossError(
+                f"The log-likelihoods of {columns:,} {what} at {len(points):,} draws would not fit "
+                "in memory. Sum them with groups=, or take fewer draws."
+            )
+        result = np.empty((len(points), columns))
+        with Progress("Log-likelihoods", len(points)) as count:
+            for draw, point in enumerate(points):
+                terms = objective.terms(point).value
+                if clusters is None:
+                    sums, copies = objective.by_unit(terms)
+                    result[draw] = np.repeat(sums, copies.astype(int))
+                else:
+                    result[draw] = np.bincount(clusters, terms * objective.weights)
+                count()
+        return result
+
     def unmoved(self) -> list[str]:
         """Name what has much the same posterior as prior."""
-        return [
-            prior.name
-            for prior in self.priors
-            if stats.ks_1samp(prior.natural(self.flat), prior.distribution.cdf, method="asymp")[0]
-            < _UNMOVED
-        ]
+        names = []
+        for prior in self.priors:
+            test = stats.ks_1samp(prior.natural(self.flat), prior.distribution.cdf, method="asymp")
+            if test.statistic < _UNMOVED:
+                names.append(prior.name)
+        return names
 
     def problems(self, names: list[str]) -> list[str]:
         """Say why the draws should not be trusted, and what to do."""
-        labels, r_hat, found = np.array(names), self.diagnostics["r_hat"], []
+        labels = np.array(names)
+        r_hat = self.diagnostics["r_hat"]
         effective = np.minimum(self.diagnostics["ess_bulk"], self.diagnostics["ess_tail"])
-        if (bad := ~(r_hat <= _MOST_R_HAT)).any():
+        disputed = (r_hat > _MOST_R_HAT) | np.isnan(r_hat)
+        scarce = (effective < _FEWEST_EFFECTIVE) | np.isnan(effective)
+        found = []
+        if disputed.any():
             found.append(
-                f"The chains disagree about {listing(labels[bad], 5)}: R-hat reaches "
+                f"The chains disagree about {listing(labels[disputed], 5)}: R-hat reaches "
                 f"{r_hat.max():.3f}, and should be at most {_MOST_R_HAT}. Raise draws= and tune=. "
                 "If plot_trace() shows chains that stay apart, give firmer priors or simplify "
                 "the model."
             )
-        if (bad := ~(effective >= _FEWEST_EFFECTIVE)).any():
+        if scarce.any():
             found.append(
                 f"There are as few as {effective.min():.0f} effective draws of "
-                f"{listing(labels[bad], 5)}, and limits need {_FEWEST_EFFECTIVE}. Raise draws=."
+                f"{listing(labels[scarce], 5)}, and limits need {_FEWEST_EFFECTIVE}. Raise draws=."
             )
         if self.divergences:
             found.append(
@@ -92,6 +153,17 @@ class Sampled:
         return found
 
 
-def sampled_of(posterior: Any) -> Sampled:
+def _confounded_names(setup: Setup) -> list[str]:
+    """Name the coefficients that the records alone cannot tell apart."""
+    if setup.overridden:
+        return []
+    directions = confounded_directions(setup.objective)
+    if not len(directions):
+        return []
+    places = confounded_coefficients(setup.spec, directions)[0]
+    return [setup.spec.names[place] for place in places]
+
+
+def sampled_of(posterior: Posterior) -> Sampled:
     """Return what a posterior has learnt."""
     return posterior._sampled
