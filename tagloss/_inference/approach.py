@@ -8,7 +8,6 @@ import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._inference.objective import Objective
-from tagloss._inference.search import well_determined
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.optimizer import LAST_STEP, maximise
 
@@ -24,7 +23,7 @@ def approach(objective: Objective, starts: Sequence[Array]) -> tuple[Objective, 
         return objective, list(starts)
     guide = objective.thinned(_GUIDE_ROWS)
     ends = [maximise(guide.evaluate, x, maxiter=15, tolerance=1.0) for x in starts]
-    if not all(end.converged and well_determined(end, 0.5) for end in ends):
+    if not all(end.well_determined(0.5) for end in ends):
         return objective, list(starts)
     share = guide.weights.sum() / objective.weights.sum()
     points: list[Array] = []

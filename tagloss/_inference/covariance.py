@@ -1,4 +1,7 @@
-"""Model-based and sandwich covariances, counting independent units and not rows."""
+"""Model-based and sandwich covariances, counting independent units and not rows.
+
+In shapes, ``size`` is the number of coefficients.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +17,23 @@ from tagloss._inference.objective import Objective
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
 
+_KINDS = {name.lower(): name for name in ("nonrobust", "HC0", "HC1", "cluster")}
+_FEW_CLUSTERS = 20
+
 
 @dataclass(frozen=True)
 class Covariance:
-    """The covariance of the scaled coefficients, which includes any inflation by `c_hat`."""
+    """The covariance of the scaled coefficients.
+
+    Attributes
+    ----------
+    matrix : (size, size)
+        It includes any inflation by `c_hat`.
+    kind, description
+        The ``cov_type``, and a sentence on it for the summary.
+    df
+        The degrees of freedom of Student's t.
+    """
 
     matrix: Array
     kind: str
@@ -26,8 +42,9 @@ class Covariance:
     c_hat: float = 1.0
 
     def errors(self, gradients: Array) -> Array:
-        """Return the delta-method standard errors of functions, given by their gradients."""
-        return np.sqrt(np.maximum(np.einsum("ij,ij->i", gradients @ self.matrix, gradients), 0))
+        """Return the delta-method standard errors of functions with gradients (functions, size)."""
+        variances = np.einsum("ij,ij->i", gradients @ self.matrix, gradients)
+        return np.sqrt(np.maximum(variances, 0))
 
 
 def estimate_covariance(
@@ -38,39 +55,71 @@ def estimate_covariance(
     keywords: Mapping[str, Any],
     clusters_of: Callable[[Any], Array],
 ) -> Covariance:
-    """Return the covariance that `fit` was asked for. `clusters_of` gives each term's cluster."""
-    kinds = {name.lower(): name for name in ("nonrobust", "HC0", "HC1", "cluster")}
-    kind = kinds.get(str(kind).lower(), kind)
-    check_choice("cov_type", kind, kinds.values())
-    valid = {"groups", "use_correction"} if kind == "cluster" else set()
-    if set(keywords) - valid or (valid and "groups" not in keywords):
+    """Return the covariance that ``fit`` was asked for.
+
+    `kind` and `keywords` are its ``cov_type`` and ``cov_kwds``. `clusters_of` turns the user's
+    ``groups`` into the code of each term's cluster (terms,).
+    """
+    kind = _KINDS.get(str(kind).lower(), kind)
+    check_choice("cov_type", kind, _KINDS.values())
+    _check_keywords(kind, keywords)
+    if kind == "nonrobust":
+        text = "Standard errors come from the observed information."
+        return Covariance(maximum.covariance, kind, text, nobs - _free_coefficients(maximum))
+    if kind == "cluster":
+        cluster = clusters_of(keywords["groups"])
+        corrected = keywords.get("use_correction", True)
+        return _sandwich_of_clusters(objective, maximum, nobs, cluster, corrected)
+    return _sandwich_of_units(objective, maximum, nobs, kind)
+
+
+def _check_keywords(kind: str, keywords: Mapping[str, object]) -> None:
+    if kind == "cluster":
+        valid = set(keywords) in ({"groups"}, {"groups", "use_correction"})
+    else:
+        valid = not keywords
+    if not valid:
         raise TagLossError(
             f"cov_kwds has {listing(keywords) or 'nothing'}. cov_type='cluster' takes groups and, "
             "optionally, use_correction; the other types take none."
         )
-    size = len(maximum.point) - restriction_of(maximum).count
-    if kind == "nonrobust":
-        text = "Standard errors come from the observed information."
-        return Covariance(maximum.covariance, kind, text, nobs - size)
+
+
+def _free_coefficients(maximum: Maximum) -> int:
+    return len(maximum.point) - restriction_of(maximum).count
+
+
+def _sandwich_of_clusters(
+    objective: Objective, maximum: Maximum, nobs: int, cluster: Array, corrected: bool
+) -> Covariance:
+    """Return the sandwich for the given code of each term's cluster (terms,)."""
     scores = objective.terms(maximum.point, 1).gradient
-    if kind == "cluster":
-        group = clusters_of(keywords["groups"])
-        clusters = int(group.max()) + 1
-        sums = np.zeros((clusters, len(maximum.point)))
-        np.add.at(sums, group, scores * objective.weights[:, None])
-        meat, df = sums.T @ sums, clusters - 1
-        if keywords.get("use_correction", True):
-            meat *= clusters / (clusters - 1) * (nobs - 1) / max(nobs - size, 1)
-        _check_enough_clusters(maximum, meat, clusters)
-        text = f"Standard errors are robust to correlation within {clusters:,} clusters."
-        text += " With so few clusters they tend to be too small." * (clusters < 20)
-    else:
-        sums, copies = objective.by_unit(scores)
-        meat, df = sums.T @ (sums * copies[:, None]), max(int(copies.sum()) - size, 1)
-        meat *= copies.sum() / df if kind == "HC1" else 1
-        if len(copies) < len(scores) or copies.sum() < nobs:
-            _check_enough_clusters(maximum, meat, int(copies.sum()))
-        text = f"Standard errors are robust to misspecification ({kind})."
+    clusters = int(cluster.max()) + 1
+    sums = np.zeros((clusters, len(maximum.point)))
+    np.add.at(sums, cluster, scores * objective.weights[:, None])
+    meat = sums.T @ sums
+    if corrected:
+        meat *= clusters / (clusters - 1) * (nobs - 1) / max(nobs - _free_coefficients(maximum), 1)
+    _check_enough_clusters(maximum, meat, clusters)
+    text = f"Standard errors are robust to correlation within {clusters:,} clusters."
+    if clusters < _FEW_CLUSTERS:
+        text += " With so few clusters they tend to be too small."
+    return Covariance(maximum.covariance @ meat @ maximum.covariance, "cluster", text, clusters - 1)
+
+
+def _sandwich_of_units(objective: Objective, maximum: Maximum, nobs: int, kind: str) -> Covariance:
+    """Return the sandwich HC0 or HC1, over the objective's own independent units."""
+    scores = objective.terms(maximum.point, 1).gradient
+    sums, copies = objective.by_unit(scores)
+    units = copies.sum()
+    meat = sums.T @ (sums * copies[:, None])
+    df = max(int(units) - _free_coefficients(maximum), 1)
+    if kind == "HC1":
+        meat *= units / df
+    units_are_clusters = len(sums) < len(scores) or units < nobs
+    if units_are_clusters:
+        _check_enough_clusters(maximum, meat, int(units))
+    text = f"Standard errors are robust to misspecification ({kind})."
     return Covariance(maximum.covariance @ meat @ maximum.covariance, kind, text, df)
 
 
@@ -78,10 +127,10 @@ def _check_enough_clusters(maximum: Maximum, meat: Array, clusters: int) -> None
     """Warn if the sandwich gives some combination of coefficients no variance at all."""
     if not maximum.converged:
         return
-    # These are the ratios of robust to ordinary variance, and 0 for each boundary.
+    # These are the ratios of robust to ordinary variance, and 0 for each boundary or equality.
     ratios = np.linalg.eigvals(maximum.covariance @ meat).real
-    held = maximum.flat.shape[1] + len(maximum.active) + restriction_of(maximum).count
-    if (ratios < 1e-6).sum() > held:
+    expected_zeros = maximum.flat.shape[1] + len(maximum.active) + restriction_of(maximum).count
+    if (ratios < 1e-6).sum() > expected_zeros:
         warn(
             f"The {clusters:,} clusters cannot measure the variance of every coefficient, so some "
             "standard errors are far too small. Each level of a factor needs several clusters, "

@@ -1,8 +1,9 @@
-"""Directions in which no outcome's probability changes, whatever the data."""
+"""Directions in which no outcome's probability changes, whatever the data.
+
+In shapes, ``size`` is the number of coefficients.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -13,38 +14,49 @@ _STEP = 1e-4
 
 
 def confounded_directions(objective: Objective, own: Objective | None = None) -> Array:
-    """Return, as rows, a basis of the directions that the experiment cannot see.
+    """Return a basis (directions, size) of the directions that the experiment cannot see.
 
     There are none if a likelihood that replaces this one, `own`, changes along any of them.
     """
-    neutral, constraints = objective.domain.neutral, objective.domain.constraints
-    size = len(neutral)
-    # A start can be a special point (equal rates, say) at which the rank is lower than elsewhere.
-    generic = neutral + 0.2 * np.sin(1.0 + np.arange(size) ** 2) / np.sqrt(max(size, 1))
-    if constraints is not None and (constraints @ generic).min() <= 0:
-        generic = neutral
-    thinned = objective.thinned(64 + 16 * size)
-    null = _null_space(thinned, generic)
-    if len(null) and thinned is not objective:
-        null = _null_space(objective, generic)
-    if own is None or all(_level(own, generic, direction) for direction in null):
-        return null
-    return null[:0]
+    point = _generic_point(objective)
+    # What a few rows can tell apart, all of them can.
+    subsample = objective.thinned(64 + 16 * len(point))
+    directions = _null_space_of_scores(subsample, point)
+    if len(directions) and subsample is not objective:
+        directions = _null_space_of_scores(objective, point)
+    if own is None or all(_is_level(own, point, direction) for direction in directions):
+        return directions
+    return directions[:0]
 
 
-def _level(objective: Objective, point: Array, direction: Array) -> bool:
-    up, down = (objective.evaluate(point + x * direction, 0).value for x in (_STEP, -_STEP))
+def _generic_point(objective: Objective) -> Array:
+    """Return a point near the first start: at equal rates, say, the rank can be lower."""
+    start = objective.domain.neutral
+    size = len(start)
+    point = start + 0.2 * np.sin(1.0 + np.arange(size) ** 2) / np.sqrt(max(size, 1))
+    constraints = objective.domain.constraints
+    if constraints is not None and (constraints @ point).min() <= 0:
+        return start
+    return point
+
+
+def _is_level(objective: Objective, point: Array, direction: Array) -> bool:
+    up = objective.evaluate(point + _STEP * direction, 0).value
+    down = objective.evaluate(point - _STEP * direction, 0).value
     return abs(up - down) / (2 * _STEP) < 1e-8 * abs(up)
 
 
-def _null_space(objective: Objective, point: Array) -> Array:
-    triangle: Any = np.zeros((len(point), len(point)))
-    possible = objective.possible_scores(point)
-    if possible is None or not len(point):
-        return triangle[:0]
-    for scores in possible:
+def _null_space_of_scores(objective: Objective, point: Array) -> Array:
+    """Return the directions (directions, size) in which every possible outcome's score is 0."""
+    size = len(point)
+    batches = objective.possible_scores(point)
+    if batches is None or not size:
+        return np.zeros((0, size))
+    # The R of a QR decomposition has the same null space as all the scores, and stays small.
+    triangle: Array = np.zeros((size, size))
+    for scores in batches:
         # Every possible outcome counts alike, however rare: this is about structure, not precision.
         scores = scores / np.maximum(np.abs(scores).max(axis=1, keepdims=True), 1.0)
-        triangle = np.linalg.qr(np.vstack([triangle, scores]), mode="r")
-    _, sizes, directions = np.linalg.svd(triangle)
-    return directions[sizes < 1e-8 * max(sizes[0], 1.0)]
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, scores]), mode="r"))
+    _, singular_values, directions = np.linalg.svd(triangle)
+    return directions[singular_values < 1e-8 * max(singular_values[0], 1.0)]

@@ -1,7 +1,11 @@
-"""How far the estimate moves when one independent unit, or one cluster of them, is left out."""
+"""How far the estimate moves when one independent unit, or one cluster of them, is left out.
+
+In shapes, ``size`` is the number of coefficients.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +23,18 @@ _MOST_LEVERAGE = 0.999
 
 
 class Deletions(NamedTuple):
-    """For each unit: the point less that without it, its leverage, and the move in errors, squared.
+    """What leaving out each unit does.
 
-    `refits` has the maxima without some units. The other moves are one Newton step.
+    Attributes
+    ----------
+    moves : (units, size)
+        The estimate less that without the unit. Unless it was refitted, this is one Newton step.
+    leverage : (units,)
+        The unit's share of the information, summed over independent directions.
+    distance : (units,)
+        The squared length of the move, in standard errors.
+    refits
+        The maxima without some of the units, by the unit's code.
     """
 
     moves: Array
@@ -33,39 +46,66 @@ class Deletions(NamedTuple):
 def leave_out(
     objective: Objective, maximum: Maximum, unit: Array, weights: Array, refits: int
 ) -> Deletions:
-    """Take away each unit in turn. A term belongs to a `unit`, and goes `weights` times with it."""
+    """Take away each unit in turn.
 
-    def scores(point: Array) -> Array:
+    Parameters
+    ----------
+    objective, maximum
+    unit : (terms,)
+        The code of the unit that each term belongs to.
+    weights : (terms,)
+        How many copies of the term go with that unit.
+    refits
+        How many of the units with the longest moves to refit without.
+    """
+
+    def scores_at(point: Array) -> Array:
         gradients = objective.terms(point, 1).gradient * weights[:, None]
         sums = np.zeros((unit.max() + 1, len(point)))
         np.add.at(sums, unit, gradients)
         return sums
 
-    sizes, axes = np.linalg.eigh(maximum.covariance)
-    firm = sizes > 1e-14 * sizes.max(initial=0)
-    errors, point = (axes[:, firm] * np.sqrt(sizes[firm])).T, maximum.point
-    # A unit's leverage is its share of the information, summed over independent directions.
-    # Only its share in the direction of its own pull lengthens the step.
-    pulls = scores(point) @ errors.T
-    moves, (leverage, along) = pulls @ errors, np.zeros((2, len(pulls)))
-    for error, pull in zip(errors, pulls.T, strict=True):
-        step = _STEP / max(np.abs(error).max(), 1)
-        slopes = (scores(point - step * error) - scores(point + step * error)) / step / 2
-        leverage += slopes @ error
-        along += pull * (slopes * moves).sum(axis=1)
-    along /= np.maximum((pulls**2).sum(axis=1), 1e-300)
-    moves /= (1 - np.minimum(along, _MOST_LEVERAGE))[:, None]
+    variances, axes = np.linalg.eigh(maximum.covariance)
+    regular = variances > 1e-14 * variances.max(initial=0)
+    variances = variances[regular]
+    axes = axes[:, regular]
 
-    def distance() -> Array:
-        return ((moves @ axes[:, firm]) ** 2 / sizes[firm]).sum(axis=1)
+    def distance_of(moves: Array) -> Array:
+        return ((moves @ axes) ** 2 / variances).sum(axis=1)
 
-    found = {}
-    for each in np.argsort(-distance(), kind="stable")[:refits].tolist():
+    moves, leverage = _newton_moves(scores_at, maximum.point, (axes * np.sqrt(variances)).T)
+    maxima = {}
+    for left_out in np.argsort(-distance_of(moves), kind="stable")[:refits].tolist():
         try:
-            rest = objective.reweighted(objective.weights - weights * (unit == each))
+            rest = objective.reweighted(objective.weights - np.where(unit == left_out, weights, 0))
         except TagLossError:
             # Such a likelihood keeps the single steps, and the table says so.
             break
-        if (other := refit(rest, maximum, maximum.interior)) is not None:
-            found[each], moves[each] = other, point - other.point
-    return Deletions(moves, leverage, distance(), found)
+        without = refit(rest, maximum, maximum.interior)
+        if without is not None:
+            maxima[left_out] = without
+            moves[left_out] = maximum.point - without.point
+    return Deletions(moves, leverage, distance_of(moves), maxima)
+
+
+def _newton_moves(
+    scores_at: Callable[[Array], Array], point: Array, errors: Array
+) -> tuple[Array, Array]:
+    """Return each unit's move (units, size) by one Newton step, and its leverage (units,).
+
+    `scores_at` gives the units' scores (units, size) at a point. `errors` (directions, size) holds
+    independent directions, each one standard error long.
+    """
+    scores = scores_at(point) @ errors.T
+    moves = scores @ errors
+    leverage = np.zeros(len(scores))
+    # Only a unit's share of the information in the direction of its own score lengthens its step.
+    own_share = np.zeros(len(scores))
+    for error, score in zip(errors, scores.T, strict=True):
+        step = _STEP / max(np.abs(error).max(), 1)
+        information = (scores_at(point - step * error) - scores_at(point + step * error)) / step / 2
+        leverage += information @ error
+        own_share += score * (information * moves).sum(axis=1)
+    own_share /= np.maximum((scores**2).sum(axis=1), 1e-300)
+    moves /= (1 - np.minimum(own_share, _MOST_LEVERAGE))[:, None]
+    return moves, leverage

@@ -1,4 +1,7 @@
-"""The seam between a likelihood and whatever is learnt from it."""
+"""What a likelihood must give, so that estimates and intervals can be found from it.
+
+A point is a vector of scaled coefficients. In shapes, ``size`` is their number.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +23,22 @@ _EVENTS_A_COEFFICIENT = 25
 class Domain:
     """Where to search for the maximum, and how hard.
 
-    The first of `starts` is a plausible point inside the range. `constraints`, if any, has rows
-    whose product with the coefficients must not be negative. A `rugged` likelihood can have
-    several maxima, above all if it rests on few `events`. If it is `foreign`,
-    a user wrote it and the starts are only guesses. Multistart scatters each coefficient by its
-    `spread`, and also tries the `remote` starts.
+    Attributes
+    ----------
+    starts : list of (size,)
+        Starting values. The first is a plausible point inside the range.
+    constraints : (constraints, size) or None
+        Rows whose product with the point must not be negative.
+    rugged
+        Whether the likelihood can have several maxima.
+    foreign
+        Whether a user wrote the likelihood, so that the starts are only guesses.
+    events
+        The number of events, such as lost tags, that the estimates rest on.
+    spread : (size,) or a number
+        How widely multistart scatters each coefficient.
+    remote : sequence of (size,)
+        Further starts, far from the first, which only multistart tries.
     """
 
     starts: list[Array]
@@ -47,27 +61,39 @@ class Domain:
 
 
 class Objective(ABC):
-    """A log-likelihood in the scaled coefficients. Only `evaluate` must be written.
+    """A log-likelihood in the scaled coefficients, as a sum of terms.
 
-    It is a sum of terms, each counted `weights` times. Terms with the same code in `units` belong
-    to one independent unit, such as an animal; with None, each term stands alone.
+    Only `evaluate` must be written. Each other method adds something, such as a bootstrap.
+
+    Attributes
+    ----------
+    domain
+        Where to search.
+    weights : (terms,)
+        How many times each term counts.
+    units : (terms,) or None
+        The code of each term's independent unit, such as an animal. With None, each stands alone.
+    rows
+        The number of distinct rows of data.
+    work
+        About how many numbers one evaluation works out.
+    costly_hessian
+        Whether a Hessian costs several gradients, so that a search should ask for few.
     """
 
     domain: Domain
     weights: Array
     units: Array | None = None
-    # The distinct rows, and the numbers worked out for them in one evaluation.
     rows: int
     work: float
-    # Whether a Hessian costs several gradients, so that a search should ask for few.
-    costly_hessian = False
+    costly_hessian: bool = False
 
     @abstractmethod
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         """Return the log-likelihood, with its gradient (order 1) and its Hessian (order 2)."""
 
     def evaluate_many(self, points: Array, order: int = 2) -> Evaluation:
-        """Return `evaluate` at each row of `points`."""
+        """Return `evaluate` at each of `points` (n, size), along a first axis."""
         return Evaluation.stack(self.evaluate(point, order) for point in points)
 
     def evaluate_expected(self, point: Array) -> Evaluation:
@@ -78,11 +104,11 @@ class Objective(ABC):
         )
 
     def terms(self, point: Array, order: int = 0) -> Evaluation:
-        """Return each term, counted once, with its gradient if `order` is 1."""
+        """Return each term (terms,), counted once, and at order 1 its gradient (terms, size)."""
         raise TagLossError("This needs a likelihood that is a sum over the records.")
 
     def reweighted(self, weights: Array) -> Objective:
-        """Return a copy in which each term is counted another number of times."""
+        """Return a copy with other `weights` (terms,)."""
         raise TagLossError("This likelihood cannot be resampled. Use profile intervals.")
 
     def simulator(self, point: Array) -> Callable[[np.random.Generator], Objective]:
@@ -94,11 +120,11 @@ class Objective(ABC):
         return None
 
     def thinned(self, most: int) -> Objective:
-        """Return a cheaper likelihood of about `most` rows, which is only a guide."""
+        """Return the likelihood of about `most` of the rows, as a guide; or else itself."""
         return self
 
     def possible_scores(self, point: Array) -> Iterator[Array] | None:
-        """Yield rows of gradients, of every outcome that could have been seen; None if unknown."""
+        """Yield gradients (outcomes, size) of all that could have been seen; None if unknown."""
         return None
 
     def certainties(self, point: Array) -> int:
@@ -106,7 +132,14 @@ class Objective(ABC):
         return 0
 
     def by_unit(self, values: Array) -> tuple[Array, Array]:
-        """Sum values of the terms within units, and say how many like units each stands for."""
+        """Sum values (terms, ...) within units.
+
+        Returns
+        -------
+        sums : (units, ...)
+        copies : (units,)
+            How many like units each stands for.
+        """
         if self.units is None:
             return values, self.weights
         sums = np.zeros((self.units.max() + 1, *values.shape[1:]))

@@ -2,6 +2,10 @@
 
 A maximum, and all that is made from it, stays in the whole space. Only a search leaves it: it takes
 its objective, its start and its quantity through the maximum's restriction.
+
+Equalities come from ``fit_constrained``. They also pick one point on a ridge: a direction along
+which confounded coefficients leave the likelihood level. In shapes, ``size`` is the number of
+coefficients, and ``free`` the number of free directions.
 """
 
 from __future__ import annotations
@@ -25,30 +29,37 @@ _ROUNDING = 1e-10
 
 
 class Restriction:
-    """No equality at all: every direction is free."""
+    """No equality at all: every direction is free.
 
+    A method that takes the gradients (functions, size) of some functions returns a mark for each.
+    """
+
+    # The number of independent equalities.
     count = 0
     # How many of the equalities are no choice of the caller's, and only pick a point on a ridge.
     ridges = 0
 
     def pinned(self, null: Array, anchor: Array, transform: Array) -> Restriction:
-        """Add an equality for each row of `null`, along which the likelihood is level.
+        """Add an equality for each ridge in `null` (ridges, size), through the point `anchor`.
 
         That changes no estimate, error or profile of a quantity that is constant on the ridge.
+        `transform` (size, size) turns a point into the user's coefficients.
         """
         if not len(null):
             return self
-        rows, values = null @ np.linalg.inv(transform), null @ anchor
+        rows = null @ np.linalg.inv(transform)
+        values = null @ anchor
         if isinstance(self, Equalities):
-            rows, values = np.vstack([self.rows, rows]), np.append(self.values, values)
-        return Equalities(rows, values, transform, len(null))
+            rows = np.vstack([self.rows, rows])
+            values = np.append(self.values, values)
+        return Equalities(rows, values, transform, ridges=len(null))
 
     def unpinned(self) -> Restriction:
-        """Undo `pinned`."""
+        """Return the caller's own equalities, without those for ridges."""
         return self
 
     def confounded(self, gradients: Array) -> Array:
-        """Mark the functions, given by their gradients, that change along a ridge."""
+        """Mark the functions that change along a ridge."""
         return np.zeros(len(gradients), dtype=bool)
 
     def objective(self, whole: Objective) -> Objective:
@@ -60,23 +71,23 @@ class Restriction:
         return whole
 
     def free_part(self, rows: Array) -> Array:
-        """Return points or gradients, as rows, in the free directions."""
+        """Turn points or gradients (..., size) into their free parts (..., free)."""
         return rows
 
     def directions(self, free: Array) -> Array:
-        """Return rows of free directions in the whole space."""
+        """Turn directions (..., free) into those of the whole space (..., size)."""
         return free
 
     def point(self, free: Array) -> Array:
-        """Return points in the whole space."""
+        """Turn points (..., free) into those of the whole space (..., size)."""
         return free
 
     def covariance(self, free: Array) -> Array:
-        """Return a covariance in the whole space."""
+        """Turn a covariance (free, free) into that of the whole space (size, size)."""
         return self.directions(self.directions(free).T)
 
     def maximum(self, free: Maximum) -> Maximum:
-        """Return a maximum in the whole space."""
+        """Turn a maximum over the free directions into one of the whole space."""
         return free
 
     def free_maximum(self, whole: Maximum) -> Maximum:
@@ -84,20 +95,30 @@ class Restriction:
         return whole
 
     def holds(self, gradients: Array) -> Array:
-        """Mark the functions, given by their gradients, that cannot move."""
+        """Mark the functions that cannot move."""
         return np.zeros(len(gradients), dtype=bool)
 
     def freedom(self, rows: Array) -> int:
-        """Count the ways in which some independent linear functions can still move."""
+        """Count the ways that independent linear functions (functions, size) can still move."""
         if not (self.count and len(rows)):
             return len(rows)
         span = orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T).T
-        return int((np.linalg.svd(self.free_part(span), compute_uv=False) > 1e-9).sum())
+        singular_values = np.linalg.svd(self.free_part(span), compute_uv=False)
+        return int((singular_values > 1e-9).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Equalities(Restriction):
-    """``rows @ params = values``, where ``params = transform @ point``."""
+    """``rows @ params = values``, where ``params = transform @ point``.
+
+    Attributes
+    ----------
+    rows : (equalities, size)
+    values : (equalities,)
+    transform : (size, size)
+    ridges
+        How many of the last rows only pick a point on a ridge.
+    """
 
     rows: Array
     values: Array
@@ -115,16 +136,19 @@ class Equalities(Restriction):
 
     @cached_property
     def _scaled(self) -> tuple[Array, Array]:
+        """The rows and values of the same equalities for a point, with rows of length 1."""
         rows = self.rows @ self.transform
         lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
         return rows / lengths[:, None], self.values / lengths
 
     @cached_property
     def _origin(self) -> Array:
+        """The shortest point (size,) that meets the equalities."""
         return np.linalg.lstsq(*self._scaled, rcond=_ROUNDING)[0]
 
     @cached_property
     def _basis(self) -> Array:
+        """Orthonormal free directions (size, free)."""
         return null_space(self._scaled[0], _ROUNDING)
 
     @property
@@ -133,16 +157,16 @@ class Equalities(Restriction):
         return len(self._basis) - self._basis.shape[1]
 
     def unpinned(self) -> Restriction:
-        """Undo `pinned`."""
+        """Return the caller's own equalities, without those for ridges."""
         own = len(self.rows) - self.ridges
-        return (
-            Equalities(self.rows[:own], self.values[:own], self.transform) if own else Restriction()
-        )
+        if not own:
+            return Restriction()
+        return Equalities(self.rows[:own], self.values[:own], self.transform)
 
     def confounded(self, gradients: Array) -> Array:
-        """Mark the functions, given by their gradients, that change along a ridge."""
-        pins = self._scaled[0][len(self.rows) - self.ridges :]
-        along = np.linalg.norm(gradients[:, : pins.shape[1]] @ pins.T, axis=1)
+        """Mark the functions that change along a ridge."""
+        ridges = self._scaled[0][len(self.rows) - self.ridges :]
+        along = np.linalg.norm(gradients[:, : ridges.shape[1]] @ ridges.T, axis=1)
         return along > 1e-6 * np.linalg.norm(gradients, axis=1)
 
     def objective(self, whole: Objective) -> Objective:
@@ -156,19 +180,19 @@ class Equalities(Restriction):
         return _RestrictedQuantity(whole, self)
 
     def free_part(self, rows: Array) -> Array:
-        """Return points or gradients, as rows, in the free directions."""
+        """Turn points or gradients (..., size) into their free parts (..., free)."""
         return rows @ self._basis
 
     def directions(self, free: Array) -> Array:
-        """Return rows of free directions in the whole space."""
+        """Turn directions (..., free) into those of the whole space (..., size)."""
         return free @ self._basis.T
 
     def point(self, free: Array) -> Array:
-        """Return points in the whole space."""
+        """Turn points (..., free) into those of the whole space (..., size)."""
         return self._origin + self.directions(free)
 
     def maximum(self, free: Maximum) -> Maximum:
-        """Return a maximum in the whole space."""
+        """Turn a maximum over the free directions into one of the whole space."""
         moved = replace(
             free,
             point=self.point(free.point),
@@ -185,9 +209,10 @@ class Equalities(Restriction):
 
     def free_maximum(self, whole: Maximum) -> Maximum:
         """Undo `maximum`."""
-        plain = Maximum(**{name: x for name, x in vars(whole).items() if name != "equalities"})
-        return replace(
-            plain,
+        return Maximum(
+            llf=whole.llf,
+            converged=whole.converged,
+            iterations=whole.iterations,
             point=self.free_part(whole.point),
             interior=self.free_part(whole.interior),
             covariance=self._basis.T @ whole.covariance @ self._basis,
@@ -197,21 +222,24 @@ class Equalities(Restriction):
         )
 
     def movable(self, gradients: Array) -> Array:
-        """Return gradients without their held part. A group's effects may follow, and are free."""
+        """Return gradients without the part that the equalities hold.
+
+        Columns after the first ``size`` are for a group's random effects, which are free.
+        """
         size = len(self._basis)
-        moved = np.hstack(
-            [self.directions(self.free_part(gradients[:, :size])), gradients[:, size:]]
-        )
-        lengths = [np.linalg.norm(each, axis=1, keepdims=True) for each in (moved, gradients)]
-        return np.where(lengths[0] <= _ROUNDING * lengths[1], 0.0, moved)
+        of_coefficients = self.directions(self.free_part(gradients[:, :size]))
+        movable = np.hstack([of_coefficients, gradients[:, size:]])
+        length = np.linalg.norm(movable, axis=1, keepdims=True)
+        whole_length = np.linalg.norm(gradients, axis=1, keepdims=True)
+        return np.where(length <= _ROUNDING * whole_length, 0.0, movable)
 
     def holds(self, gradients: Array) -> Array:
-        """Mark the functions, given by their gradients, that cannot move."""
+        """Mark the functions that cannot move."""
         still = ~self.movable(gradients).any(axis=1) & gradients.any(axis=1)
         return np.asarray(still & ~self.confounded(gradients))
 
     def evaluation(self, whole: Evaluation) -> Evaluation:
-        """Return derivatives in the free directions."""
+        """Turn derivatives in the whole space into those in the free directions."""
         value, gradient, hessian = whole
         if gradient.shape[-1]:
             gradient = self.free_part(gradient)
@@ -221,25 +249,30 @@ class Equalities(Restriction):
 
     def domain(self, whole: Domain) -> Domain:
         """Return where to search, in the free directions."""
-        starts, limits = [self.free_part(start) for start in whole.starts], whole.constraints
-        if limits is not None:
-            if np.abs(limits @ self._origin).max() > 1e-9:
-                raise TagLossError(
-                    "The coefficients of an additive hazard can be held only at 0, or in "
-                    "proportion to each other. For a known effect, use link='log'."
-                )
-            limits = self.free_part(limits)
-            lengths = np.linalg.norm(limits, axis=1)
-            if lengths.min() < _ROUNDING:
-                raise TagLossError(
-                    "The constraints leave some animals an additive hazard of 0. To hold a rate "
-                    "at 0, use fixed=."
-                )
-            limits = limits / lengths[:, None]
-            starts = [inside_cone(start, limits) for start in starts]
+        starts = [self.free_part(start) for start in whole.starts]
+        constraints = whole.constraints
+        if constraints is not None:
+            constraints = self._free_constraints(constraints)
+            starts = [inside_cone(start, constraints) for start in starts]
         spread = np.sqrt(np.broadcast_to(whole.spread, len(self._basis)) ** 2 @ self._basis**2)
         remote = [self.free_part(start) for start in whole.remote]
-        return replace(whole, starts=starts, constraints=limits, spread=spread, remote=remote)
+        return replace(whole, starts=starts, constraints=constraints, spread=spread, remote=remote)
+
+    def _free_constraints(self, whole: Array) -> Array:
+        """Turn an additive hazard's constraints (n, size) into rows (n, free) of length 1."""
+        if np.abs(whole @ self._origin).max() > 1e-9:
+            raise TagLossError(
+                "The coefficients of an additive hazard can be held only at 0, or in "
+                "proportion to each other. For a known effect, use link='log'."
+            )
+        free = self.free_part(whole)
+        lengths = np.linalg.norm(free, axis=1)
+        if lengths.min() < _ROUNDING:
+            raise TagLossError(
+                "The constraints leave some animals an additive hazard of 0. To hold a rate "
+                "at 0, use fixed=."
+            )
+        return free / lengths[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -250,8 +283,8 @@ class RestrictedMaximum(Maximum):
 
     def irregular(self, gradients: Array) -> Array:
         """Mark the functions that have no standard error. One that is held has an error of 0."""
-        held = self.equalities
-        return super().irregular(held.movable(gradients)) | held.confounded(gradients)
+        movable = self.equalities.movable(gradients)
+        return super().irregular(movable) | self.equalities.confounded(gradients)
 
 
 def restriction_of(maximum: Maximum) -> Restriction:
@@ -260,39 +293,47 @@ def restriction_of(maximum: Maximum) -> Restriction:
 
 
 class _Restricted(Objective):
+    """A likelihood over the free directions."""
+
     def __init__(self, whole: Objective, equalities: Equalities) -> None:
-        self._whole, self._equalities = whole, equalities
+        self._whole = whole
+        self._equalities = equalities
         self.domain = equalities.domain(whole.domain)
-        self.rows, self.work = whole.rows, whole.work
+        self.rows = whole.rows
+        self.work = whole.work
         self.costly_hessian = whole.costly_hessian
-        self.weights, self.units = whole.weights, whole.units
+        self.weights = whole.weights
+        self.units = whole.units
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
-        return self._equalities.evaluation(self._whole.evaluate(self._at(point), order))
+        whole = self._whole.evaluate(self._equalities.point(point), order)
+        return self._equalities.evaluation(whole)
 
     def evaluate_many(self, points: Array, order: int = 2) -> Evaluation:
-        return self._equalities.evaluation(self._whole.evaluate_many(self._at(points), order))
+        whole = self._whole.evaluate_many(self._equalities.point(points), order)
+        return self._equalities.evaluation(whole)
 
     def evaluate_expected(self, point: Array) -> Evaluation:
-        return self._equalities.evaluation(self._whole.evaluate_expected(self._at(point)))
+        whole = self._whole.evaluate_expected(self._equalities.point(point))
+        return self._equalities.evaluation(whole)
 
     def terms(self, point: Array, order: int = 0) -> Evaluation:
-        return self._equalities.evaluation(self._whole.terms(self._at(point), order))
+        whole = self._whole.terms(self._equalities.point(point), order)
+        return self._equalities.evaluation(whole)
 
     def thinned(self, most: int) -> Objective:
         thinned = self._whole.thinned(most)
         return self if thinned is self._whole else _Restricted(thinned, self._equalities)
 
     def possible_scores(self, point: Array) -> Iterator[Array] | None:
-        scores = self._whole.possible_scores(self._at(point))
+        scores = self._whole.possible_scores(self._equalities.point(point))
         return None if scores is None else map(self._equalities.free_part, scores)
-
-    def _at(self, free: Array) -> Array:
-        return self._equalities.point(free)
 
 
 @dataclass(frozen=True)
 class _RestrictedQuantity(Quantity):
+    """A quantity over the free directions."""
+
     whole: Quantity
     equalities: Equalities
 
@@ -303,7 +344,8 @@ class _RestrictedQuantity(Quantity):
         return _RestrictedQuantity(self.whole.take(rows), self.equalities)
 
     def evaluate(self, points: Array, order: int = 1) -> Evaluation:
-        return self.equalities.evaluation(self.whole.evaluate(self.equalities.point(points), order))
+        whole = self.whole.evaluate(self.equalities.point(points), order)
+        return self.equalities.evaluation(whole)
 
     @property
     def units(self) -> Array:

@@ -2,8 +2,11 @@
 
 Each search takes Venzon and Moolgavkar's (1988) step: to the point where a quadratic model of the
 log-likelihood meets the goal and the function is greatest. Steps stay inside a trust region. A
-search from below the goal first climbs the likelihood, so without a goal this is a plain
+search from below the goal first raises the likelihood, so without a goal this is a plain
 maximiser. The searches share their calls to the likelihood, which is what makes many affordable.
+
+A step is judged by its merit: the log-likelihood plus a Lagrange multiplier times the function. In
+shapes, ``size`` is the number of coefficients.
 """
 
 from __future__ import annotations
@@ -22,139 +25,284 @@ _FIRST_RADIUS = 1.5
 # The last step is applied to first order, which leaves an error of about the square of this.
 _TOLERANCE = 1e-3
 # A search that gains less than this in so many steps is creeping toward an asymptote.
-_CREEP, _PATIENCE = 1e-4, 12
-_STEEPEST = 1e7
-# A search gives up if it has joined its team's leader, or at its present pace would need too long.
-_LAP, _LAPS_LEFT, _TOGETHER = 3, 10, 0.1
+_LEAST_PROGRESS = 1e-4
+_STEPS_FOR_PROGRESS = 12
+_LEAST_MULTIPLIER = 1e-9
+_GREATEST_MULTIPLIER = 1e7
+# Searches for one extreme are compared after so many steps. One gives up if it is this near the
+# best, or if at its pace it would not catch up in so many more comparisons.
+_STEPS_BETWEEN_COMPARISONS = 3
+_SAME_POINT = 0.1
+_COMPARISONS_TO_CATCH_UP = 10
 
 
-class Ends(NamedTuple):
-    """For each search: the best value at or above the goal, where it ended, and if it was done.
+class Extremes(NamedTuple):
+    """What some searches found.
 
-    `trail` holds every point visited, and `heights` the log-likelihood there.
+    Attributes
+    ----------
+    values : (searches,)
+        The function's greatest value where the log-likelihood reached the goal; else -inf.
+    points : (searches, size)
+        Where each search ended.
+    llf : (searches,)
+        The log-likelihood there.
+    converged : (searches,)
+    visited : (visits, size)
+        Every point that any search stood on.
+    visited_llf : (visits,)
     """
 
     values: Array
     points: Array
     llf: Array
-    settled: Array
-    trail: Array
-    heights: Array
+    converged: Array
+    visited: Array
+    visited_llf: Array
 
 
-def push(
+class _Steps(NamedTuple):
+    """The next steps (searches, size), and the gains (searches,) that the model predicts."""
+
+    step: Array
+    merit_gain: Array
+    llf_gain: Array
+
+
+def find_extremes(
     likelihood: Callable[[Array], Evaluation],
     function: Callable[[Array, Array], Evaluation],
     starts: Array,
     goal: float | None,
     maxiter: int,
     callback: Callable[[], object] = lambda: None,
-    teams: Array | None = None,
-) -> Ends:
-    """Search from each row of `starts`. ``function(points, searches)`` evaluates some of them.
+    groups: Array | None = None,
+) -> Extremes:
+    """Maximise a function, from each start, over the points whose log-likelihood reaches a goal.
 
-    Searches with one code in the sorted `teams` seek one extreme, and those left behind give up.
+    Parameters
+    ----------
+    likelihood
+        Takes points (n, size), and gives the log-likelihood at each with two derivatives.
+    function
+        Takes points (n, size) and the numbers (n,) of the searches that they belong to, and gives
+        each search's own function in the same way.
+    starts : (searches, size)
+    goal
+        The least log-likelihood allowed. With None, the log-likelihood itself is maximised.
+    maxiter
+        The most steps.
+    callback
+        Called after each step.
+    groups : (searches,), optional
+        Sorted codes. Searches with one code seek the same extreme, so those behind may give up.
     """
-    count, goal = len(starts), np.inf if goal is None else goal
-    points, live = starts.astype(float), np.arange(count)
-    radius, slope = np.full(count, _FIRST_RADIUS), np.zeros(count)
-    best, settled = np.full(count, -np.inf), np.zeros(count, dtype=bool)
-    earlier = np.full((2, count), -np.inf)
-    passed = np.full(count, -np.inf)
-    trail, heights = [], []
     with np.errstate(all="ignore"):
-        fit, here = likelihood(points), function(points, live)
-        moved = live = live[_finite(fit) & _finite(here)]
+        searches = _Searches(likelihood, function, starts, np.inf if goal is None else goal)
+        running = np.flatnonzero(_finite(searches.likelihood) & _finite(searches.function))
+        searches.record(running)
         for iteration in range(maxiter + 1):
-            inside = moved[fit.value[moved] >= goal - _TOLERANCE]
-            best[inside] = np.maximum(best[inside], here.value[inside])
-            trail.append(points[moved])
-            heights.append(fit.value[moved])
-            if not len(live):
+            if not len(running):
                 break
-            gap = fit.value[live] - goal
-            step, slope[live], gain, due = _step(
-                fit.take(live), here.take(live), gap, slope[live], radius[live]
-            )
-            rise = np.einsum("ij,ij->i", here.gradient[live], step)
-            arrived = (np.abs(gap) < _TOLERANCE) & (gain < _TOLERANCE**2)
-            best[live[arrived]] = (here.value[live] + rise)[arrived]
-            stuck = np.where(slope[live] > 0, (gap > 0) & (np.abs(rise) < 1e-7), gain < 1e-5)
-            done = arrived | stuck | (best[live] > FAR)
-            if iteration % _PATIENCE == 0:
-                now = np.array([best[live], np.minimum(fit.value[live], goal - 0.1)])
-                done |= ~(now - earlier[:, live] > _CREEP).any(axis=0) & (radius[live] > 1e-3)
-                earlier[:, live] = now
-            settled[live[done]] = True
-            # These have met a wall, such as a constraint.
-            done |= radius[live] < 1e-5
-            if teams is not None and iteration % _LAP == 0:
-                leader = np.lexsort([-best, teams])[np.searchsorted(teams, teams[live])]
-                value, apart = here.value[live], np.abs(points[live] - points[leader]).max(axis=1)
-                hope = value + _LAPS_LEFT * np.abs(value - passed[live]) + gain / slope[live]
-                beaten = (apart < _TOGETHER) | ((hope < best[leader]) & (np.abs(gap) < 0.05))
-                done |= beaten & (leader != live) & (best[leader] > -np.inf)
-                passed[live] = value
-            live, step, gap, gain, due = (x[~done] for x in (live, step, gap, gain, due))
-            if iteration == maxiter or not len(live):
+            steps = searches.propose(running)
+            going_on = ~searches.finished(running, steps, iteration, groups)
+            running = running[going_on]
+            if iteration == maxiter or not len(running):
                 break
-            trial = points[live] + step
-            new_fit, there = likelihood(trial), function(trial, live)
+            moved = searches.try_steps(running, _Steps(*(part[going_on] for part in steps)))
             callback()
-            change = new_fit.value - fit.value[live]
-            merit = change + slope[live] * (there.value - here.value[live])
-            # The model's error in the log-likelihood must not take the search far outside.
-            error = due - change
-            good = _finite(new_fit) & _finite(there) & (merit > 0.05 * gain - 1e-9)
-            good &= (gap + change > -0.5) | (change > 0)
-            length = np.abs(step).max(axis=1)
-            trusted = np.where(error < 0.1 + 0.3 * np.abs(due), 2 * length, 0)
-            radius[live] = np.where(
-                good, np.maximum(radius[live], trusted), 0.3 * np.minimum(length, radius[live])
-            )
-            moved = live[good]
-            points[moved] = trial[good]
-            for old, new in zip((*fit, *here), (*new_fit, *there), strict=True):
-                old[moved] = new[good]
-    llf = np.nan_to_num(fit.value, nan=-np.inf, neginf=-np.inf)
-    return Ends(best, points, llf, settled, np.concatenate(trail), np.concatenate(heights))
+            searches.record(moved)
+    return searches.result()
+
+
+class _Searches:
+    """The state of all the searches, in arrays whose first axis is the search.
+
+    Methods take the numbers of the searches that are still `running`, and return an entry for each.
+    """
+
+    def __init__(
+        self,
+        likelihood: Callable[[Array], Evaluation],
+        function: Callable[[Array, Array], Evaluation],
+        starts: Array,
+        goal: float,
+    ) -> None:
+        count = len(starts)
+        self._evaluate_likelihood = likelihood
+        self._evaluate_function = function
+        self.goal = goal
+        self.points = starts.astype(float)
+        self.likelihood = likelihood(self.points)
+        self.function = function(self.points, np.arange(count))
+        self.radius = np.full(count, _FIRST_RADIUS)
+        self.multiplier = np.zeros(count)
+        self.best = np.full(count, -np.inf)
+        self.converged = np.zeros(count, dtype=bool)
+        self._last_progress = np.full((2, count), -np.inf)
+        self._last_compared = np.full(count, -np.inf)
+        self._visited: list[Array] = []
+        self._visited_llf: list[Array] = []
+
+    def record(self, moved: Array) -> None:
+        """Note the new points of the searches that have moved."""
+        inside = moved[self.likelihood.value[moved] >= self.goal - _TOLERANCE]
+        self.best[inside] = np.maximum(self.best[inside], self.function.value[inside])
+        self._visited.append(self.points[moved])
+        self._visited_llf.append(self.likelihood.value[moved])
+
+    def propose(self, running: Array) -> _Steps:
+        """Work out the next steps, and keep their multipliers."""
+        steps, self.multiplier[running] = _venzon_moolgavkar_steps(
+            self.likelihood.take(running),
+            self.function.take(running),
+            self.likelihood.value[running] - self.goal,
+            self.multiplier[running],
+            self.radius[running],
+        )
+        return steps
+
+    def finished(
+        self, running: Array, steps: _Steps, iteration: int, groups: Array | None
+    ) -> Array:
+        """Mark the searches that stop here, and note which of them have converged."""
+        gap = self.likelihood.value[running] - self.goal
+        rise = np.einsum("ij,ij->i", self.function.gradient[running], steps.step)
+        arrived = (np.abs(gap) < _TOLERANCE) & (steps.merit_gain < _TOLERANCE**2)
+        self.best[running[arrived]] = (self.function.value[running] + rise)[arrived]
+        # Either the function has its maximum inside the region, or the likelihood has one outside.
+        at_maximum = np.where(
+            self.multiplier[running] > 0, (gap > 0) & (np.abs(rise) < 1e-7), steps.merit_gain < 1e-5
+        )
+        done = arrived | at_maximum | (self.best[running] > FAR)
+        if iteration % _STEPS_FOR_PROGRESS == 0:
+            done |= self._creeping(running)
+        self.converged[running[done]] = True
+        # These have met a wall, such as a constraint.
+        done |= self.radius[running] < 1e-5
+        if groups is not None and iteration % _STEPS_BETWEEN_COMPARISONS == 0:
+            done |= self._left_behind(running, groups, gap, steps.merit_gain)
+        return done
+
+    def _creeping(self, running: Array) -> Array:
+        """Mark the searches that have neither raised the function nor neared the goal of late."""
+        llf = np.minimum(self.likelihood.value[running], self.goal - 0.1)
+        progress = np.array([self.best[running], llf])
+        improved = (progress - self._last_progress[:, running] > _LEAST_PROGRESS).any(axis=0)
+        self._last_progress[:, running] = progress
+        return ~improved & (self.radius[running] > 1e-3)
+
+    def _left_behind(self, running: Array, groups: Array, gap: Array, merit_gain: Array) -> Array:
+        """Mark the searches that have joined the best of their group, or cannot catch it up."""
+        best_first = np.lexsort([-self.best, groups])
+        leader = best_first[np.searchsorted(groups, groups[running])]
+        joined = np.abs(self.points[running] - self.points[leader]).max(axis=1) < _SAME_POINT
+
+        value = self.function.value[running]
+        pace = np.abs(value - self._last_compared[running])
+        self._last_compared[running] = value
+        reach = value + _COMPARISONS_TO_CATCH_UP * pace + merit_gain / self.multiplier[running]
+        too_slow = (reach < self.best[leader]) & (np.abs(gap) < 0.05)
+        return (joined | too_slow) & (leader != running) & (self.best[leader] > -np.inf)
+
+    def try_steps(self, running: Array, steps: _Steps) -> Array:
+        """Take the steps that prove good, resize the trust regions, and return who moved."""
+        trial = self.points[running] + steps.step
+        likelihood = self._evaluate_likelihood(trial)
+        function = self._evaluate_function(trial, running)
+        gap = self.likelihood.value[running] - self.goal
+        change = likelihood.value - self.likelihood.value[running]
+        rise = function.value - self.function.value[running]
+        merit = change + self.multiplier[running] * rise
+        good = _finite(likelihood) & _finite(function) & (merit > 0.05 * steps.merit_gain - 1e-9)
+        # The model's error in the log-likelihood must not take the search far outside.
+        good &= (gap + change > -0.5) | (change > 0)
+
+        length = np.abs(steps.step).max(axis=1)
+        as_predicted = steps.llf_gain - change < 0.1 + 0.3 * np.abs(steps.llf_gain)
+        grown = np.maximum(self.radius[running], np.where(as_predicted, 2 * length, 0))
+        shrunk = 0.3 * np.minimum(length, self.radius[running])
+        self.radius[running] = np.where(good, grown, shrunk)
+
+        moved = running[good]
+        self.points[moved] = trial[good]
+        for old, new in zip(
+            (*self.likelihood, *self.function), (*likelihood, *function), strict=True
+        ):
+            old[moved] = new[good]
+        return moved
+
+    def result(self) -> Extremes:
+        """Return what the searches have found."""
+        llf = np.nan_to_num(self.likelihood.value, nan=-np.inf, neginf=-np.inf)
+        visited = np.concatenate(self._visited)
+        visited_llf = np.concatenate(self._visited_llf)
+        return Extremes(self.best, self.points, llf, self.converged, visited, visited_llf)
 
 
 def _finite(x: Evaluation) -> Array:
     return np.isfinite(x.value + x.gradient.sum(axis=1) + x.hessian.sum(axis=(1, 2)))
 
 
-def _step(
-    fit: Evaluation, here: Evaluation, gap: Array, slope: Array, radius: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Return the steps, the profile's slopes, and the expected gains in merit and in likelihood.
+def _venzon_moolgavkar_steps(
+    likelihood: Evaluation, function: Evaluation, gap: Array, multiplier: Array, radius: Array
+) -> tuple[_Steps, Array]:
+    """Return each search's next step, and its new multiplier (searches,).
 
-    The merit is the log-likelihood plus the slope times the function.
+    Parameters
+    ----------
+    likelihood, function
+        Their values and two derivatives, with a first axis for the searches.
+    gap : (searches,)
+        The log-likelihood less the goal.
+    multiplier : (searches,)
+        That of the step before, which weighs the function's curvature.
+    radius : (searches,)
+        The longest move along each eigenvector of the merit's Hessian.
     """
-    sizes, axes = np.linalg.eigh(-fit.hessian - slope[:, None, None] * here.hessian)
-    sizes = np.maximum(np.abs(sizes), 1e-14 * np.abs(sizes).max(axis=1, keepdims=True) + 1e-13)
-    score, rise = (np.einsum("ij,ijk->ik", x.gradient, axes) for x in (fit, here))
+    information = -likelihood.hessian - multiplier[:, None, None] * function.hessian
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    rounding = 1e-14 * np.abs(eigenvalues).max(axis=1, keepdims=True) + 1e-13
+    curvature = np.maximum(np.abs(eigenvalues), rounding)
+    # From here on, gradients and steps are along the eigenvectors.
+    score = np.einsum("ij,ijk->ik", likelihood.gradient, eigenvectors)
+    slope = np.einsum("ij,ijk->ik", function.gradient, eigenvectors)
 
-    def move(slope: Array) -> tuple[Array, Array]:
-        step = np.clip((score + slope[:, None] * rise) / sizes, -radius[:, None], radius[:, None])
-        return step, (step * (score - sizes * step / 2)).sum(axis=1)
+    def step_for(multiplier: Array) -> Array:
+        newton = (score + multiplier[:, None] * slope) / curvature
+        return np.clip(newton, -radius[:, None], radius[:, None])
 
-    room = np.maximum(2 * gap + (score**2 / sizes).sum(axis=1), 0)
-    slope = np.fmin(np.sqrt(room / (rise**2 / sizes).sum(axis=1)), _STEEPEST) * (room > 0)
-    step, due = move(slope)
+    def llf_gains_of(step: Array) -> Array:
+        return step * (score - curvature * step / 2)
+
+    # Twice the height of the model's maximum above the goal.
+    room = np.maximum(2 * gap + (score**2 / curvature).sum(axis=1), 0)
+    multiplier = np.sqrt(room / (slope**2 / curvature).sum(axis=1))
+    multiplier = np.where(room > 0, np.fmin(multiplier, _GREATEST_MULTIPLIER), 0.0)
+    step = step_for(multiplier)
+
     clipped = (np.abs(step).max(axis=1) >= radius) & (room > 0)
     if clipped.any():
-        low, width = np.full(len(gap), np.log(1e-9)), np.log(1e9 * _STEEPEST)
+        # Bisect, on a log scale, for the greatest multiplier whose clipped step stays inside.
+        least = np.log(_LEAST_MULTIPLIER)
+        width = np.log(_GREATEST_MULTIPLIER / _LEAST_MULTIPLIER)
+        low = np.full(len(gap), least)
         for halving in range(1, 23):
-            low += width / 2**halving * (gap + move(np.exp(low + width / 2**halving))[1] > 0)
-        slope = np.where(clipped, np.exp(low) * (low > np.log(1e-9)), slope)
-        step, due = move(slope)
-    dues = step * (score - sizes * step / 2)
-    gains = dues + slope[:, None] * rise * step
+            middle = low + width / 2**halving
+            inside = gap + llf_gains_of(step_for(np.exp(middle))).sum(axis=1) > 0
+            low = np.where(inside, middle, low)
+        multiplier = np.where(clipped, np.where(low > least, np.exp(low), 0.0), multiplier)
+        step = step_for(multiplier)
+
+    llf_gains = llf_gains_of(step)
+    merit_gains = llf_gains + multiplier[:, None] * slope * step
     # Wandering along a plateau gains nothing, and can meet a cliff that spoils the whole step.
-    useful = (gains > 1e-3 * gains.max(axis=1, keepdims=True)) | (
-        np.abs(step) < 0.05 * radius[:, None]
+    useful = merit_gains > 1e-3 * merit_gains.max(axis=1, keepdims=True)
+    useful |= np.abs(step) < 0.05 * radius[:, None]
+    useful |= np.abs(llf_gains) > 1e-3
+    steps = _Steps(
+        step=np.einsum("ijk,ik->ij", eigenvectors, step * useful),
+        merit_gain=(merit_gains * useful).sum(axis=1),
+        llf_gain=(llf_gains * useful).sum(axis=1),
     )
-    useful |= np.abs(dues) > 1e-3
-    step, gain, due = step * useful, (gains * useful).sum(axis=1), (dues * useful).sum(axis=1)
-    return np.einsum("ijk,ik->ij", axes, step), slope, gain, due
+    return steps, multiplier

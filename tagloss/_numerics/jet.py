@@ -1,16 +1,19 @@
 """Values that carry their exact first and second derivatives.
 
-A `Jet` holds one value for each row and its derivatives in the few linear predictors that it
-depends on. Every probability is written once, as arithmetic on jets, and the score and Hessian
-follow by the chain rule. Derivatives that are zero are not stored, and second derivatives are not
-worked out at all unless the variables ask for them.
+This is forward-mode automatic differentiation. A `Jet` holds one value for each row and its
+derivatives in the few linear predictors that it depends on. Every probability is written once, as
+arithmetic on jets, and the score and Hessian follow by the chain rule. Derivatives that are zero
+are not stored, and second derivatives are not worked out at all unless the variables ask for them.
+
+Every value and derivative is a number, or an array that broadcasts to (rows,). Inside an integral
+the shape is (nodes, rows), with the quadrature nodes first.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import special
@@ -23,46 +26,58 @@ HUGE = 1e30
 TINY = 1e-100
 # A log probability below this comes from `TINY` or `HUGE`.
 IMPOSSIBLE = -200.0
+# The log of a hazard that is past any real one.
 _VAST = 100.0
+# A variable's derivative in itself. It is told by its identity, which saves multiplying by it.
 _ONE = 1.0
 # Stands for second derivatives that nobody wants. It stays empty, and is passed on to every result.
 _UNWANTED: dict[Any, Any] = {}
 
+# A number for all rows, or an array of them.
+Values: TypeAlias = Array | float
+# First derivatives by the variable's key, and second derivatives by two keys, the lesser first.
+First: TypeAlias = dict[int, Any]
+Second: TypeAlias = dict[tuple[int, int], Any]
+_Key = TypeVar("_Key")
+
 
 class Jet:
-    """A value with derivatives keyed by variable, and by ordered pair of variables."""
+    """A value, with its `first` and `second` derivatives in some numbered variables."""
 
     __slots__ = ("first", "second", "value")
+    # Makes numpy leave ``array * jet`` to this class.
     __array_ufunc__ = None
 
     def __init__(
-        self,
-        value: Any,
-        first: dict[int, Any] | None = None,
-        second: dict[tuple[int, int], Any] | None = None,
+        self, value: Values, first: First | None = None, second: Second | None = None
     ) -> None:
-        self.value = value
+        self.value: Any = value
         self.first = first or {}
         self.second = {} if second is None else second
 
     @classmethod
-    def variable(cls, value: Any, key: int, order: int = 2) -> Jet:
+    def variable(cls, value: Values, key: int, order: int = 2) -> Jet:
         """Make an independent variable, with derivatives up to `order`."""
-        return cls(value, {key: _ONE}, None if order > 1 else _UNWANTED) if order else cls(value)
+        if order == 0:
+            return cls(value)
+        return cls(value, {key: _ONE}, None if order > 1 else _UNWANTED)
 
     @property
     def order(self) -> int:
         """The highest derivative that is carried."""
-        return 0 if not self.first else 1 if self.second is _UNWANTED else 2
+        if not self.first:
+            return 0
+        return 1 if self.second is _UNWANTED else 2
 
-    def __add__(self, other: Any) -> Jet:
+    def __add__(self, other: Jet | Values) -> Jet:
         if other is ZERO:
             return self
         if not isinstance(other, Jet):
             return Jet(self.value + other, self.first, self.second)
         if self is ZERO:
             return other
-        first, second = _merge(self.first, other.first), _merge(self.second, other.second)
+        first = _add(self.first, other.first)
+        second = _add(self.second, other.second)
         return Jet(self.value + other.value, first, second)
 
     __radd__ = __add__
@@ -70,60 +85,64 @@ class Jet:
     def __neg__(self) -> Jet:
         return self * -1.0
 
-    def __sub__(self, other: Any) -> Jet:
+    def __sub__(self, other: Jet | Values) -> Jet:
         return self if other is ZERO else self + -other
 
-    def __mul__(self, other: Any) -> Jet:
+    def __mul__(self, other: Jet | Values) -> Jet:
         if not isinstance(other, Jet):
             return Jet(self.value * other, _scale(self.first, other), _scale(self.second, other))
-        first = _merge(_scale(self.first, other.value), _scale(other.first, self.value))
-        second = _merge(_scale(self.second, other.value), _scale(other.second, self.value))
+        first = _add(_scale(self.first, other.value), _scale(other.first, self.value))
+        second = _add(_scale(self.second, other.value), _scale(other.second, self.value))
         _add_cross(second, self.first, other.first)
         return Jet(self.value * other.value, first, second)
 
     __rmul__ = __mul__
 
-    def chain(self, value: Any, slope: Any, curvature: Any) -> Jet:
+    def chain(self, value: Values, slope: Values, curvature: Values) -> Jet:
         """Apply a function, given its value and its two derivatives at this jet's value."""
         second = _scale(self.second, slope)
         _add_outer(second, self.first, curvature)
         return Jet(value, _scale(self.first, slope), second)
 
-    def map(self, linear: Callable[[Any], Any]) -> Jet:
+    def map(self, linear: Callable[[Array], Array]) -> Jet:
         """Apply a linear operation, such as a sum over quadrature nodes."""
-        done: dict[int, Any] = {}
+        # One array is often the value and several derivatives too.
+        done: dict[int, Array] = {}
 
-        def once(part: Any) -> Any:
+        def once(part: Array) -> Array:
             if id(part) not in done:
                 done[id(part)] = linear(part)
             return done[id(part)]
 
-        return Jet(
-            once(self.value),
-            {key: once(part) for key, part in self.first.items()},
-            {pair: once(part) for pair, part in self.second.items()} or self.second,
-        )
+        value = once(self.value)
+        first = {key: once(part) for key, part in self.first.items()}
+        if not self.second:
+            return Jet(value, first, self.second)
+        return Jet(value, first, {pair: once(part) for pair, part in self.second.items()})
 
 
 ZERO = Jet(0.0)
 
 
-def _merge(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
+def _add(left: dict[_Key, Any], right: dict[_Key, Any]) -> dict[_Key, Any]:
+    """Return the sum of two sets of derivatives."""
     if right is _UNWANTED or left is _UNWANTED:
         return _UNWANTED
-    merged = left.copy()
+    sums = left.copy()
     for key, part in right.items():
-        merged[key] = merged[key] + part if key in merged else part
-    return merged
+        sums[key] = sums[key] + part if key in sums else part
+    return sums
 
 
-def _scale(parts: dict[Any, Any], factor: Any) -> dict[Any, Any]:
+def _scale(parts: dict[_Key, Any], factor: Values) -> dict[_Key, Any]:
+    """Return a set of derivatives times a factor."""
     if parts is _UNWANTED:
         return parts
     return {key: factor if part is _ONE else part * factor for key, part in parts.items()}
 
 
-def _add_outer(second: dict[tuple[int, int], Any], first: dict[int, Any], factor: Any) -> None:
+def _add_outer(second: Second, first: First, factor: Values) -> None:
+    """Add ``factor * outer(first, first)`` to `second`, in place."""
     if second is _UNWANTED:
         return
     for i, scaled in _scale(first, factor).items():
@@ -133,14 +152,14 @@ def _add_outer(second: dict[tuple[int, int], Any], first: dict[int, Any], factor
                 second[i, j] = second[i, j] + term if (i, j) in second else term
 
 
-def _add_cross(
-    second: dict[tuple[int, int], Any], first: dict[int, Any], other: dict[int, Any]
-) -> None:
+def _add_cross(second: Second, first: First, other: First) -> None:
+    """Add ``outer(first, other) + outer(other, first)`` to `second`, in place."""
     if second is _UNWANTED:
         return
     for i, left in first.items():
         for j, right in other.items():
-            pair, term = (i, j) if i < j else (j, i), left * right * 2 if i == j else left * right
+            pair = (i, j) if i < j else (j, i)
+            term = left * right * 2 if i == j else left * right
             second[pair] = second[pair] + term if pair in second else term
 
 
@@ -154,6 +173,7 @@ class StandIns:
         """Return a variable with the value of `x`."""
         if len(x.first) < 2:
             return x
+        # The keys of true variables are never negative.
         key = -1 - len(self._inner)
         self._inner[key] = x
         return Jet.variable(x.value, key, x.order)
@@ -162,19 +182,19 @@ class StandIns:
         """Return `x` in the original variables."""
         if not self._inner:
             return x
-        inner = {key: self._inner.get(key) or Jet.variable(0.0, key) for key in x.first}
+        inner = {}
+        for key in x.first:
+            inner[key] = self._inner[key] if key in self._inner else Jet.variable(0.0, key)
         return compose(x.value, x.first, x.second, inner)
 
 
-def compose(
-    value: Any, slopes: dict[int, Any], curvatures: dict[Any, Any], inner: dict[int, Jet]
-) -> Jet:
+def compose(value: Values, slopes: First, curvatures: Second, inner: dict[int, Jet]) -> Jet:
     """Apply a function of several `inner` jets, given its value and its derivatives in them."""
-    first: dict[int, Any] = {}
-    second: dict[tuple[int, int], Any] = _UNWANTED if curvatures is _UNWANTED else {}
+    first: First = {}
+    second: Second = _UNWANTED if curvatures is _UNWANTED else {}
     for key, slope in slopes.items():
-        first = _merge(first, _scale(inner[key].first, slope))
-        second = _merge(second, _scale(inner[key].second, slope))
+        first = _add(first, _scale(inner[key].first, slope))
+        second = _add(second, _scale(inner[key].second, slope))
     for (a, b), curvature in curvatures.items():
         if a == b:
             _add_outer(second, inner[a].first, curvature)
@@ -189,40 +209,46 @@ def total(terms: Iterable[Jet]) -> Jet:
 
 
 def sum_nodes(x: Jet) -> Jet:
-    """Sum over the leading axis, which holds quadrature nodes."""
+    """Sum a jet (nodes, rows) over its quadrature nodes, which leaves (rows,)."""
     return x.map(lambda part: part.sum(axis=0))
 
 
 def sum_of_products(a: Jet, b: Jet) -> Jet:
     """Return ``sum_nodes(a * b)``, without storing the product's derivatives at each node."""
-
-    def dot(left: Any, right: Any) -> Any:
-        return np.einsum("i...,i...->...", *np.broadcast_arrays(left, right))
-
-    def parts(x: dict[Any, Any], factor: Any) -> dict[Any, Any]:
-        return x if x is _UNWANTED else {key: dot(part, factor) for key, part in x.items()}
-
-    second = _merge(parts(a.second, b.value), parts(b.second, a.value))
-    for i, left in a.first.items() if second is not _UNWANTED else ():
-        for j, right in b.first.items():
-            pair = min(i, j), max(i, j)
-            second[pair] = second.get(pair, 0.0) + dot(left, right) * (1 + (i == j))
-    first = _merge(parts(a.first, b.value), parts(b.first, a.value))
-    return Jet(dot(a.value, b.value), first, second)
+    first = _add(_dot_each(a.first, b.value), _dot_each(b.first, a.value))
+    second = _add(_dot_each(a.second, b.value), _dot_each(b.second, a.value))
+    if second is not _UNWANTED:
+        for i, left in a.first.items():
+            for j, right in b.first.items():
+                pair = (i, j) if i < j else (j, i)
+                times = 2 if i == j else 1
+                second[pair] = second.get(pair, 0.0) + _dot(left, right) * times
+    return Jet(_dot(a.value, b.value), first, second)
 
 
-def exp(x: Jet, factor: Any = None) -> Jet:
+def _dot(left: Values, right: Values) -> Array:
+    return np.einsum("i...,i...->...", *np.broadcast_arrays(left, right))
+
+
+def _dot_each(parts: dict[_Key, Any], factor: Values) -> dict[_Key, Any]:
+    if parts is _UNWANTED:
+        return parts
+    return {key: _dot(part, factor) for key, part in parts.items()}
+
+
+def exp(x: Jet, factor: Values | None = None) -> Jet:
     """Return ``factor * exp(x)``."""
     value = np.exp(x.value) if factor is None else np.exp(x.value) * factor
     return x.chain(value, value, value)
 
 
-def vast_exp(x: Jet, factor: Any) -> Jet:
+def vast_exp(x: Jet, factor: Values) -> Jet:
     """Return `exp` for a hazard. Past any real one it grows in a straight line."""
     if not np.max(x.value) > _VAST:
         return exp(x, factor)
     slope = np.exp(np.minimum(x.value, _VAST)) * factor
-    return x.chain(slope * np.maximum(x.value - _VAST + 1, 1), slope, slope * (x.value < _VAST))
+    value = slope * np.maximum(x.value - _VAST + 1, 1)
+    return x.chain(value, slope, np.where(x.value < _VAST, slope, 0.0))
 
 
 def one_minus_exp(x: Jet) -> Jet:
@@ -262,7 +288,8 @@ def log1mexp(x: Jet, *, relative: bool = False) -> Jet:
     With `relative`, a result near 0 keeps its relative precision, at twice the cost.
     """
     gap = np.maximum(-np.expm1(x.value), TINY)
-    value, inverse = np.log(gap), 1 / gap
+    value = np.log(gap)
+    inverse = 1 / gap
     slope = 1 - inverse
     if relative:
         rest = np.exp(x.value)
@@ -289,9 +316,10 @@ def log_exprel(x: Jet) -> Jet:
     """Return ``log((exp(x) - 1) / x)``, which is smooth through 0."""
     near = np.abs(x.value) < 0.02
     size = np.where(near, 1.0, np.abs(x.value))
-    inverse, ratio = 1 / size, -1 / np.expm1(-size)
+    inverse = 1 / size
+    ratio = -1 / np.expm1(-size)
     square = x.value * x.value
-    # The function is x / 2 plus an even part.
+    # The function is x / 2 plus an even part. Near 0 it comes from its Taylor series.
     far_value = np.maximum(x.value, 0) + np.log(inverse / ratio)
     far_slope = 0.5 + np.copysign(ratio - inverse - 0.5, x.value)
     return x.chain(
@@ -304,15 +332,19 @@ def log_exprel(x: Jet) -> Jet:
 def logaddexp(a: Jet, b: Jet) -> Jet:
     """Return ``log(exp(a) + exp(b))``."""
     top = np.maximum(a.value, b.value)
-    share_a, share_b = np.exp(a.value - top), np.exp(b.value - top)
-    both = share_a + share_b
+    exp_a = np.exp(a.value - top)
+    exp_b = np.exp(b.value - top)
+    both = exp_a + exp_b
     value = top + np.log(both)
     if not (a.first or b.first):
         return Jet(value)
-    share_a, share_b = share_a / both, share_b / both
-    second = _merge(_scale(a.second, share_a), _scale(b.second, share_b))
-    _add_outer(second, _merge(a.first, _scale(b.first, -1.0)), share_a * share_b)
-    return Jet(value, _merge(_scale(a.first, share_a), _scale(b.first, share_b)), second)
+    share_a = exp_a / both
+    share_b = exp_b / both
+    first = _add(_scale(a.first, share_a), _scale(b.first, share_b))
+    second = _add(_scale(a.second, share_a), _scale(b.second, share_b))
+    difference = _add(a.first, _scale(b.first, -1.0))
+    _add_outer(second, difference, share_a * share_b)
+    return Jet(value, first, second)
 
 
 def logsumexp(terms: Iterable[Jet]) -> Jet:
@@ -321,6 +353,6 @@ def logsumexp(terms: Iterable[Jet]) -> Jet:
 
 
 def log_average(x: Jet, weights: Array) -> Jet:
-    """Return the log of the weighted sum of ``exp(x)`` over quadrature nodes."""
+    """Return the log (rows,) of the sum of ``weights * exp(x)`` (nodes, rows) over the nodes."""
     top = np.broadcast_arrays(x.value, weights)[0].max(axis=0)
     return log(sum_nodes(exp(x + -top, weights))) + top

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from tagloss._arrays import Array
@@ -15,13 +16,23 @@ from tagloss._numerics.jet import HUGE
 
 @dataclass(frozen=True)
 class Link:
-    """A monotone map from a link scale to a natural scale, and its derivative."""
+    """A monotone map between two scales. Its functions keep the shape of what they are given.
+
+    Attributes
+    ----------
+    natural
+        From the link scale to the natural scale.
+    slope
+        The derivative of `natural`.
+    forward
+        From the natural scale to the link scale.
+    """
 
     natural: Callable[[Any], Any]
     slope: Callable[[Any], Any]
     forward: Callable[[Any], Any]
 
-    def predictor(self, values: Any) -> Array:
+    def predictor(self, values: ArrayLike) -> Array:
         """Map natural values to the link scale, with the edges of the range at `HUGE`."""
         with np.errstate(divide="ignore"):
             return np.clip(self.forward(values), -HUGE, HUGE)

@@ -10,9 +10,8 @@ from scipy import integrate, special, stats
 import tagloss
 import tagloss.formula.api as tlf
 from tagloss._design.prior_choice import choose_priors
-from tagloss._inference.density import PosteriorDensity
 from tagloss._inference.priors import Prior
-from tagloss._inference.sampling import find_modes
+from tagloss._inference.sampling import PosteriorDensity, find_modes
 from tagloss._numerics.derivatives import differentiate
 from tagloss._results.view import setup_of
 
@@ -34,7 +33,10 @@ def near_mode(density, count=3):
 
 def on_coefficients(density, coefficients, free):
     """Return the log density of the user's coefficients."""
-    return density.slope(free)[0] - np.linalg.slogdet(differentiate(coefficients, free))[1]
+    return (
+        density.value_and_gradient(free)[0]
+        - np.linalg.slogdet(differentiate(coefficients, free))[1]
+    )
 
 
 def names(formula, priors=None, data=DATA, **options):
@@ -89,8 +91,8 @@ def test_an_additive_hazard_stays_positive_under_any_prior(first):
         assert min(a, a + b * DATA["time"].max()) > 0
         plain = model.loglike(params) + first.logpdf(a) + slope.logpdf(b)
         gaps.append(on_coefficients(density, coefficients, free) - plain)
-        numerical = differentiate(lambda x: density.slope(x)[0], free)
-        assert_allclose(density.slope(free)[1], numerical, rtol=1e-5)
+        numerical = differentiate(lambda x: density.value_and_gradient(x)[0], free)
+        assert_allclose(density.value_and_gradient(free)[1], numerical, rtol=1e-5)
     assert np.ptp(gaps) < 1e-6
 
 
@@ -98,8 +100,8 @@ def test_an_additive_hazard_stays_positive_under_any_prior(first):
 def test_gradient_under_default_priors(name):
     density, _ = density_of(catalogue.build(name))
     (free,) = near_mode(density, 1)
-    numerical = differentiate(lambda x: density.slope(x)[0], free)
-    assert_allclose(density.slope(free)[1], numerical, rtol=1e-4, atol=1e-6)
+    numerical = differentiate(lambda x: density.value_and_gradient(x)[0], free)
+    assert_allclose(density.value_and_gradient(free)[1], numerical, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +137,7 @@ def test_the_intact_animals_by_quadrature():
     density, coefficients = density_of(tlf.conditional("shed ~ 1", data), {"shed": GAMMA})
     grid = np.linspace(-14, 1, 300)[:, None]
     weights, shed = (
-        np.exp([density.slope(x)[0] for x in grid]),
+        np.exp([density.value_and_gradient(x)[0] for x in grid]),
         np.exp(list(map(coefficients, grid))),
     )
     mean, square = (

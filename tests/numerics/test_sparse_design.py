@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tagloss.formula.api as tlf
-from tagloss._numerics import sparse_design
+from tagloss._numerics import predictors
 from tagloss._results.view import setup_of
 
 
@@ -27,11 +27,11 @@ def test_sparse_against_plain(formula, monkeypatch):
     data = pd.DataFrame({"released": "AB", "recaptured": labels, "time": time, "site": site})
     data = data.assign(x=rng.normal(size=size), tagger=tagger, permanent=True)
     plain = tlf.conditional(formula, data).fit()
-    monkeypatch.setattr(sparse_design, "_FEWEST_ROWS", 2)
-    monkeypatch.setattr(sparse_design, "_FEWEST_COLUMNS", 20)
+    monkeypatch.setattr(predictors, "_FEWEST_SPARSE_ROWS", 2)
+    monkeypatch.setattr(predictors, "_FEWEST_SPARSE_COEFFICIENTS", 20)
     sparse = tlf.conditional(formula, data).fit()
     designs = [each.design for each in setup_of(sparse).objective.blocks[0].predictors]
-    assert any(isinstance(each, sparse_design.SparseDesign) for each in designs)
+    assert any(isinstance(each, predictors.SparseDesign) for each in designs)
     assert_allclose([*sparse.params, *sparse.bse], [*plain.params, *plain.bse], atol=1e-6)
     assert_allclose(*(x.model.score_obs(plain.params) for x in (sparse, plain)), atol=1e-8)
     assert_allclose(sparse.predict(), plain.predict(), atol=1e-7)
