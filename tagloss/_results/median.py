@@ -29,6 +29,8 @@ _FINE = 1e-11
 _COARSE = 1e-8
 _FOR_LIMITS = 1e-5
 _MOST_STEPS = 200
+# Keeps a denominator from 0.
+_TINY = 1e-300
 
 
 class _Ages(NamedTuple):
@@ -173,10 +175,13 @@ class _Search:
         kept = self._curves(ages, which)
         excess = np.log(-np.log2(np.clip(kept, 1e-12, 1 - 1e-12)))
         above = kept > 0.5
-        # The Illinois rule: an end that stays twice counts for half, so that it too comes closer.
+        # The Pegasus rule of false position: an end that stays twice is given less weight, so
+        # that it too comes closer.
         again = above == self._low_moved_last[which]
-        self._excess_high[which[again & above]] /= 2
-        self._excess_low[which[again & ~above]] /= 2
+        before = np.where(above, self._excess_low[which], self._excess_high[which])
+        weight = np.abs(before) / (np.abs(before) + np.abs(excess) + _TINY)
+        self._excess_high[which[again & above]] *= weight[again & above]
+        self._excess_low[which[again & ~above]] *= weight[again & ~above]
         self._low[which[above]] = ages[above]
         self._excess_low[which[above]] = excess[above]
         self._high[which[~above]] = ages[~above]
@@ -213,6 +218,6 @@ class _Search:
     def _interpolate(self, which: Array, margin: float) -> Array:
         """Return where straight lines cross 0, but `margin` inside the ends on the log scale."""
         width = np.log(self._high[which] / self._low[which])
-        rise = np.maximum(self._excess_high[which] - self._excess_low[which], 1e-300)
+        rise = np.maximum(self._excess_high[which] - self._excess_low[which], _TINY)
         step = width * -self._excess_low[which] / rise
         return self._low[which] * np.exp(np.clip(step, margin, width - margin))

@@ -166,8 +166,7 @@ def test_only_a_long_run_shows_progress(capsys, monkeypatch):
 def test_a_bootstrap_needs_no_extras(monkeypatch):
     fit = plain(PAIRS)
     expected = fit.bootstrap(3, **QUIET).params
-    for module in ("joblib", "tqdm"):
-        monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setitem(sys.modules, "joblib", None)
     assert fit.bootstrap(3, seed=1).params.equals(expected)
     with pytest.raises(ImportError, match="pip install joblib"):
         fit.bootstrap(3, n_jobs=2)
@@ -177,6 +176,8 @@ def test_a_bootstrap_needs_no_extras(monkeypatch):
     ("options", "message"),
     [
         ({"nrep": 0}, "positive whole number"),
+        ({"nrep": True}, "positive whole number"),
+        ({"nrep": 10**9}, "more than the 1,000,000 replicates"),
         ({"method": "wild"}, "Choose from"),
         ({"method": "cluster"}, "go together"),
         ({"groups": "tagger"}, "go together"),

@@ -206,6 +206,7 @@ def test_poisson_variance_of_a_total(fit):
     assert fit.corrected_returns([0, 0], [1, 2], total=True)[NUMBERS].to_numpy().sum() == 0
 
 
+@pytest.mark.slow
 def test_corrected_totals_cover_the_truth():
     rng, rate, means = np.random.default_rng(5), 0.25, np.array([200, 150, 100, 50])
     kept, covered = np.exp(-rate * TIMES), []

@@ -36,6 +36,7 @@ def test_bootstrap(method):
     assert "c-hat = 4" in wide.summary()
 
 
+@pytest.mark.slow
 def test_the_g_test_of_a_true_model_with_two_factors_rejects_about_5_percent():
     rng, size, pvalues = np.random.default_rng(1), 900, []
     for _ in range(200):

@@ -57,6 +57,7 @@ def check_reference(draws, mean, sd, quantiles):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.slow
 def test_cod_against_a_grid():
     model = tlf.conditional("shed ~ 1; retain ~ 1", tagloss.datasets.load_cod().data)
     post = model.sample({"shed": GAMMA, "retain": BETA}, 600, 2, 1, tune=150, target_accept=0.9)
@@ -67,6 +68,7 @@ def test_cod_against_a_grid():
     check_reference(kept, 0.6629, 0.0541, [0.5531, 0.6644, 0.7642])
 
 
+@pytest.mark.slow
 def test_no_losses_against_a_grid():
     post = tlf.conditional("shed ~ 1", INTACT).sample({"shed": GAMMA}, seed=1, tune=100)
     assert post.converged
