@@ -22,10 +22,7 @@ from tagloss._inference.objective import Domain
 from tagloss._numerics.links import LINKS
 from tagloss._numerics.predictors import Predictor
 from tagloss._numerics.sparse_design import cross
-from tagloss._retention.alone import Alone
 from tagloss._retention.blocks import Block, Tag
-from tagloss._retention.named_curves import Exponential
-from tagloss._retention.own_curves import OwnCurve
 
 # Designs are multiplied so many rows at a time, to save memory.
 _ROWS_AT_ONCE = 8192
@@ -289,10 +286,12 @@ def _aim_at(predictor: Predictor, target: Array) -> Array:
 def search_domain(
     spec: Specification, starts: list[Array], constraints: Array | None, losses: float
 ) -> Domain:
-    """Say how hard to search: loss at tagging, a flexible hazard and dependence all compete."""
+    """Say where and how hard to search, for data that show so many `losses` of tags.
+
+    Loss at tagging, a flexible hazard and dependence compete to explain the same losses, so a
+    likelihood with them may have several maxima.
+    """
     parameters = spec.parameters
-    curves = parameters.curves.values()
-    flexible = spec.timed or not all(isinstance(curve, Exponential) for curve in curves)
     spread = np.ones(len(spec.names))
     for name, design in spec.designs.items():
         if parameters.parameter_of(name) == "retain" and len(design.names) == 1:
@@ -300,8 +299,8 @@ def search_domain(
     domain = Domain(
         starts,
         constraints,
-        rugged=flexible or parameters.dependence is Alone,
-        foreign=any(isinstance(curve, OwnCurve) for curve in curves),
+        rugged=not spec.constant_hazard or parameters.dependence.traits.changes_when_alone,
+        foreign=any(curve.numerical for curve in parameters.curves.values()),
         events=losses,
         spread=spread,
     )

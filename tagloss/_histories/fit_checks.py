@@ -2,98 +2,109 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._histories.building import HistoryLikelihood
-from tagloss._histories.drawing import Population
+from tagloss._design.fit_checks import RULED_OUT, FitTable, compared
+from tagloss._histories.likelihood import HistoryLikelihood
+from tagloss._histories.simulation import Releases
+from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._recaptures.fit_table import RULED_OUT, compared
-from tagloss._results.fit_checks import GoodnessOfFit, assess
 from tagloss.records._encounters import count_tags
 
-# The sets of animals on each occasion, and their outcomes.
-_SEEN = ("seen", "missed", "")
-_GROUPS = {
-    "newly tagged": _SEEN,
-    "seen last time": _SEEN,
-    "missed last time": _SEEN,
+# The animals that are counted apart on each occasion, with the names of their outcomes.
+_OUTCOMES = 3
+_ANIMALS = {
+    "newly tagged": ("seen", "missed", ""),
+    "seen last time": ("seen", "missed", ""),
+    "missed last time": ("seen", "missed", ""),
     "tags read": ("none lost", "one lost", "more lost"),
 }
+_NEWLY_TAGGED, _SEEN_LAST_TIME, _MISSED_LAST_TIME, _TAGS_READ = range(len(_ANIMALS))
 
 
-class Forecasts:
-    """Observed and expected outcomes, by outcome and then by group and occasion."""
+class OccasionTable(FitTable):
+    """Sightings and losses of tags on each occasion. A group is some `_ANIMALS` on one occasion."""
 
     def __init__(self, likelihood: HistoryLikelihood) -> None:
-        self._population = Population(likelihood.spec, likelihood.study)
+        self.likelihood = likelihood
+        self.counter = _Forecasts(Releases(likelihood.spec, likelihood.study))
+        self._spec = likelihood.spec
+        self._study = likelihood.study
 
-    def tables(self, likelihood: Any, point: Array) -> tuple[Array, Array]:
-        """Follow each animal, and add up the chance of each outcome given its history so far."""
-        study, states = likelihood.study, self._population.states
-        tables = np.zeros((2, 3, len(_GROUPS) * len(study.moments)))
-        sets, gone = states.sets[:, None], np.bitwise_or.accumulate(study.off, axis=1)
-        known = 1.0 * (sets == study.released)
-
-        def add(group: Array, own: Array, outcome: Array, chances: Array) -> None:
-            for k, chance in enumerate(chances):
-                for table, values in zip(tables, (outcome == k, chance), strict=True):
-                    table[k] += np.bincount(group, study.count[own] * values, table.shape[1])
-
-        for step in self._population.walk(point, study):
-            live = step.occasion <= (study.first + study.steps)[step.animals]
-            own, occasion, moves, detect = (part[..., live] for part in step)
-            now = states.entering @ (states.leaving.T @ known[:, own] * moves)
-            seen, on, off = (x[own, occasion] for x in (study.seen, study.on, study.off))
-            chance = (now * detect).sum(axis=0)
-            past = np.where(occasion == study.first[own] + 1, 0, 2 - study.seen[own, occasion - 1])
-            add(past * len(study.moments) + occasion, own, 1 - seen, np.array([chance, 1 - chance]))
-
-            now *= np.where(seen, detect, 1 - detect)
-            now /= now.sum(axis=0)
-            news = (on | off) & ~gone[own, occasion - 1]
-            lost = np.minimum(count_tags(news & ~sets), 2)
-            chances = np.array([(now * (lost == k)).sum(axis=0) for k in range(3)])
-            telling = chances.max(axis=0) < 1 - 1e-9
-            found = np.minimum(count_tags(news & off), 2)[telling]
-            add(
-                3 * len(study.moments) + occasion[telling], own[telling], found, chances[:, telling]
-            )
-
-            now *= (sets & on == on) & (sets & off == 0)
-            known[:, own] = now / now.sum(axis=0)
-        return tables[0], tables[1]
-
-    def table(self, observed: Array, expected: Array, **more: Array) -> pd.DataFrame:
-        """Label numbers shaped like `tables`, leaving out the outcomes that cannot occur."""
-        column, outcome = np.nonzero(expected.T > RULED_OUT)
-        group, occasion = np.divmod(column, expected.shape[1] // len(_GROUPS))
-        labels = {
-            "animals": np.array(list(_GROUPS))[group],
+    def frame(self, observed: Array, expected: Array, **more: Array) -> pd.DataFrame:
+        """Label arrays of (outcomes, groups), with a row for each outcome that can occur."""
+        group, outcome = np.nonzero(expected.T > RULED_OUT)
+        animals, occasion = np.divmod(group, len(self._study.moments))
+        columns = {
+            "animals": np.array(list(_ANIMALS))[animals],
             "occasion": occasion + 1,
-            "outcome": np.array(list(_GROUPS.values()))[group, outcome],
+            "outcome": np.array(list(_ANIMALS.values()))[animals, outcome],
         }
-        numbers = compared(observed, expected) | more
-        return pd.DataFrame(labels | {name: x[outcome, column] for name, x in numbers.items()})
+        for name, numbers in (compared(observed, expected) | more).items():
+            columns[name] = numbers[outcome, group]
+        return pd.DataFrame(columns)
+
+    def coefficients_spent(self, maximum: Maximum) -> int:
+        """Count the free coefficients that the table informs."""
+        free = len(self._spec.names) - restriction_of(maximum).count
+        # The table adds up over animals, so it says next to nothing of their covariates.
+        for design in self._spec.designs.values():
+            uses = [design.uses(name) for name in self._study.covariates]
+            free -= int(np.any(uses, axis=0).sum())
+        return max(free, 0)
 
 
-def history_fit(
-    likelihood: HistoryLikelihood, maximum: Maximum, df_model: int, nrep: int, **running: Any
-) -> GoodnessOfFit:
-    """Compare the sightings and the losses on each occasion with their expectations."""
-    forecasts, spec, study = Forecasts(likelihood), likelihood.spec, likelihood.study
-    observed, expected = forecasts.tables(likelihood, maximum.point)
-    table = forecasts.table(observed, expected)
-    # The table adds up over animals, so it says next to nothing of their covariates.
-    unseen = sum(
-        np.any([design.uses(name) for name in study.covariates], axis=0).sum()
-        for design in spec.designs.values()
-    )
-    used = np.flatnonzero((expected > RULED_OUT).any(axis=0))
-    df = len(table) - len(used) - max(df_model - int(unseen), 0)
-    return assess(
-        table, df, expected[:, used], likelihood, maximum, forecasts.tables, nrep, **running
-    )
+class _Forecasts:
+    """Follows each animal, and adds up the chance of each outcome given its history so far."""
+
+    def __init__(self, releases: Releases) -> None:
+        self._releases = releases
+
+    def __call__(self, likelihood: HistoryLikelihood, point: Array) -> tuple[Array, Array]:
+        """Return the observed and the expected animals, each as (outcomes, groups)."""
+        study = likelihood.study
+        states = self._releases.states
+        occasions = len(study.moments)
+        observed = np.zeros((_OUTCOMES, len(_ANIMALS) * occasions))
+        expected = np.zeros_like(observed)
+
+        def add(group: Array, count: Array, outcome: Array, chances: Array) -> None:
+            for number, chance in enumerate(chances):
+                observed[number] += np.bincount(group, count * (outcome == number), len(observed.T))
+                expected[number] += np.bincount(group, count * chance, len(expected.T))
+
+        sets = states.sets[:, None]
+        ends = study.first + study.steps
+        known_lost = np.bitwise_or.accumulate(study.off, axis=1)
+        # (states, records): the chance of each state, given the history so far.
+        state_chances = (sets == study.released).astype(float)
+        for interval in self._releases.follow(point, study):
+            not_removed = interval.occasion <= ends[interval.records]
+            records, occasion, transitions, detection = interval.take(not_removed)
+            count = study.count[records]
+            seen = study.seen[records, occasion]
+            on = study.on[records, occasion]
+            off = study.off[records, occasion]
+            now = states.entering @ (states.leaving.T @ state_chances[:, records] * transitions)
+
+            # Was the animal seen?
+            past = np.where(study.seen[records, occasion - 1], _SEEN_LAST_TIME, _MISSED_LAST_TIME)
+            past[occasion == study.first[records] + 1] = _NEWLY_TAGGED
+            chance = (now * detection).sum(axis=0)
+            add(past * occasions + occasion, count, 1 - seen, np.array([chance, 1 - chance]))
+            now *= np.where(seen, detection, 1 - detection)
+            now /= now.sum(axis=0)
+
+            # Of the tags that were read, and not yet known to be lost, how many had gone?
+            read = (on | off) & ~known_lost[records, occasion - 1]
+            lost_in_state = np.minimum(count_tags(read & ~sets), _OUTCOMES - 1)
+            chances = np.array([(now * (lost_in_state == k)).sum(axis=0) for k in range(_OUTCOMES)])
+            lost = np.minimum(count_tags(read & off), _OUTCOMES - 1)
+            in_doubt = chances.max(axis=0) < 1 - 1e-9
+            group = _TAGS_READ * occasions + occasion
+            add(group[in_doubt], count[in_doubt], lost[in_doubt], chances[:, in_doubt])
+            now *= (sets & on == on) & (sets & off == 0)
+            state_chances[:, records] = now / now.sum(axis=0)
+        return observed, expected

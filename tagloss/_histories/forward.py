@@ -1,8 +1,9 @@
 """The likelihood of capture histories, by the forward algorithm (Laake et al. 2014).
 
-The backward pass gives the chance of each move, given the whole history. The gradient is then the
-expected score of the moves, and the Hessian their expected Hessian plus the variance of their score
-(Louis 1982).
+The forward pass carries the chance of each hidden state along a history, one interval at a time.
+The backward pass then gives the chance of each transition, given the whole history. The gradient is
+the expected score of the transitions, and the Hessian is their expected Hessian plus the variance
+of their score (Louis 1982).
 """
 
 from __future__ import annotations
@@ -15,143 +16,217 @@ from functools import cached_property
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._histories.steps import Chances, Factor, States
+from tagloss._histories.transitions import Process, ProcessAtPoint, States
 from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._retention.blocks import Block
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Some distinct histories, the longest first, and the state in which each began.
+class Batch:
+    """Distinct histories that are worked out together, the longest first.
 
-    A step is an interval and the occasion that ends it. `followed` counts the histories that have
-    a first step since their release, a second, and so on. Steps are laid out in that order.
+    The intervals are in order of the time since release: every history's first interval, then the
+    second of those that have one, and so on. Histories of 3, 3 and 1 intervals give::
+
+        history      0 1 2 | 0 1 | 0 1
+        followed       3      2     2
+
+    Attributes
+    ----------
+    histories
+        Their positions among all the distinct histories.
+    first_state : (histories,)
+        The state of each at its release.
+    followed : (intervals of the longest history,)
+        How many histories have a first interval, a second, and so on.
+    processes
+        Survival, detection and, if there are tags, shedding.
     """
 
-    rows: slice
-    first: Array
+    histories: slice
+    first_state: Array
     followed: Array
-    factors: tuple[Factor, ...]
+    processes: tuple[Process, ...]
 
     @property
     def blocks(self) -> list[Block]:
-        """The blocks of all the factors."""
-        return [block for factor in self.factors for block in factor.blocks]
+        """The blocks of all the processes."""
+        return [block for process in self.processes for block in process.blocks]
 
-    def with_blocks(self, change: Callable[[Block], Block]) -> Piece:
-        """Return the piece with a function applied to each block."""
-        return replace(self, factors=tuple(x.with_blocks(change) for x in self.factors))
+    def with_blocks(self, change: Callable[[Block], Block]) -> Batch:
+        """Return the batch with a function applied to each block."""
+        return replace(self, processes=tuple(each.with_blocks(change) for each in self.processes))
 
     @cached_property
-    def spans(self) -> list[tuple[int, slice]]:
-        """For each step since release: the number of histories, and their place among the steps."""
-        ends = np.cumsum(self.followed).tolist()
-        return [
-            (n, slice(end - n, end)) for n, end in zip(self.followed.tolist(), ends, strict=True)
-        ]
+    def rounds(self) -> list[tuple[int, slice]]:
+        """For the first interval since release, and each later one: how many, and where."""
+        rounds = []
+        start = 0
+        for followed in self.followed.tolist():
+            rounds.append((followed, slice(start, start + followed)))
+            start += followed
+        return rounds
 
 
 class _Passes:
-    """The forward pass over a piece, and what follows from it."""
+    """The passes over a batch at one point. Making this runs the forward pass.
 
-    def __init__(self, states: States, piece: Piece, point: Array, order: int) -> None:
-        self._states, self._piece = states, piece
-        self.chances = [Chances(factor, point, order) for factor in piece.factors]
-        self._moves = self.chances[0].of_moves()
-        for each in self.chances[1:]:
-            self._moves *= each.of_moves()
-        # The chance of each state, given the history so far. Rescaling keeps it from underflowing.
-        now = np.eye(len(states.sets))[:, piece.first]
+    `backward` needs an `order` of 1 or more, and `score_moments` needs `backward` to have run.
+
+    Attributes
+    ----------
+    log_likelihoods : (histories,)
+        The log chance of each history, given its release.
+    """
+
+    def __init__(self, states: States, batch: Batch, point: Array, order: int) -> None:
+        self._states = states
+        self._batch = batch
+        self.processes = [ProcessAtPoint(process, point, order) for process in batch.processes]
+        # (transitions, intervals): the chance of each transition, and of what was then seen.
+        self._chances = self.processes[0].chances()
+        for process in self.processes[1:]:
+            self._chances *= process.chances()
+        # What each round of one pass leaves for the next pass.
         self._before: list[Array] = []
-        self._scales: list[Array] = []
-        self.logs = np.zeros(len(piece.first))
-        for size, span in piece.spans:
-            before = states.leaving.T @ now[:, :size]
-            now = states.entering @ (before * self._moves[:, span])
-            scale = now.sum(axis=0)
-            now /= scale
-            self.logs[:size] += np.log(scale)
-            if order:
-                self._before.append(before)
-                self._scales.append(scale)
-        self.logs[np.isnan(self.logs)] = -np.inf
-
-    def backward(self, weights: Array) -> Array:
-        """Return the expected number of animals that made each move in each step."""
-        states, made = self._states, np.empty_like(self._moves)
-        rest = np.tile(weights, (len(states.sets), 1))
+        self._seen: list[Array] = []
         self._onward: list[Array] = []
-        for (size, span), before, scale in zip(
-            self._piece.spans[::-1], self._before[::-1], self._scales[::-1], strict=True
-        ):
-            onward = states.entering.T @ (rest[:, :size] / scale)
-            onward *= self._moves[:, span]
-            np.multiply(before, onward, out=made[:, span])
+        self.log_likelihoods = self._forward(for_derivatives=order > 0)
+
+    def _forward(self, for_derivatives: bool) -> Array:
+        states = self._states
+        # (states, histories): the chance of each state, given the history so far.
+        now = np.eye(len(states.sets))[:, self._batch.first_state]
+        logs = np.zeros(now.shape[1])
+        for followed, intervals in self._batch.rounds:
+            # (transitions, histories): the chance of being where each transition begins.
+            before = states.leaving.T @ now[:, :followed]
+            now = states.entering @ (before * self._chances[:, intervals])
+            # (histories,): the chance of what was seen. Dividing by it prevents underflow.
+            seen = now.sum(axis=0)
+            now /= seen
+            logs[:followed] += np.log(seen)
+            if for_derivatives:
+                self._before.append(before)
+                self._seen.append(seen)
+        logs[np.isnan(logs)] = -np.inf
+        return logs
+
+    def backward(self, animals: Array) -> Array:
+        """Return how many animals are expected to have made each transition in each interval.
+
+        `animals` is (histories,), and the result (transitions, intervals).
+        """
+        states = self._states
+        expected = np.empty_like(self._chances)
+        # (states, histories): the chance of the rest of the history from each state, relative to
+        # its chance given the history so far, and times the animals.
+        rest = np.tile(animals, (len(states.sets), 1))
+        rounds = zip(self._batch.rounds[::-1], self._before[::-1], self._seen[::-1], strict=True)
+        for (followed, intervals), before, seen in rounds:
+            # (transitions, histories): the same for each transition and all that follows it.
+            onward = states.entering.T @ (rest[:, :followed] / seen)
+            onward *= self._chances[:, intervals]
+            np.multiply(before, onward, out=expected[:, intervals])
             # A state that the past rules out could otherwise grow without limit.
-            np.minimum(states.leaving @ onward, 1e200, out=rest[:, :size])
+            np.minimum(states.leaving @ onward, 1e200, out=rest[:, :followed])
             self._onward.append(onward)
-        return made
+        self._onward.reverse()
+        return expected
 
     def score_moments(self, coefficients: int) -> tuple[Array, Array]:
-        """Return each history's score, and the weighted sum of the mean squares of its moves'."""
-        states, factors = self._states, self._piece.factors
-        tables = [each.scores() for each in self.chances]
+        """Return the mean and the mean square of the score, over the fates that fit each history.
+
+        The mean, of (coefficients, histories), is the gradient of each history's log-likelihood.
+        The mean square, of (coefficients, coefficients), is summed over the animals.
+        """
+        states = self._states
+        processes = self._batch.processes
+        # The processes' coefficients are stacked, each process's after the one before.
+        stacked = np.concatenate([process.coefficients for process in processes])
+        size = len(stacked)
+        tables = [process.scores() for process in self.processes]
         ends = np.cumsum([len(table) for table in tables]).tolist()
-        size = ends[-1]
-        # The score so far in each state, times the chance of that state.
-        carried = np.zeros((size, len(states.sets), len(self.logs)))
+        # (coefficients, states, histories): the score so far in a state, times the state's chance.
+        carried = np.zeros((size, len(states.sets), len(self.log_likelihoods)))
         products = np.zeros((size, size))
-        for (rows, span), before, scale, onward in zip(
-            self._piece.spans, self._before, self._scales, self._onward[::-1], strict=True
-        ):
+        rounds = zip(self._batch.rounds, self._before, self._seen, self._onward, strict=True)
+        for (followed, intervals), before, seen, onward in rounds:
+            # (coefficients, transitions, histories), as are half and flow.
             score = np.empty((size, *before.shape))
-            for factor, table, end in zip(factors, tables, ends, strict=True):
-                table.take(factor.row[span], 2, score[end - len(table) : end], "clip")
-            # With half of this step's score, a product and its transpose count its square once.
+            for process, table, end in zip(processes, tables, ends, strict=True):
+                # With mode="clip", numpy writes straight into the result.
+                out = score[end - len(table) : end]
+                table.take(process.row[intervals], axis=2, out=out, mode="clip")
+            # With half of this round's score, a product and its transpose count its square once.
             half = score * (before / 2)
-            flow = states.leaving.T @ carried[:, :, :rows]
+            flow = states.leaving.T @ carried[:, :, :followed]
             flow += half
-            products += (flow * onward).reshape(size, before.size) @ score.reshape(
-                size, before.size
-            ).T
+            flat = (size, before.size)
+            products += (flow * onward).reshape(flat) @ score.reshape(flat).T
             flow += half
-            flow *= self._moves[:, span] / scale
-            carried[:, :, :rows] = states.entering @ flow
-        place = np.eye(coefficients)[:, np.concatenate([factor.columns for factor in factors])]
-        return place @ carried.sum(axis=1), place @ (products + products.T) @ place.T
+            flow *= self._chances[:, intervals] / seen
+            carried[:, :, :followed] = states.entering @ flow
+        unstack = np.eye(coefficients)[:, stacked]
+        return unstack @ carried.sum(axis=1), unstack @ (products + products.T) @ unstack.T
 
 
 class ForwardLikelihood(Objective):
     """Capture histories, each conditional on its first release. The terms are the records.
 
-    Each record has a distinct `row`. Rows beyond the pieces have no steps, and add nothing.
+    Parameters
+    ----------
+    states, batches
+        The hidden states, and the distinct histories that have any interval.
+    history_of : (records,)
+        The distinct history of each record. Those beyond the batches add nothing.
+    count : (records,)
+        The animals in each record.
+    domain
+        Where to search.
     """
 
-    def __init__(
-        self, states: States, pieces: Sequence[Piece], row: Array, count: Array, domain: Domain
-    ) -> None:
-        self.states, self.pieces, self.row, self.domain = states, list(pieces), row, domain
-        self.rows = sum(len(piece.first) for piece in pieces)
-        self.work = sum(int(piece.followed.sum()) for piece in pieces)
-        self._count(count)
+    costly_hessian = True
 
-    def _count(self, weights: Array) -> None:
-        self.weights, self._animals = weights, np.bincount(self.row, weights)
+    def __init__(
+        self,
+        states: States,
+        batches: Sequence[Batch],
+        history_of: Array,
+        count: Array,
+        domain: Domain,
+    ) -> None:
+        self.states = states
+        self.batches = list(batches)
+        self.history_of = history_of
+        self.domain = domain
+        self.rows = sum(len(batch.first_state) for batch in batches)
+        self.work = sum(int(batch.followed.sum()) for batch in batches)
+        self._set_weights(count)
+
+    def _set_weights(self, weights: Array) -> None:
+        self.weights = weights
+        # The animals with each distinct history.
+        self._animals = np.bincount(self.history_of, weights)
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         """Return the log-likelihood, with its derivatives up to `order`."""
-        order *= len(point) > 0
-        result, value = Evaluation.zeros(point.shape, order), 0.0
+        if not len(point):
+            order = 0
+        result = Evaluation.zeros(point.shape, order)
+        value = 0.0
         with np.errstate(all="ignore"):
-            for piece in self.pieces:
-                animals = self._animals[piece.rows]
-                passes = _Passes(self.states, piece, point, order)
-                value += float(passes.logs[animals > 0] @ animals[animals > 0])
-                if order:
-                    made = passes.backward(animals)
-                    for each in passes.chances:
-                        each.add_derivatives(made, result)
+            for batch in self.batches:
+                animals = self._animals[batch.histories]
+                passes = _Passes(self.states, batch, point, order)
+                # A history that a bootstrap left out may be impossible.
+                counted = animals > 0
+                value += float(passes.log_likelihoods[counted] @ animals[counted])
+                if order > 0:
+                    expected = passes.backward(animals)
+                    for process in passes.processes:
+                        process.add_derivatives(expected, result)
                 if order > 1:
                     scores, squares = passes.score_moments(len(point))
                     result.hessian[...] += squares - (scores * animals) @ scores.T
@@ -159,19 +234,21 @@ class ForwardLikelihood(Objective):
 
     def terms(self, point: Array, order: int = 0) -> Evaluation:
         """Return the log chance of each record's history, with its gradient if `order` is 1."""
-        order *= len(point) > 0
+        if not len(point):
+            order = 0
         result = Evaluation.zeros((len(self._animals), len(point)), order)
         with np.errstate(all="ignore"):
-            for piece in self.pieces:
-                passes = _Passes(self.states, piece, point, order)
-                result.value[piece.rows] = passes.logs
-                if order:
-                    passes.backward(np.ones(len(piece.first)))
-                    result.gradient[piece.rows] = passes.score_moments(len(point))[0].T
-        return result.take(self.row)
+            for batch in self.batches:
+                passes = _Passes(self.states, batch, point, order)
+                result.value[batch.histories] = passes.log_likelihoods
+                if order > 0:
+                    passes.backward(np.ones(len(batch.first_state)))
+                    scores, _ = passes.score_moments(len(point))
+                    result.gradient[batch.histories] = scores.T
+        return result.take(self.history_of)
 
     def reweighted(self, weights: Array) -> Objective:
         """Return a copy in which each record holds another number of animals."""
         other = copy.copy(self)
-        other._count(weights)
+        other._set_weights(weights)
         return other

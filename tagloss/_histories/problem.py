@@ -1,41 +1,64 @@
-"""The problem of capture histories."""
+"""Capture histories as a kind of data: what a fit asks of them, from totals to simulation."""
 
 from __future__ import annotations
 
 import zlib
+from collections import Counter
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import FAULTS, group_codes
+from tagloss._columns import group_codes
 from tagloss._design.clusters import clusters_of_rows
+from tagloss._design.fit_checks import Bins, By, FitTable
 from tagloss._design.problem import Description, Problem, Setup, State
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals, default_rows, grouping_factors
-from tagloss._errors import ApproximationWarning, IdentifiabilityError, TagLossError, warn
-from tagloss._formulas.syntax import names_in
-from tagloss._histories.building import (
-    HistoryLikelihood,
-    build_histories,
-    history_domain,
-    training_steps,
+from tagloss._errors import (
+    ApproximationWarning,
+    FormulaError,
+    IdentifiabilityError,
+    TagLossError,
+    listing,
+    warn,
 )
-from tagloss._histories.drawing import Population
-from tagloss._histories.pieces import DETECT, SHED, SUPPLIED, SURVIVE, Plan
-from tagloss._histories.reading import OWN, history_parameters
+from tagloss._formulas.syntax import Formula, names_in
+from tagloss._histories.fit_checks import OccasionTable
+from tagloss._histories.intervals import DETECT, SUPPLIED, SURVIVE, HistoryPlan, Intervals
+from tagloss._histories.likelihood import (
+    HistoryLikelihood,
+    build_likelihood,
+    history_domain,
+    typical_intervals,
+)
+from tagloss._histories.occasions import with_seasons
+from tagloss._histories.reading import MISSING, MISSING_BIAS, OWN, history_parameters
+from tagloss._histories.simulation import Releases
+from tagloss._inference.effects import Effects
+from tagloss._inference.intervals import LikelihoodInference
 from tagloss._labels import fullest_first
 from tagloss._numerics.quadrature import FINEST_LEVEL
+from tagloss._types import Column, ColumnName, Exog
 from tagloss.records._encounters import Encounters, count_tags
+from tagloss.records._left_out import BARE, count_by_reason, left_out_notes, without_left_out
+from tagloss.records._occasions import OCCASIONS, Seasons, seasons_of
+
+# A formula with age and cohort has a rate for each pair of occasions.
+_MOST_RATES = 1_000_000
+# So many histories are enough to test the integral over tag age.
+_HISTORIES_FOR_ACCURACY = 300
 
 
 @dataclass(frozen=True, kw_only=True)
 class Occasions(Description):
-    """Capture histories, with the time of each occasion."""
+    """What a model of capture histories says of itself: the time of each occasion."""
 
     occasion_times: tuple[float, ...]
+    data: ClassVar[str] = "histories"
+    time_variables: ClassVar[tuple[str, ...]] = ("age",)
 
     @property
     def likelihood(self) -> str:
@@ -56,13 +79,29 @@ class Occasions(Description):
 
 @dataclass(frozen=True)
 class Histories(Problem):
-    """Capture histories from the table `source`, in which `names` are the columns of each role."""
+    """Capture histories, joined with a specification into their likelihood.
+
+    Attributes
+    ----------
+    likelihood
+        It holds the specification and the histories.
+    table
+        The caller's table, with the column of the occasions if they have names or times.
+    names
+        The columns for ``history``, and for any of ``count``, ``permanent`` and ``removed``.
+    left_out
+        The rows and the animals that were left out, by reason.
+    faults
+        The faulty rows that were left out, wholly or in part.
+    """
 
     likelihood: HistoryLikelihood
-    source: pd.DataFrame
+    table: pd.DataFrame
     names: dict[str, Any]
     left_out: dict[str, tuple[int, int]]
     faults: pd.DataFrame
+
+    model_name: ClassVar[str] = "CaptureHistory"
 
     @property
     def spec(self) -> Specification:  # type: ignore[override]
@@ -82,27 +121,35 @@ class Histories(Problem):
     @property
     def used(self) -> pd.DataFrame:
         """The rows of the caller's table that the likelihood uses."""
-        return self.source.iloc[self.study.position]
+        return self.table.iloc[self.study.position]
 
     @property
     def simulated(self) -> bool:
         """Whether the histories say that they are simulated."""
-        return bool(self.source.attrs.get("simulated"))
+        return bool(self.table.attrs.get("simulated"))
 
     @property
     def endog(self) -> tuple[Array, Array]:
         """Each record's sightings, and its releases, which are program MARK's sample size."""
         return self.study.seen.sum(axis=1), self.study.count * self.study.releases
 
+    def clusters(self, groups: ColumnName | Column) -> Array:
+        """Return the cluster of each record."""
+        return clusters_of_rows(self.table, self.study.position, groups)
+
     def totals(self) -> Totals:
         """Summarise the histories."""
-        study, spec = self.study, self.spec
-        plan, moments = Plan(spec.parameters, study), np.array(study.moments)
+        study = self.study
+        spec = self.spec
+        plan = HistoryPlan(spec.parameters, study)
+        times = np.array(study.moments)
         followed = study.take(study.steps > 0)
-        ages = moments[followed.first + followed.steps] - moments[followed.first]
-        values = dict(followed.covariates)
+        last_ages = times[followed.first + followed.steps] - times[followed.first]
+        releases = [plan.states.tags(tags) for tags in np.unique(followed.released) if tags]
+        covariates = dict(followed.covariates)
         if any("cohort" in design.variables for design in spec.designs.values()):
-            values["cohort"] = followed.first + 1
+            covariates["cohort"] = followed.first + 1
+        seasons = seasons_of(self.table) if OCCASIONS in self.table else None
         return Totals(
             observations=int(study.count @ study.releases),
             animals=int(study.count.sum()),
@@ -110,88 +157,67 @@ class Histories(Problem):
             left_out=self.left_out,
             outcomes=_outcomes(plan),
             names=self.names,
-            releases=fullest_first(plan.states.tags(x) for x in np.unique(followed.released) if x),
+            releases=fullest_first(releases),
             permanent=float(np.average(study.permanent, weights=study.count)),
             first_entry=0.0,
             # Default priors and first guesses are scaled by this, which here is one interval.
-            mean_time=float(np.diff(moments).mean()),
-            longest=float(ages.max()),
+            mean_time=float(np.diff(times).mean()),
+            longest=float(last_ages.max()),
             fingerprint=_fingerprint(study),
-            grid=default_rows(spec, values, followed.count),
-            states={k: x for f in plan.factors for k, x in _states(spec, plan, f).items()},
+            grid=default_rows(spec, covariates, followed.count),
+            states=_values_with_rates(spec, plan),
+            unit=None if seasons is None else seasons.unit,
+            left_out_notes=tuple(self._left_out_notes()),
         )
 
-    def clusters(self, groups: Any) -> Array:
-        """Return the cluster of each record."""
-        return clusters_of_rows(self.source, self.study.position, groups)
+    def _left_out_notes(self) -> list[str]:
+        """Return what the table's builders said of the rows that they left out, and the model."""
+        notes = left_out_notes(self.table)
+        if len(self.faults):
+            note = count_by_reason(self.faults["reason"].value_counts(sort=False).to_dict())
+            if (self.faults["reason"] != BARE).any():
+                note += (
+                    " A fault is likelier in an animal that was seen often, so leaving such rows "
+                    "out can bias survival low."
+                )
+            notes.append(note)
+        for reason, (rows, _) in self.left_out.items():
+            if reason.startswith(MISSING):
+                notes.append(
+                    f"Left out {rows:,} of {len(self.table):,} rows for {reason}. {MISSING_BIAS}"
+                )
+        return notes
 
-    def simulate(self, point: Array, rng: np.random.Generator, about: Description) -> pd.DataFrame:
-        """Return simulated histories, in the layout of the caller's."""
-        drawn, names = Population(self.spec, self.study).draw(point, rng), self.names
-        if "count" in names:
-            group, first = group_codes([drawn.position, *drawn.signatures()], len(drawn))
-            drawn = replace(drawn.take(first), count=np.bincount(group))
-        table, cells = self.source.iloc[drawn.position].reset_index(drop=True), drawn.written()
-        if isinstance(names["history"], list):
-            table[names["history"]] = cells.astype(int) if drawn.plain else cells
-        else:
-            table[names["history"]] = list(map(("" if drawn.plain else ",").join, cells))
-        for role in {"count", "removed"} & set(names):
-            table[names[role]] = getattr(drawn, role)
-        table.attrs["simulated"] = True
-        table.attrs.pop(FAULTS, None)
-        return table
+    def state(self) -> State:
+        """Return the histories as plain values."""
+        study = {field.name: getattr(self.study, field.name) for field in fields(Encounters)}
+        return {
+            "capture_histories": study,
+            "faults": self.faults,
+            "table": self.table,
+            "columns": self.names,
+            "left_out": self.left_out,
+        }
 
-    def more_accurate(self, point: Array) -> Problem | None:
-        """Return the problem with finer quadrature if `point` needs it; warn if there is none."""
-        if not any(block.nodes for piece in self.likelihood.pieces for block in piece.blocks):
-            return None
-        rule, study = self.spec.rule, self.study
-        spec = replace(self.spec, rule=replace(rule, level=rule.level + 1))
-        some = study.take(np.argsort(-study.steps)[:: len(study) // 300 + 1])
-        logs = [
-            HistoryLikelihood(x, some, self.likelihood.domain).terms(point).value
-            for x in (self.spec, spec)
-        ]
-        error = np.average(np.abs(logs[0] - logs[1]), weights=some.count)
-        if not error >= 1e-6:
-            return None
-        if spec.rule.level < FINEST_LEVEL:
-            return replace(self, likelihood=HistoryLikelihood(spec, study, self.likelihood.domain))
-        warn(
-            f"The integral over tag age is accurate only to {error:.1e} in each animal's "
-            "log-likelihood. Choose a gentler curve.",
-            ApproximationWarning,
-        )
-        return None
+    @classmethod
+    def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> Problem:
+        """Undo `state`."""
+        study = Encounters(**state["capture_histories"])
+        study = replace(study, on=study.on.astype(np.uint8), off=study.off.astype(np.uint8))
+        likelihood = HistoryLikelihood(spec, study, history_domain(spec, study, starts))
+        return cls(likelihood, state["table"], state["columns"], state["left_out"], state["faults"])
 
-    def without_tags(self) -> Histories:
-        """Return the same sightings, as if no animal could lose what it is known by."""
-        study, spec = self.study, self.spec
-        if not study.types:
-            raise TagLossError("This model has no tags, so it already ignores tag loss.")
-        marked, bare = np.ones(len(study), dtype=bool), 0 * study.on
-        study = replace(study, on=bare, off=bare, permanent=marked, types=(), plain=True)
-        formulas = [
-            each.keeping(t for t in each.terms if not any("alone" in names_in(x).values for x in t))
-            for name, each in spec.parameters.formulas.items()
-            if name in OWN
-        ]
-        fixed = {name: x for name, x in spec.parameters.fixed.items() if name.lower() in OWN}
-        factors = (x for design in spec.designs.values() for x in design.factors.values())
-        types = {name: kind for factor in factors for name, kind in factor.types.items()}
-        parameters = history_parameters(study, formulas, fixed, "exponential")
-        return replace(self, likelihood=build_histories(parameters, study, spec.namespace, types))
+    # Fitting.
 
     def check_design(self) -> None:
         """Refuse to estimate shedding where no sighting could show it."""
-        study = self.study.take(self.study.steps > 0)
-        if not Plan(self.spec.parameters, study).formulas(SHED):
+        if set(self.spec.parameters.formulas) <= set(OWN):
             return
-        telling = count_tags(study.released) + study.permanent > 1
-        if not telling.any():
+        study = self.study.take(self.study.steps > 0)
+        could_show_a_loss = count_tags(study.released) + study.permanent > 1
+        if not could_show_a_loss.any():
             problem = "With one tag and no permanent mark, a lost tag cannot be told from a death"
-        elif not study.read_later[telling].any():
+        elif not study.read_later[could_show_a_loss].any():
             problem = "No sighting after release says which tags were on"
         else:
             return
@@ -201,17 +227,22 @@ class Histories(Problem):
         )
 
     def tolerates(self, null: Array) -> bool:
-        """Accept survival and detection that trade off, as they do on the last occasion."""
-        spec, moves = self.spec, np.zeros((len(null), len(null)))
-        own = {spec.slices[name].start for name in (SURVIVE, DETECT) if name in spec.slices}
-        for block in (block for piece in self.likelihood.pieces for block in piece.blocks):
-            for each in block.predictors:
-                change = null[:, each.start : each.start + len(each.design)] @ each.design
-                if each.start not in own and np.abs(change).max() > 1e-6:
+        """Accept survival and detection that trade off, as they do on the last occasion.
+
+        `null` is (directions, coefficients), and the likelihood is flat along each direction.
+        """
+        slices = self.spec.slices
+        own_starts = {slices[name].start for name in (SURVIVE, DETECT) if name in slices}
+        products = np.zeros((len(null), len(null)))
+        for block in self.likelihood.blocks:
+            for predictor in block.predictors:
+                columns = slice(predictor.start, predictor.start + len(predictor.design))
+                change = null[:, columns] @ predictor.design
+                if predictor.start not in own_starts and np.abs(change).max() > 1e-6:
                     return False
-                moves += change @ change.T
+                products += change @ change.T
         # A direction that moves no predictor comes from aliased columns.
-        return bool(np.linalg.eigvalsh(moves)[0] > 1e-6)
+        return bool(np.linalg.eigvalsh(products)[0] > 1e-6)
 
     def advice(self, formulas: list[str], names: str) -> str:
         """Say why some formulas, with the coefficients `names`, may be confounded."""
@@ -222,83 +253,204 @@ class Histories(Problem):
             "read at enough different ages."
         )
 
-    def state(self) -> State:
-        """Return the histories as plain values."""
-        study = {each.name: getattr(self.study, each.name) for each in fields(Encounters)}
-        about = {"table": self.source, "columns": self.names, "left_out": self.left_out}
-        return {"capture_histories": study, "faults": self.faults, **about}
+    def more_accurate(self, point: Array) -> Problem | None:
+        """Return the problem with finer quadrature if `point` needs it; warn if there is none."""
+        if not any(block.nodes for block in self.likelihood.blocks):
+            return None
+        study = self.study
+        domain = self.likelihood.domain
+        rule = self.spec.rule
+        finer = replace(self.spec, rule=replace(rule, level=rule.level + 1))
+        longest_first = np.argsort(-study.steps)
+        some = study.take(longest_first[:: len(study) // _HISTORIES_FOR_ACCURACY + 1])
+        logs = HistoryLikelihood(self.spec, some, domain).terms(point).value
+        finer_logs = HistoryLikelihood(finer, some, domain).terms(point).value
+        error = np.average(np.abs(logs - finer_logs), weights=some.count)
+        if error < 1e-6 or np.isnan(error):
+            return None
+        if finer.rule.level < FINEST_LEVEL:
+            return replace(self, likelihood=HistoryLikelihood(finer, study, domain))
+        warn(
+            f"The integral over tag age is accurate only to {error:.1e} in each animal's "
+            "log-likelihood. Choose a gentler curve.",
+            ApproximationWarning,
+        )
+        return None
+
+    def without_tags(self) -> Histories:
+        """Return the same sightings, as if no animal could lose what it is known by."""
+        spec = self.spec
+        if not self.study.types:
+            raise TagLossError("This model has no tags, so it already ignores tag loss.")
+        no_tags = np.zeros_like(self.study.on)
+        marked = np.ones(len(self.study), dtype=bool)
+        study = replace(self.study, on=no_tags, off=no_tags, permanent=marked, types=(), plain=True)
+        formulas = [
+            _without_alone(each) for name, each in spec.parameters.formulas.items() if name in OWN
+        ]
+        fixed = {
+            left: value for left, value in spec.parameters.fixed.items() if left.lower() in OWN
+        }
+        types = {}
+        for design in spec.designs.values():
+            for factor in design.factors.values():
+                types.update(factor.types)
+        parameters = history_parameters(study, formulas, fixed, "exponential")
+        return replace(self, likelihood=build_likelihood(parameters, study, spec.namespace, types))
+
+    # Predictions, simulation and the test of fit.
 
     @classmethod
-    def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> Problem:
-        """Undo `state`."""
-        saved = state["capture_histories"]
-        study = Encounters(**{**saved, **{x: saved[x].astype(np.uint8) for x in ("on", "off")}})
-        likelihood = HistoryLikelihood(spec, study, history_domain(spec, study, starts))
-        return cls(likelihood, state["table"], state["columns"], state["left_out"], state["faults"])
+    def predict(
+        cls, setup: Setup, point: Array, exog: Exog, effects: Effects | None = None
+    ) -> pd.Series:
+        """Return the chance of each record's history, given its release."""
+        if exog is not None:
+            raise TagLossError(
+                "predict gives the chance of the fitted histories. For survival and detection at "
+                "other covariates, use rates(exog)."
+            )
+        problem = setup.built_in("predict")
+        logs = problem.objective.terms(point).value
+        return pd.Series(np.exp(logs), problem.used.index, name="probability")
+
+    @classmethod
+    def get_prediction(cls, setup: Setup, inference: LikelihoodInference, exog: Exog) -> NoReturn:
+        """Refuse: `rates` gives survival and detection at any covariates."""
+        raise TagLossError("get_prediction is not for capture histories. Use rates(exog).")
+
+    def fit_table(self, description: Description, bins: Bins, by: By) -> FitTable:
+        """Return the sightings and the losses of tags on each occasion."""
+        if bins is not None or by is not None:
+            raise TagLossError(
+                "Leave out bins= and by=. They are not available for capture histories, whose "
+                "table is by occasion. For a bootstrap test, write nrep=."
+            )
+        return OccasionTable(self.likelihood)
+
+    def simulate(self, point: Array, rng: np.random.Generator, about: Description) -> pd.DataFrame:
+        """Return simulated histories, in the layout of the caller's."""
+        names = self.names
+        drawn = Releases(self.spec, self.study).simulate(point, rng)
+        if "count" in names:
+            group, example = group_codes([drawn.position, *drawn.signatures()], len(drawn))
+            drawn = replace(drawn.take(example), count=np.bincount(group))
+
+        table = without_left_out(self.table.iloc[drawn.position].reset_index(drop=True))
+        cells = drawn.written()
+        if isinstance(names["history"], list):
+            table[names["history"]] = cells.astype(int) if drawn.plain else cells
+        else:
+            separator = "" if drawn.plain else ","
+            table[names["history"]] = [separator.join(history) for history in cells]
+        if "count" in names:
+            table[names["count"]] = drawn.count
+        if "removed" in names:
+            table[names["removed"]] = drawn.removed
+        table.attrs["simulated"] = True
+        if OCCASIONS in table:
+            return table
+        # A fit that 0.2.0 saved has its times, but not in a column.
+        return with_seasons(table, Seasons(None, drawn.moments, None))
 
 
-def histories_of(setup: Setup, what: str) -> Histories:
-    """Return a model's capture histories, for something that needs their probabilities."""
-    problem = setup.built_in(what)
-    if not isinstance(problem, Histories):
-        raise TagLossError(f"{what} is for capture histories, and not for {setup.name}.")
-    return problem
+def _without_alone(formula: Formula) -> Formula:
+    kept = []
+    for term in formula.terms:
+        if not any("alone" in names_in(code).values for code in term):
+            kept.append(term)
+    return formula.keeping(kept)
 
 
-def _outcomes(plan: Plan) -> list[tuple[str, str, int]]:
+def _outcomes(plan: HistoryPlan) -> list[tuple[str, str, int]]:
     """Count the animals by their tags at release, and by what was known of them when last seen."""
-    study, write = plan.study, plan.parameters.notation.format
-    gone, last = np.bitwise_or.reduce(study.off, axis=1), (np.arange(len(study)), study.last)
-    left, again = study.released & ~gone, study.last > study.first
-    known = (study.on[last] == left) | (count_tags(left) + study.permanent == 1)
-    table: dict[tuple[str, str], int] = {}
-    group, first = group_codes([study.released, left, known, again], len(study))
-    for k, count in zip(first, np.bincount(group, study.count), strict=True):
-        tags = [
-            write(plan.states.tags(x[k])) if study.types else "marked"
-            for x in (study.released, left)
-        ]
-        seen = "seen again" if not study.types else tags[1] if known[k] else "not all read"
-        key = tags[0], seen if again[k] else "not seen again"
-        table[key] = table.get(key, 0) + int(count)
-    return sorted(((*key, n) for key, n in table.items()), key=lambda x: (x[0], -x[2], x[1]))
+    study = plan.study
+    not_known_lost = study.released & ~np.bitwise_or.reduce(study.off, axis=1)
+    seen_again = study.last > study.first
+    # An animal was known by something, so its only tag was on even if nobody wrote that down.
+    all_read = study.on[np.arange(len(study)), study.last] == not_known_lost
+    all_read |= count_tags(not_known_lost) + study.permanent == 1
+
+    def label(tags: int) -> str:
+        return plan.parameters.notation.format(plan.states.tags(tags))
+
+    animals: Counter[tuple[str, str]] = Counter()
+    group, examples = group_codes(
+        [study.released, not_known_lost, all_read, seen_again], len(study)
+    )
+    for record, count in zip(examples, np.bincount(group, study.count), strict=True):
+        released = label(study.released[record]) if study.types else "marked"
+        if not seen_again[record]:
+            last = "not seen again"
+        elif not study.types:
+            last = "seen again"
+        elif all_read[record]:
+            last = label(not_known_lost[record])
+        else:
+            last = "not all read"
+        animals[released, last] += int(count)
+    rows = [(released, last, count) for (released, last), count in animals.items()]
+    return sorted(rows, key=lambda row: (row[0], -row[2], row[1]))
 
 
 def _fingerprint(study: Encounters) -> int:
     """Return a number that identifies the animals, however they are ordered or grouped."""
-    mixed = np.full(len(study), zlib.crc32(np.diff(study.moments).round(9).tobytes()), np.uint64)
-    for key in study.signatures():
-        mixed = (mixed ^ key.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
-    return int((mixed * study.count.astype(np.uint64)).sum())
+    of_times = zlib.crc32(np.diff(study.moments).round(9).tobytes())
+    hashes = np.full(len(study), of_times, np.uint64)
+    for column in study.signatures():
+        hashes = (hashes ^ column.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        hashes ^= hashes >> np.uint64(29)
+    return int((hashes * study.count.astype(np.uint64)).sum())
 
 
-def _states(spec: Specification, plan: Plan, factor: str) -> dict[str, list[dict[str, Any]]]:
-    """List the supplied values, and those by occasion, for which each formula has a rate."""
-    steps, found = training_steps(plan, factor)[0], {}
-    for name in plan.formulas(factor):
-        design, slots = spec.designs[name], [x for y in plan.layouts(factor, True) for x in y.slots]
-        slots = [slot for slot in slots if slot.source.formula == name]
-        holds = [x.source.held for x in slots if isinstance(x.source.held, str)]
-        free: Any = np.ones(len(steps.record), dtype=bool)
-        if len(holds) == len(slots):
-            free = np.isnan(list(plan.values(factor, steps, holds).values())).any(axis=0)
-        names = [x for x in design.variables if x in SUPPLIED or plan.changes(x)]
-        values = plan.values(factor, steps.take(free), names)
-        first = group_codes(values.values(), int(free.sum()))[1]
-        order = sorted(names, key=lambda x: (x != "cohort", x not in SUPPLIED))
-        table = pd.DataFrame({x: values[x][first] for x in order}, range(len(first)))
-        table = table.sort_values(order, ignore_index=True)
-        # One row stands for each level that covers many values, as in I(age > 0).
-        levels = grouping_factors(spec, [name], names)
-        others = [x for x in design.factors.values() if not any(x is each for each in levels)]
-        columns = {
-            x: table[x].array if table[x].dtype == "category" else table[x].to_numpy()
-            for x in names
-        }
-        keys = [x.level_codes(columns) for x in levels if x.variables]
-        keys += [columns[v] for x in others for v in x.variables if v in names]
-        rows = table.iloc[np.sort(group_codes(keys, len(table))[1])].to_dict("records") or [{}]
-        tags = sorted({slot.states for slot in slots})
-        found[name] = [{**dict(state), **row} for state in tags for row in rows]
+def _values_with_rates(spec: Specification, plan: HistoryPlan) -> dict[str, list[dict[str, Any]]]:
+    """For each formula, list the tags' states and the occasions' values that it has a rate for."""
+    found = {}
+    for process in plan.processes:
+        intervals, _ = typical_intervals(plan, process)
+        predictors = [each for block in plan.block_plans(process) for each in block.slots]
+        for name in plan.formulas(process):
+            own = [each for each in predictors if each.source.formula == name]
+            estimated = intervals
+            columns = [each.source.held for each in own if isinstance(each.source.held, str)]
+            if len(columns) == len(own):
+                fixed_values = list(plan.values(process, intervals, columns).values())
+                estimated = intervals.take(np.isnan(fixed_values).any(axis=0))
+            rows = _distinct_values(spec, plan, process, name, estimated)
+            states = sorted({each.states for each in own})
+            found[name] = [dict(state) | row for state in states for row in rows]
     return found
+
+
+def _distinct_values(
+    spec: Specification, plan: HistoryPlan, process: str, formula: str, intervals: Intervals
+) -> list[dict[str, Any]]:
+    """List the values of the supplied variables, and of those by occasion, that give a new rate."""
+    design = spec.designs[formula]
+    names = [name for name in design.variables if name in SUPPLIED or plan.changes(name)]
+    if not names:
+        return [{}]
+    names.sort(key=lambda name: (name != "cohort", name not in SUPPLIED))
+    values = plan.values(process, intervals, names)
+    _, distinct = group_codes(values.values(), len(intervals.record))
+    table = pd.DataFrame({name: values[name][distinct] for name in names})
+    table = table.sort_values(names, ignore_index=True)
+    columns = {}
+    for name, column in table.items():
+        columns[name] = column.array if column.dtype == "category" else column.to_numpy()
+
+    # One row stands for each level that covers many values, as in I(age > 0).
+    with_levels = grouping_factors(spec, [formula], names)
+    keys = []
+    for factor in design.factors.values():
+        if factor.variables and any(factor is each for each in with_levels):
+            keys.append(factor.level_codes(columns))
+        else:
+            keys += [columns[name] for name in factor.variables if name in names]
+    _, kept = group_codes(keys, len(table))
+    if len(kept) > _MOST_RATES:
+        raise FormulaError(
+            f"{formula} has {len(kept):,} different values over {listing(names)}, and the limit is "
+            f"{_MOST_RATES:,}. Pool the occasions into longer seasons, or drop a term."
+        )
+    return table.iloc[np.sort(kept)].to_dict("records")

@@ -1,10 +1,10 @@
-"""Formulas and checked capture histories, turned into a problem."""
+"""The formulas of capture histories: what they may say, their covariates, and their parameters."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,19 +23,28 @@ from tagloss._errors import (
 from tagloss._formulas import scope
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.syntax import TAG_STATES, Formula
-from tagloss._histories.building import rough_chances
-from tagloss._histories.pieces import DETECT, SUPPLIED, SURVIVE
-from tagloss._histories.steps import States
+from tagloss._histories.intervals import DETECT, SUPPLIED, SURVIVE
+from tagloss._histories.likelihood import rough_chances
+from tagloss._histories.transitions import States
 from tagloss._labels import Notation
-from tagloss._retention.alone import Alone
 from tagloss._retention.curves import Parameter
+from tagloss._retention.dependence import DEPENDENCES
+from tagloss._types import ColumnName
 from tagloss.records._encounters import Encounters
 
+# The parameters that this model has beside those of the tags.
 OWN = {
     SURVIVE: Parameter("logit", zero=False, per_time=True, states=()),
     DETECT: Parameter("logit", states=("alone",)),
 }
-_REFUSED = {
+# How a reason for leaving rows out begins, if they lack a covariate.
+MISSING = "a missing value in"
+MISSING_BIAS = (
+    "If the value is learnt only when an animal is seen again, as sex can be, that biases survival "
+    "high: give those animals a level of their own."
+)
+# Variables that other models supply, and what to write instead.
+_NOT_SUPPLIED = {
     "double": "Add a column that says how many tags each animal first got, and use that.",
     "time": "Write occasion for the occasion, or age for the time since release. For shedding that "
     "changes smoothly with tag age, choose a curve=.",
@@ -43,114 +52,146 @@ _REFUSED = {
 
 
 def check_supported(
-    formulas: Sequence[Formula], fixed: Mapping[str, Any], columns: Sequence[Any], tagged: bool
+    formulas: Sequence[Formula],
+    fixed: Mapping[str, float | str],
+    columns: Collection[ColumnName],
+    tagged: bool,
 ) -> None:
     """Refuse, by name, what capture histories do not support."""
-    for left in [*(each.name for each in formulas), *fixed]:
-        if left.lower() == "frailty":
-            raise FormulaError(
-                "frailty is not supported with capture histories. For tags that are lost together, "
-                "write 'shed ~ alone'."
-            )
-        if left.lower().startswith("report"):
-            raise FormulaError(
-                f"{left} is not supported with capture histories. To let a lone tag be harder to "
-                "see, write 'detect ~ alone'."
-            )
-        if not tagged and left.lower() not in OWN:
-            raise FormulaError(
-                f"Without tags=, nothing is shed and the parameters are survive and detect, not "
-                f"{left}. Name the tags, as in tags='LR'."
-            )
+    for left in [*(formula.name for formula in formulas), *fixed]:
+        _check_left_side(left, tagged)
     for formula in formulas:
         if formula.group:
             raise FormulaError(
                 f"A random effect, as in '{formula}', is not supported with capture histories. "
                 f'Make {formula.group} an ordinary term, or fit with cov_type="cluster".'
             )
-        for name in set(_REFUSED) & set(formula.variables) - ({"time"} & set(columns)):
-            raise FormulaError(
-                f"'{formula}' uses {name}, which capture histories do not supply. {_REFUSED[name]}"
-            )
-        if "alone" in formula.variables and not tagged:
-            raise FormulaError(f"'{formula}' uses alone, which needs tags=.")
-        for name in {*SUPPLIED, *TAG_STATES} & set(formula.variables) & set(columns):
-            raise FormulaError(
-                f"'{formula}' uses {name}, which the model supplies, and the data has a column of "
-                f"that name too. Rename the column: data.rename(columns={{{name!r}: ...}})."
-            )
+        for variable in formula.variables:
+            _check_variable(formula, variable, variable in columns, tagged)
 
 
-def read_occasions(occasions: Any, size: int, data: pd.DataFrame) -> pd.DataFrame:
-    """Return the table of covariates by occasion."""
-    table = _columns.as_frame({} if occasions is None else occasions, "occasions=")
-    if len(table.columns) and len(table) != size:
-        raise RecordError(
-            f"occasions= has {len(table)} rows, and needs one for each of the {size} occasions. "
-            "detect takes the value of its occasion, and survive and shed that of the occasion at "
-            "which the interval begins. A value that is never used can be blank."
+def _check_left_side(left: str, tagged: bool) -> None:
+    for dependence in DEPENDENCES.values():
+        # A hidden state is the tags on an animal, and holds nothing else of its past.
+        if left.lower() in dependence.parameters and not dependence.traits.memoryless:
+            raise FormulaError(
+                f"{dependence.name} is not supported with capture histories. For tags that are "
+                "lost together, write 'shed ~ alone'."
+            )
+    if left.lower().startswith("report"):
+        raise FormulaError(
+            f"{left} is not supported with capture histories. To let a lone tag be harder to "
+            "see, write 'detect ~ alone'."
         )
-    if both := [name for name in table if name in data]:
-        raise RecordError(f"{listing(both)} is in the data and in occasions=. Rename one.")
-    return table
+    if not tagged and left.lower() not in OWN:
+        raise FormulaError(
+            f"Without tags=, nothing is shed and the parameters are survive and detect, not "
+            f"{left}. Name the tags, as in tags='LR'."
+        )
 
 
-def with_covariates(
+def _check_variable(formula: Formula, name: str, is_column: bool, tagged: bool) -> None:
+    if name == "double" or (name == "time" and not is_column):
+        raise FormulaError(
+            f"'{formula}' uses {name}, which capture histories do not supply. {_NOT_SUPPLIED[name]}"
+        )
+    if name == "alone" and not tagged:
+        raise FormulaError(f"'{formula}' uses alone, which needs tags=.")
+    if is_column and name in (*SUPPLIED, *TAG_STATES):
+        raise FormulaError(
+            f"'{formula}' uses {name}, which the model supplies, and the data has a column of "
+            f"that name too. Rename the column: data.rename(columns={{{name!r}: ...}})."
+        )
+
+
+class WithCovariates(NamedTuple):
+    """Histories with all that their formulas and fixed values use.
+
+    Attributes
+    ----------
+    study
+        The histories that have every covariate.
+    columns
+        The covariates of animals and of occasions, as they were given.
+    namespace
+        The user's functions and variables that the formulas name.
+    left_out
+        The rows and the animals that lack a covariate, under the reason.
+    """
+
+    study: Encounters
+    columns: dict[str, pd.Series]
+    namespace: dict[str, Any]
+    left_out: dict[str, tuple[int, int]]
+
+
+def add_covariates(
     study: Encounters,
     formulas: Sequence[Formula],
-    holds: Sequence[str],
+    fixed: Mapping[str, float | str],
     data: pd.DataFrame,
     occasions: pd.DataFrame,
     environment: Environment,
     missing: str,
-) -> tuple[Encounters, dict[str, pd.Series], dict[str, Any], dict[str, tuple[int, int]]]:
-    """Add what formulas and fixed values use, and leave out the animals that lack it.
-
-    Return the histories, the columns as they were given, the namespace, and what was left out.
-    """
+) -> WithCovariates:
+    """Add what formulas and fixed values use, and leave out the animals that lack it."""
     check_choice("missing", missing, ("drop", "raise", "none"))
     scope.check_quoted(formulas, data)
-    supplied = [*SUPPLIED, *TAG_STATES, *occasions.columns]
-    columns, namespace = scope.look_up(formulas, data, environment, supplied)
-    gaps = {
-        name: pd.isna(_columns.read_covariate(x))[study.position] for name, x in columns.items()
-    }
-    gaps, left_out = {name: bad for name, bad in gaps.items() if bad.any()}, {}
-    if gaps:
-        bad, where = np.any(list(gaps.values()), axis=0), listing(map(repr, gaps))
-        if missing != "drop":
-            name, rows = next(iter(gaps.items()))
-            fix = 'Fill them in, or pass missing="drop".'
-            _columns.refuse_rows(columns[name].iloc[study.position], rows, "missing values", fix)
-        left_out[f"a missing value in {where}"] = int(bad.sum()), int(study.count[bad].sum())
-        warn(
-            f"Left out {bad.sum():,} of {len(data):,} rows for a missing value in {where}: "
-            f"{listing(data.index[study.position[bad]], 5)}. If the value is learnt only when an "
-            "animal is seen again, as sex can be, that biases survival high: give those animals a "
-            "level of their own.",
-            RecordWarning,
-        )
-        study = study.take(~bad)
-    own = {name: _columns.read_covariate(x.iloc[study.position]) for name, x in columns.items()}
-    used = {name for formula in formulas for name in formula.variables} - set(SUPPLIED)
-    shared = {name: x for name, x in occasions.items() if name in used}
-    timed = {name: _columns.read_covariate(column) for name, column in shared.items()}
-    for name in holds:
-        if name in occasions:
-            timed[name] = _columns.read_numbers(occasions[name])
-        else:
-            column = _columns.get_column(data, name, "fixed")
-            own[name] = _columns.read_numbers(column)[study.position]
+    variables = {name for formula in formulas for name in formula.variables} - set(SUPPLIED)
+    fixed_columns = [value for value in fixed.values() if isinstance(value, str)]
+    in_both = [name for name in occasions if name in data and name in {*variables, *fixed_columns}]
+    if in_both:
+        raise RecordError(f"{listing(in_both)} is in the data and in occasions=. Rename one.")
+
+    not_of_animals = [*SUPPLIED, *TAG_STATES, *occasions.columns]
+    of_animals, namespace = scope.look_up(formulas, data, environment, not_of_animals)
+    of_occasions = {name: column for name, column in occasions.items() if name in variables}
+    study, left_out = _complete_rows(study, of_animals, data.index, missing)
     if not (study.steps > 0).any():
         raise RecordError(
             "There are no usable rows: no animal was released before the last occasion."
         )
-    return (
-        replace(study, covariates=own, by_occasion=timed),
-        {**columns, **shared},
-        namespace,
-        left_out,
+
+    covariates = {}
+    for name, column in of_animals.items():
+        covariates[name] = _columns.read_covariate(column.iloc[study.position])
+    by_occasion = {name: _columns.read_covariate(column) for name, column in of_occasions.items()}
+    for name in fixed_columns:
+        if name in occasions:
+            by_occasion[name] = _columns.read_numbers(occasions[name])
+        else:
+            column = _columns.get_column(data, name, "fixed")
+            covariates[name] = _columns.read_numbers(column)[study.position]
+    study = replace(study, covariates=covariates, by_occasion=by_occasion)
+    return WithCovariates(study, of_animals | of_occasions, namespace, left_out)
+
+
+def _complete_rows(
+    study: Encounters, columns: Mapping[str, pd.Series], index: pd.Index, missing: str
+) -> tuple[Encounters, dict[str, tuple[int, int]]]:
+    """Return the histories that have a value in every column, and a count of the others."""
+    incomplete = np.zeros(len(study), dtype=bool)
+    names = []
+    for name, column in columns.items():
+        blank = pd.isna(_columns.read_covariate(column))[study.position]
+        if not blank.any():
+            continue
+        if missing != "drop":
+            fix = 'Fill them in, or pass missing="drop".'
+            _columns.refuse_rows(column.iloc[study.position], blank, "missing values", fix)
+        incomplete |= blank
+        names.append(repr(name))
+    if not names:
+        return study, {}
+
+    reason = f"{MISSING} {listing(names)}"
+    rows = int(incomplete.sum())
+    warn(
+        f"Left out {rows:,} of {len(index):,} rows for {reason}: "
+        f"{listing(index[study.position[incomplete]], 5)}. {MISSING_BIAS}",
+        RecordWarning,
     )
+    return study.take(~incomplete), {reason: (rows, int(study.count[incomplete].sum()))}
 
 
 def history_parameters(
@@ -160,45 +201,60 @@ def history_parameters(
     curve: CurveChoice,
 ) -> Parameters:
     """Resolve the formulas. Coefficients come as written, and then those of the defaults."""
-    released = np.unique(study.released[study.steps > 0])
-    states = States.after(study.types, released)
-    releases = [states.tags(bits) for bits in released if bits]
+    followed = study.steps > 0
+    sets = np.unique(study.released[followed])
+    states = States.reachable(study.types, sets)
+    releases = [states.tags(tags) for tags in sets if tags]
     types = sorted({tag for tags in releases for tag in tags})
     if not types and curve != "exponential":
         raise FormulaError("curve= needs tags=: without tags, nothing is shed.")
-    columns = {**study.covariates, **study.by_occasion}
-    holds = [name for name in fixed.values() if isinstance(name, str)]
-    starts = zip(OWN.items(), rough_chances(study), strict=True)
+
+    columns = study.covariates | study.by_occasion
+    fixed_columns = [value for value in fixed.values() if isinstance(value, str)]
+    starts = rough_chances(study)
     parameters = resolve(
         formulas,
         fixed,
         choose_curves(curve, types),
         releases,
         Notation(any(len(tag) > 1 for tag in types)),
-        own={name: replace(meaning, start=start) for (name, meaning), start in starts},
+        own={name: replace(meaning, start=starts[name]) for name, meaning in OWN.items()},
         reporting=False,
-        complete=[name for name in holds if not np.isnan(columns[name]).any()],
+        complete=[name for name in fixed_columns if not np.isnan(columns[name]).any()],
     )
-    for (name, _), source in parameters.sources.items():
-        used = [*(parameters.formulas[source.formula].variables if source.formula else ())]
-        changing = {"occasion", "age", *study.by_occasion} & {*used, source.held}
-        if name == "retain" and changing:
-            raise FormulaError(
-                f"retain acts once, at tagging, so it cannot use {listing(changing)}. Use cohort, "
-                "or a column with a value for each animal."
-            )
-    if parameters.dependence is Alone and not study.permanent[study.steps > 0].any():
+    _check_retain(parameters, changing=["occasion", "age", *study.by_occasion])
+    if parameters.dependence.traits.changes_when_alone and not study.permanent[followed].any():
         warn(
             "Without a permanent mark, the loss of an animal's last tag is never seen. The effect "
             "of alone on shedding, and survival with it, then rest on the assumed form of the "
             "model: another form can fit as well and give quite another survival.",
             ApproximationWarning,
         )
-    written = [(each.name.lower(), each.right) for each in formulas]
+    return replace(parameters, formulas=_in_written_order(parameters.formulas, formulas))
 
-    def rank(name: str) -> tuple[int, bool]:
-        key = name.lower(), parameters.formulas[name].right
-        return written.index(key) if key in written else len(written), name not in OWN
 
-    ordered = sorted(parameters.formulas, key=rank)
-    return replace(parameters, formulas={name: parameters.formulas[name] for name in ordered})
+def _check_retain(parameters: Parameters, changing: Sequence[str]) -> None:
+    """Refuse a ``retain`` that uses one of the variables that are `changing` along a history."""
+    for (name, _), definition in parameters.sources.items():
+        used = [*parameters.variables_of(definition), definition.held]
+        refused = [variable for variable in changing if variable in used]
+        if name == "retain" and refused:
+            raise FormulaError(
+                f"retain acts once, at tagging, so it cannot use {listing(refused)}. Use cohort, "
+                "or a column with a value for each animal."
+            )
+
+
+def _in_written_order(
+    resolved: Mapping[str, Formula], written: Sequence[Formula]
+) -> dict[str, Formula]:
+    """Put first the formulas that were written, then survival and detection, and then the rest."""
+    as_written = [(formula.name.lower(), formula.right) for formula in written]
+
+    def rank(name: str) -> int:
+        formula = name.lower(), resolved[name].right
+        if formula in as_written:
+            return as_written.index(formula)
+        return len(as_written) if name in OWN else len(as_written) + 1
+
+    return {name: resolved[name] for name in sorted(resolved, key=rank)}

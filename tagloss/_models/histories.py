@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,20 +17,24 @@ from tagloss._formulas import syntax
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._histories import reading
-from tagloss._histories.building import build_histories
-from tagloss._histories.problem import Histories, Occasions, histories_of
-from tagloss._inference.approach import approach
-from tagloss._inference.objective import Objective
-from tagloss._inference.restriction import Restriction
-from tagloss._inference.search import Maximum
+from tagloss._histories.likelihood import build_likelihood
+from tagloss._histories.occasions import (
+    check_number_of_occasions,
+    read_occasions,
+    with_columns,
+    with_seasons,
+    with_times_of_header,
+)
+from tagloss._histories.problem import Histories, Occasions
 from tagloss._models.arguments import align, checked_fixed, column_types, select
 from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.habits import dropping, refuse_keywords
-from tagloss._numerics.optimizer import MAXITER
-from tagloss._results.histories import CaptureHistoryResults, history_chances
-from tagloss.records._encounters import TIMES, read_encounters
+from tagloss._results.histories import CaptureHistoryResults
+from tagloss._types import Column, Exog, Numbers, Table
+from tagloss.records._encounters import read_encounters
 from tagloss.records._fields import columns_named, numbers
-from tagloss.records._problems import BARE
+from tagloss.records._left_out import BARE
+from tagloss.records._occasions import DEFAULT_UNIT, TIMES, choose_seasons
 
 _UNSUPPORTED = {
     "animal": "each row is the whole history of its animals",
@@ -93,70 +98,76 @@ class CaptureHistory(TagLossModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Column | pd.DataFrame,
+        exog: Table | None = None,
         *,
         formula: Formulas = None,
         tags: str | Sequence[str] | None = None,
-        times: Sequence[Any] | None = None,
-        unit: str = "years",
+        times: Column | None = None,
+        unit: str = DEFAULT_UNIT,
         dayfirst: bool | None = None,
-        occasions: Any = None,
-        count: Any = None,
-        permanent: Any = None,
-        removed: Any = None,
+        occasions: Table | None = None,
+        count: Column | int | None = None,
+        permanent: Column | bool | None = None,
+        removed: Column | bool | None = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         came_back: str = "problem",
         errors: str = "raise",
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: object = 0,
     ) -> None:
         if formula is None and exog is not None:
             raise TagLossError("exog needs formula=, to say which parameters its columns act on.")
-        times = getattr(exog, "attrs", {}).get(TIMES) if times is None else times
         given = {"count": count, "permanent": permanent, "removed": removed}
-        shown, roles, data = _columns_of(endog, exog, given)
-        formulas, held = syntax.parse(formula), checked_fixed(fixed)
-        reading.check_supported(formulas, held, list(data.columns), tags is not None)
-        options: dict[str, Any] = {"unit": unit, "dayfirst": dayfirst, "came_back": came_back}
-        study, problems = read_encounters(
-            data, shown, roles, tags=tags, times=times, errors=errors, **options
-        )
-        left_out = _set_aside(problems, data, study.position, roles.get("count"))
-        study, columns, namespace, incomplete = reading.with_covariates(
-            study,
-            formulas,
-            [name for name in held.values() if isinstance(name, str)],
+        written, roles, data = _on_one_index(endog, exog, given)
+        formulas = syntax.parse(formula)
+        fixed = checked_fixed(fixed)
+        reading.check_supported(formulas, fixed, data.columns, tagged=tags is not None)
+
+        header = [column.name for column in written]
+        data = with_times_of_header(data, header, dayfirst, timed=times is not None)
+        study, faults = read_encounters(
             data,
-            reading.read_occasions(occasions, len(study.moments), data),
-            capture(eval_env),
-            missing,
+            written,
+            roles,
+            tags=tags,
+            times=times,
+            unit=unit,
+            dayfirst=dayfirst,
+            came_back=came_back,
+            errors=errors,
         )
-        parameters = reading.history_parameters(study, formulas, held, curve)
-        likelihood = build_histories(parameters, study, namespace, column_types(columns))
-        if held:
+        check_number_of_occasions(len(study.moments))
+        seasons = choose_seasons(data, times, unit, dayfirst, len(study.moments))
+        study = replace(study, moments=seasons.times)
+        left_out = _count_faulty(faults, len(data), study.position, roles.get("count"))
+
+        by_occasion = read_occasions(occasions, seasons, dayfirst)
+        study, covariates, namespace, incomplete = reading.add_covariates(
+            study, formulas, fixed, data, by_occasion, capture(eval_env), missing
+        )
+
+        parameters = reading.history_parameters(study, formulas, fixed, curve)
+        likelihood = build_likelihood(parameters, study, namespace, column_types(covariates))
+        if fixed:
             _columns.check_rows(
-                shown[0].iloc[study.position],
+                written[0].iloc[study.position],
                 np.isinf(likelihood.terms(likelihood.domain.neutral).value),
-                f"a history that fixed={held} rules out",
+                f"a history that fixed={fixed} rules out",
                 "Free the parameter, or correct those rows.",
             )
-        names = {role: column.name for role, column in roles.items()}
-        names["history"] = [x.name for x in shown] if len(shown) > 1 else shown[0].name
-        source = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
-        if added := {x.name: x for x in (*shown, *roles.values()) if x.name not in source}:
-            # Joined at once, since there can be hundreds of occasions.
-            source = pd.concat([source, pd.DataFrame(added, index=source.index)], axis=1)
-            source.attrs = dict(data.attrs)
-        problem = Histories(likelihood, source, names, left_out | incomplete, problems)
+
+        names: dict[str, Any] = {role: column.name for role, column in roles.items()}
+        names["history"] = header if len(header) > 1 else header[0]
+        table = with_seasons(_own_copy(data, [*written, *roles.values()]), seasons)
+        problem = Histories(likelihood, table, names, left_out | incomplete, faults)
         self._start(problem, occasion_times=study.moments)
 
     @property
     def problems(self) -> pd.DataFrame:
         """The faulty rows that were left out, with the reason for each."""
-        problem: Any = self._setup.problem
-        return problem.faults
+        return cast(Histories, self._setup.problem).faults
 
     @classmethod
     def from_formula(
@@ -165,13 +176,13 @@ class CaptureHistory(TagLossModel):
         data: pd.DataFrame | Sequence[str],
         history: str | Sequence[str] = "history",
         *,
-        subset: Any = None,
-        drop_cols: Any = None,
+        subset: Column | None = None,
+        drop_cols: str | Sequence[str] | None = None,
         tags: str | Sequence[str] | None = None,
-        times: Sequence[Any] | None = None,
-        unit: str = "years",
+        times: Column | None = None,
+        unit: str = DEFAULT_UNIT,
         dayfirst: bool | None = None,
-        occasions: Any = None,
+        occasions: Table | None = None,
         count: str | None = None,
         permanent: bool | str | None = None,
         removed: str | None = None,
@@ -180,7 +191,7 @@ class CaptureHistory(TagLossModel):
         came_back: str = "problem",
         errors: str = "raise",
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: object = 0,
         **keywords: Any,
     ) -> CaptureHistory:
         """Build the model of survival and tag loss from formulas and a table of histories.
@@ -208,12 +219,15 @@ class CaptureHistory(TagLossModel):
             The type of the tag behind each of up to three signs: ``"LR"``, ``"AA"`` or
             ``["dart", "roto"]``. Without it, histories are 0 and 1, and nothing is shed.
         times : list of numbers or dates, optional
-            When each occasion took place. By default they are one unit of time apart, or the
-            seasons of a table from `tagloss.records.to_histories`.
+            When each occasion took place. By default these are the seasons of a table from
+            `tagloss.records.to_histories` or `simulate`, or the years or dates that head the
+            columns of `history`. Otherwise the occasions are one unit of time apart.
         unit, dayfirst
-            As in `tagloss.records.from_status`, if `times` holds dates.
+            As in `tagloss.records.from_status`. With times that are numbers, `unit` names theirs.
         occasions : DataFrame or dict, optional
-            Covariates with a value for each occasion, such as effort.
+            Covariates with a value for each occasion, such as effort. Rows are matched by season
+            if the index, or a column such as ``season``, ``year``, ``date`` or ``occasion``, names
+            it. Otherwise they are taken in order.
         count : str, optional
             The column of animals with each history. By default ``count``, if there is one.
         permanent : bool or str, optional
@@ -244,12 +258,13 @@ class CaptureHistory(TagLossModel):
         """
         refuse_keywords(cls, keywords, **_UNSUPPORTED)
         if isinstance(data, list | tuple | np.ndarray | pd.Series):
-            data = pd.DataFrame({history: data})
+            data = _with_times_of(data, pd.DataFrame({history: data}))
         table = select(data, subset)
-        shown = columns_named(table, history, "history")
+        written = columns_named(table, history, "history")
         roles = _columns.role_columns(table, count=count, permanent=permanent, removed=removed)
+        endog = written[0] if len(written) == 1 else table[[column.name for column in written]]
         return dropping(cls, drop_cols)(
-            shown[0] if len(shown) == 1 else table[[column.name for column in shown]],
+            endog,
             table,
             formula=formula or "",
             tags=tags,
@@ -267,54 +282,62 @@ class CaptureHistory(TagLossModel):
             **keywords,
         )
 
-    def _search(
-        self,
-        climb: Callable[[Objective, list[Array]], Maximum],
-        given: list[Array],
-        maxiter: int,
-        free: Restriction,
-    ) -> tuple[TagLossModel, Maximum]:
-        def quicker(objective: Objective, starts: list[Array]) -> Maximum:
-            return climb(*approach(objective, starts))
-
-        usual = maxiter >= MAXITER and not self._setup.overridden
-        return super()._search(quicker if usual else climb, given, maxiter, free)
-
     def ignoring_tag_loss(self) -> TagLossModel:
         """Return the plain Cormack-Jolly-Seber model of the same sightings, with nothing shed.
 
         It has this model's formulas for ``survive`` and ``detect``, without any term in ``alone``.
         """
-        problem = histories_of(self._setup, "Ignoring tag loss")
+        problem = cast(Histories, self._setup.built_in("Ignoring tag loss"))
         return self._with_problem(problem.without_tags())
 
-    def predict(self, params: Any, exog: Any = None) -> pd.Series:
+    def predict(self, params: Numbers, exog: Exog = None) -> pd.Series:
         """Return the chance of each record's history at `params`, given its release."""
-        return history_chances(self._setup, self._scaled(params), exog)
+        return Histories.predict(self._setup, self._scaled(params), exog)
 
 
-def _columns_of(
-    endog: Any, exog: Any, roles: dict[str, Any]
+def _on_one_index(
+    endog: Column | pd.DataFrame, exog: Table | None, roles: dict[str, Any]
 ) -> tuple[list[pd.Series], dict[str, pd.Series], pd.DataFrame]:
-    """Return the columns of the histories, those of the roles and the covariates, on one index."""
-    if np.ndim(endog) not in (1, 2):
+    """Return the columns of the histories, those of the roles, and the table of covariates."""
+    if np.ndim(endog) == 1:
+        histories = {"history": endog}
+    elif isinstance(endog, pd.DataFrame):
+        histories = {f"occasion {k}": column for k, (_, column) in enumerate(endog.items(), 1)}
+    elif np.ndim(endog) == 2:
+        histories = {f"occasion {k}": column for k, column in enumerate(np.asarray(endog).T, 1)}
+    else:
         raise RecordError("endog needs a history for each record, such as ['++,0,+-', '0,++,++'].")
-    parts = {"history": endog}
-    if np.ndim(endog) == 2:
-        named = isinstance(endog, pd.DataFrame)
-        cells = endog.items() if named else enumerate(np.asarray(endog).T)
-        parts = {f"occasion {k}": column for k, (_, column) in enumerate(cells, 1)}
+    check_number_of_occasions(len(histories))
     given = {role: value for role, value in roles.items() if value is not None}
-    columns, data = align(parts | given, None if exog is None else _columns.as_frame(exog))
-    return [columns[name] for name in parts], {role: columns[role] for role in given}, data
+    columns, data = align(histories | given, None if exog is None else _columns.as_frame(exog))
+    written = [columns[name] for name in histories]
+    return written, {role: columns[role] for role in given}, _with_times_of(endog, data)
 
 
-def _set_aside(
-    problems: pd.DataFrame, data: pd.DataFrame, used: Any, count: pd.Series | None
+def _with_times_of(histories: object, table: pd.DataFrame) -> pd.DataFrame:
+    """Give a table the times that a column of histories kept when it was taken from its own."""
+    times = getattr(histories, "attrs", {}).get(TIMES)
+    if times is None or TIMES in table.attrs:
+        return table
+    table = table.copy(deep=False)
+    table.attrs = {**table.attrs, TIMES: times}
+    return table
+
+
+def _own_copy(data: pd.DataFrame, columns: Sequence[pd.Series]) -> pd.DataFrame:
+    """Return the table, safe from the caller's later changes, with any of `columns` it lacks."""
+    # From version 3, pandas copies by itself whatever is changed.
+    table = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    lacking = [column for column in columns if column.name not in table]
+    return with_columns(table, lacking) if lacking else table
+
+
+def _count_faulty(
+    faults: pd.DataFrame, size: int, used: Array, count: pd.Series | None
 ) -> dict[str, tuple[int, int]]:
-    """Count the faulty rows that were left out whole, and their animals."""
-    rows = len(problems) - int((problems["reason"] == BARE).sum())
+    """Count the faulty rows that were left out whole, and their animals, in a table of `size`."""
+    rows = int((faults["reason"] != BARE).sum())
     if not rows:
         return {}
-    counts = np.ones(len(data)) if count is None else np.abs(np.nan_to_num(numbers(count)))
-    return {"a faulty history": (rows, int(counts.sum() - counts[used].sum()))}
+    animals = np.ones(size) if count is None else np.abs(np.nan_to_num(numbers(count)))
+    return {"a faulty history": (rows, int(animals.sum() - animals[used].sum()))}

@@ -3,39 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
 from tagloss._arrays import Array
-from tagloss._design.problem import Setup
+from tagloss._design.fit_checks import GoodnessOfFit
 from tagloss._design.queries import Query, assemble, rate_queries
 from tagloss._errors import TagLossError
-from tagloss._histories.fit_checks import history_fit
-from tagloss._histories.problem import histories_of
 from tagloss._inference.restriction import Equalities, restriction_of
-from tagloss._results.core import fitted_of
-from tagloss._results.fit_checks import GoodnessOfFit
-from tagloss._results.keywords import explains_exog
+from tagloss._results.estimates import explains_exog
+from tagloss._results.fitted import fitted_of
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
+from tagloss._types import Exog, Seed
 
 
-def history_chances(setup: Setup, point: Array, exog: Any) -> pd.Series:
-    """Return the chance of each record's history, given its release."""
-    if exog is not None:
-        raise TagLossError(
-            "predict gives the chance of the fitted histories. For survival and detection at other "
-            "covariates, use rates(exog)."
-        )
-    problem = histories_of(setup, "predict")
-    logs = problem.objective.terms(point).value
-    return pd.Series(np.exp(logs), problem.used.index, name="probability")
-
-
-def own_query(view: FitView, name: str, exog: Any) -> Query:
+def own_query(view: FitView, name: str, exog: Exog) -> Query:
     """Return the query of ``survive`` or of ``detect``."""
     if (name, None) not in view.spec.parameters.sources:
         raise TagLossError(f"{name} is estimated from capture histories, with tlf.histories.")
@@ -49,7 +33,8 @@ class CaptureHistoryResults(TagLossResults):
     """A fit of `CaptureHistory`, with all that `TagLossResults` has except residuals.
 
     `nobs` counts the releases before the last occasion, as in program MARK. `df_model` counts
-    two confounded parameters as one, and `estimable` marks them.
+    two confounded parameters as one, and `estimable` marks them. `predict` gives the chance of each
+    record's history, given its release, and takes no ``exog``.
 
     References
     ----------
@@ -67,16 +52,8 @@ class CaptureHistoryResults(TagLossResults):
     ['allowed for', 'ignored']
     """
 
-    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
-        """Return the chance of each record's history, given its release. `exog` is refused."""
-        return history_chances(self._parts, self._maximum.point, exog)
-
-    def get_prediction(self, exog: Any = None, transform: bool = True) -> Any:
-        """Refuse: `rates` gives survival and detection at any covariates."""
-        raise TagLossError("get_prediction is not for capture histories. Use rates(exog).")
-
     def compare_survival(
-        self, exog: Any = None, alpha: float = 0.05, method: str = "auto"
+        self, exog: Exog = None, alpha: float = 0.05, method: str = "auto"
     ) -> pd.DataFrame:
         """Return survival from this fit, and from one of the same sightings that ignores tag loss.
 
@@ -92,12 +69,12 @@ class CaptureHistoryResults(TagLossResults):
             ``ignored``. The second fit is of `CaptureHistory.ignoring_tag_loss`. It shares this
             one's c-hat and its constraints on survival and detection, but not its ``cov_type``.
         """
-        labels, tables = [], []
-        for name, view in survival_views(self).items():
+        labels = []
+        tables = []
+        for tag_loss, view in survival_views(self).items():
             query = own_query(view, "survive", exog)
-            labels.append(
-                query.labels.rename(columns={"parameter": "tag_loss"}).assign(tag_loss=name)
-            )
+            renamed = query.labels.rename(columns={"parameter": "tag_loss"})
+            labels.append(renamed.assign(tag_loss=tag_loss))
             tables.append(view.table(query, alpha, method))
         return assemble(labels, tables)
 
@@ -107,7 +84,7 @@ class CaptureHistoryResults(TagLossResults):
         *,
         by: str | Sequence[str] | None = None,
         nrep: int = 0,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> GoodnessOfFit:
@@ -130,30 +107,28 @@ class CaptureHistoryResults(TagLossResults):
         -------
         GoodnessOfFit
         """
-        if bins is not None or by is not None:
-            raise TagLossError(
-                "bins= and by= are not available for capture histories, whose table is by "
-                "occasion. For a bootstrap test, write nrep=."
-            )
-        likelihood = histories_of(self._parts, "A test of fit").objective
-        running = {"seed": seed, "n_jobs": n_jobs, "progress": progress}
-        return history_fit(likelihood, self._maximum, self.df_model, nrep, **running)
+        return super().gof(bins, by=by, nrep=nrep, seed=seed, n_jobs=n_jobs, progress=progress)
 
 
-def survival_views(fit: Any) -> dict[str, FitView]:
+def survival_views(fit: TagLossResults) -> dict[str, FitView]:
     """Return the views of a fit, and of the same sightings with tag loss ignored."""
     model = fit.model.ignoring_tag_loss()
-    plain = model.fit(constraints=_constraints_among(fit, model.exog_names))
-    plain = plain if fit.scale == 1 else plain.with_c_hat(fit.scale)
-    return {"allowed for": view_of(fit), "ignored": view_of(plain)}
+    ignoring = model.fit(constraints=_constraints_among(fit, model.exog_names))
+    if fit.scale != 1:
+        ignoring = ignoring.with_c_hat(fit.scale)
+    return {"allowed for": view_of(fit), "ignored": view_of(ignoring)}
 
 
-def _constraints_among(fit: Any, names: list[str]) -> tuple[Array, Array] | None:
+def _constraints_among(fit: TagLossResults, names: list[str]) -> tuple[Array, Array] | None:
     """Return what a fit's constraints imply for some of its coefficients alone."""
-    held = restriction_of(fitted_of(fit).maximum).unpinned()
-    if not isinstance(held, Equalities):
+    constraints = restriction_of(fitted_of(fit).maximum).unpinned()
+    if not isinstance(constraints, Equalities):
         return None
-    rows = pd.DataFrame(held.rows, columns=fit.params.index)
-    sums = null_space(rows.drop(columns=names, errors="ignore").to_numpy().T).T
-    kept = sums @ rows.reindex(columns=names, fill_value=0.0).to_numpy()
-    return (kept, sums @ held.values) if len(kept) else None
+    rows = pd.DataFrame(constraints.rows, columns=fit.params.index)
+    on_others = rows.drop(columns=names, errors="ignore").to_numpy()
+    on_these = rows.reindex(columns=names, fill_value=0.0).to_numpy()
+    # The weighted sums of the constraints from which the other coefficients drop out.
+    weights = null_space(on_others.T).T
+    if not len(weights):
+        return None
+    return weights @ on_these, weights @ constraints.values

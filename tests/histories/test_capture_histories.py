@@ -1,6 +1,7 @@
 """Survival and tag loss from capture histories: reference fits, confounding and the results."""
 
 import pickle
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from scipy.special import expit, logit
 import tagloss
 import tagloss.formula.api as tlf
 from tagloss import FormulaError, IdentifiabilityError, RecordError, TagLossError
+from tagloss._retention.curves import Parameter
+from tagloss._retention.dependence import DEPENDENCES
+from tagloss._retention.outcomes import Outcomes
 
 BY_OCCASION = "survive ~ C(occasion); detect ~ C(occasion)"
 
@@ -273,11 +277,14 @@ def test_bootstraps_and_sandwiches_agree_with_the_information(fit):
     np.testing.assert_allclose(sums["observed"], sums["expected"])
 
 
+@pytest.mark.slow
 def test_the_posterior_is_near_the_fit(fit, tmp_path):
     pytest.importorskip("nutpie")
     with pytest.warns(Warning, match="effective"):
         post = fit.model.sample({"detect": stats.beta(1, 1)}, draws=100, chains=2, seed=1, tune=60)
     assert (np.abs(post.params - fit.params) < 0.6 * fit.bse).all()
+    check = post.gof(nrep=20, seed=1)
+    pd.testing.assert_series_equal(check.table["observed"], fit.gof().table["observed"])
     assert pickle.loads(pickle.dumps(post)).rates()["parameter"].tolist()[0] == "survive"
     written = tagloss.report(post, tmp_path / "a.md", figures=False).read_text("utf-8")
     assert "histories of 500 animals" in written
@@ -345,6 +352,17 @@ def test_retagging_is_refused_even_when_dropping(history):
 def test_refusals_name_their_cause(seals, formula, options, error, message):
     with pytest.raises(error, match=message):
         tlf.histories(formula, seals, **{"tags": "LR", **options})
+
+
+def test_a_dependence_that_does_not_declare_its_support_is_refused(seals, monkeypatch):
+    class Shock(Outcomes):
+        name = "shock"
+        parameters: ClassVar = {"shock": Parameter("logit", start=0.1, states=())}
+
+    monkeypatch.setitem(DEPENDENCES, "shock", Shock)
+    for options in ({"formula": "shock ~ 1"}, {"formula": "", "fixed": {"shock": 0.1}}):
+        with pytest.raises(FormulaError, match="shock is not supported with capture histories"):
+            tlf.histories(data=seals, tags="LR", **options)
 
 
 def test_missing_covariates_and_numbers_for_histories(seals):

@@ -10,8 +10,8 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import tagloss
 import tagloss.formula.api as tlf
-from tagloss._histories import pieces
-from tagloss._inference import approach
+from tagloss._histories import intervals
+from tagloss._inference import search
 
 TIMES = [0, 0.5, 2, 3, 5.5]
 EFFORT = np.array([np.nan, 1.0, 3.0, 0.5, 2.0])
@@ -125,14 +125,14 @@ def test_derivatives_match_differences(mixed, formula, options):
         np.testing.assert_allclose(derivative(params), numerical, atol=2e-6)
 
 
-def test_pieces_change_nothing(mixed, monkeypatch):
+def test_batches_change_nothing(mixed, monkeypatch):
     def fit():
         formula = "survive ~ x; detect ~ center(age); shed ~ x"
         return tlf.histories(formula, mixed, tags="LR", times=TIMES).fit()
 
     whole = fit()
-    monkeypatch.setattr(pieces, "_STEPS", 10)
-    monkeypatch.setattr(pieces, "_FEWEST_ROWS", 7)
+    monkeypatch.setattr(intervals, "_USUAL_BATCH", 10)
+    monkeypatch.setattr(intervals, "_FEWEST_HISTORIES", 7)
     cut = fit()
     np.testing.assert_allclose(cut.cov_params(), whole.cov_params(), rtol=1e-5, atol=1e-8)
     pd.testing.assert_series_equal(cut.predict(), whole.predict())
@@ -144,7 +144,7 @@ def test_the_quick_approach_reaches_the_same_maximum(monkeypatch):
     table = simulate(rng, 900, range(5)).assign(x=rng.normal(size=900))
     model = tlf.histories("survive ~ x; shed ~ 1", table, tags="LR")
     plain = model.fit()
-    monkeypatch.setattr(approach, "_GUIDE_ROWS", 200)
+    monkeypatch.setattr(search, "_BFGS_ROWS", 200)
     quick = model.fit()
     assert quick.mle_retvals["iterations"] < plain.mle_retvals["iterations"] - 1
     np.testing.assert_allclose([quick.params, quick.bse], [plain.params, plain.bse], atol=1e-6)

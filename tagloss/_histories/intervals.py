@@ -1,0 +1,372 @@
+"""Capture histories cut into intervals, with survival, shedding and detection set up for each.
+
+Like histories are merged, and the distinct ones are put in batches. For each process, the intervals
+of a batch are merged again into the distinct rows of what that process depends on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tagloss._arrays import Array, check_size
+from tagloss._checked_records import Rows
+from tagloss._columns import group_codes
+from tagloss._design.layout import BlockPlan, RowKind
+from tagloss._design.parameters import Parameters
+from tagloss._design.specification import Specification
+from tagloss._errors import RecordError
+from tagloss._histories.forward import Batch
+from tagloss._histories.transitions import (
+    CERTAIN,
+    DEAD,
+    Detection,
+    Process,
+    ProcessPart,
+    Shedding,
+    States,
+    Survival,
+)
+from tagloss._labels import Combination, fullest_first
+from tagloss._retention.blocks import Block
+from tagloss._types import Selection
+from tagloss.records._encounters import Encounters, count_tags, from_now_on
+
+SURVIVE = "survive"
+DETECT = "detect"
+SHED = "shed"
+# The variables that the model supplies, beside those about tags.
+SUPPLIED = ("occasion", "cohort", "age")
+
+# Each interval of each distinct history takes about 100 bytes.
+MAX_INTERVALS = 25_000_000
+# A batch has about so many intervals, to stay in the processor's cache.
+_USUAL_BATCH = 12_000
+# Long histories get larger batches, since a round of few histories wastes time, up to a limit.
+_FEWEST_HISTORIES = 400
+_LARGEST_BATCH = 400_000
+
+
+class Intervals(NamedTuple):
+    """Some intervals: the record of each, and the occasion at its start, counted from 0."""
+
+    record: Array
+    start: Array
+
+    def take(self, selection: Selection) -> Intervals:
+        """Select intervals."""
+        return Intervals(self.record[selection], self.start[selection])
+
+
+class HistoryPlan:
+    """Lays out some histories for the forward algorithm.
+
+    A `process` is `SURVIVE`, `DETECT` or `SHED`, which stands for all the tags' parameters.
+    """
+
+    def __init__(self, parameters: Parameters, study: Encounters) -> None:
+        self.parameters = parameters
+        self.study = study
+        self.states = States.reachable(study.types, np.unique(study.released[study.steps > 0]))
+        with_tags = self.states.sets[self.states.sets > 0]
+        self._combinations = fullest_first(map(self.states.tags, with_tags))
+        self.processes = [SURVIVE, DETECT]
+        if self._combinations:
+            self.processes.append(SHED)
+        self._tags_age = not all(curve.constant_hazard for curve in parameters.curves.values())
+        # Whether an interval that begins at tagging needs other arithmetic than a later one.
+        self._first_differs = self._tags_age or parameters.has_retain
+
+    # What each process depends on.
+
+    def formulas(self, process: str) -> list[str]:
+        """List the left sides of a process's formulas."""
+        return [name for name in self.parameters.formulas if _process_of(name) == process]
+
+    def variables(self, process: str) -> list[str]:
+        """List the columns and the `SUPPLIED` variables that a process uses."""
+        names: list[str] = []
+        for name in self.formulas(process):
+            names += self.parameters.formulas[name].variables
+        for (name, _), definition in self.parameters.sources.items():
+            if isinstance(definition.held, str) and _process_of(name) == process:
+                names.append(definition.held)
+        known = {*SUPPLIED, *self.study.covariates, *self.study.by_occasion}
+        return [name for name in dict.fromkeys(names) if name in known]
+
+    def changes(self, variable: str) -> bool:
+        """Say whether a variable changes along a history."""
+        return variable in ("occasion", "age") or variable in self.study.by_occasion
+
+    def values(self, process: str, intervals: Intervals, names: Sequence[str]) -> dict[str, Any]:
+        """Return variables for some intervals: at the end for detection, and else at the start."""
+        study = self.study
+        occasion = intervals.start + 1 if process == DETECT else intervals.start
+        values = {}
+        for name in names:
+            if name == "occasion":
+                values[name] = occasion + 1
+            elif name == "cohort":
+                values[name] = study.first[intervals.record] + 1
+            elif name == "age":
+                values[name] = self._time_between(study.first[intervals.record], occasion)
+            elif name in study.by_occasion:
+                values[name] = study.by_occasion[name][occasion]
+            else:
+                values[name] = study.covariates[name][intervals.record]
+        return values
+
+    @cached_property
+    def _times(self) -> tuple[Array, int]:
+        """The times of the occasions, as integers if they can be, and the decimals that matter."""
+        times = np.array(self.study.moments) - self.study.moments[0]
+        decimals = 10 - int(np.log10(times[-1]))
+        rounded = np.round(times, decimals)
+        if (rounded % 1 == 0).all() and rounded[-1] < 2**53:
+            return rounded.astype(np.int64), decimals
+        return times, decimals
+
+    def _time_between(self, earlier: Array, later: Array) -> Array:
+        """Return the time between occasions, so that like times are equal to the last bit."""
+        times, decimals = self._times
+        elapsed = times[later] - times[earlier]
+        return np.round(elapsed, decimals) if elapsed.dtype.kind == "f" else elapsed
+
+    def rows(self, process: str, intervals: Intervals) -> Rows:
+        """Return a row for each interval, with no more than the process depends on."""
+        size = len(intervals.record)
+        entry = np.zeros(size)
+        if process == DETECT:
+            time = np.ones(size)
+        elif process == SHED and self._tags_age:
+            tagging = self.study.first[intervals.record]
+            entry = self._time_between(tagging, intervals.start).astype(float)
+            time = self._time_between(tagging, intervals.start + 1).astype(float)
+        else:
+            time = self._lengths[intervals.start]
+        covariates = self.values(process, intervals, self.variables(process))
+        # The fate of every tag counts here. It is detection that misses an animal without any.
+        permanent = np.ones(size, dtype=bool)
+        return Rows(covariates, time, entry, permanent, np.zeros(size, dtype=int), [{(): 1.0}])
+
+    @cached_property
+    def _lengths(self) -> Array:
+        """The time from each occasion to the next."""
+        starts = np.arange(len(self.study.moments) - 1)
+        return self._time_between(starts, starts + 1).astype(float)
+
+    def distinct_rows(
+        self, process: str, intervals: Intervals, *more: Array
+    ) -> tuple[Array, Array, Rows]:
+        """Merge the intervals that are alike for a process, and in any `more` columns.
+
+        Return the row of each interval, an interval for each row, and the rows.
+        """
+        rows = self.rows(process, intervals)
+        row, example = group_codes([*more, *rows.columns()], len(rows))
+        return row, example, rows.take(example)
+
+    def block_plans(self, process: str, *, from_tagging: bool = True) -> list[BlockPlan]:
+        """Return the plans of a process's blocks, for an animal's first interval or a later one."""
+        return self._block_plans[process] if from_tagging else self._later_shedding_plans
+
+    @cached_property
+    def _block_plans(self) -> dict[str, list[BlockPlan]]:
+        plans = {SHED: self._shedding_plans(from_tagging=True)}
+        for name in (SURVIVE, DETECT):
+            plan = BlockPlan(self.parameters, RowKind(((),)), reporting=False)
+            for alone in (0, 1):
+                plan.add_predictor((name, None), alone=alone)
+            plans[name] = [plan]
+        return plans
+
+    @cached_property
+    def _later_shedding_plans(self) -> list[BlockPlan]:
+        return self._shedding_plans(from_tagging=False)
+
+    def _shedding_plans(self, from_tagging: bool) -> list[BlockPlan]:
+        kinds = [RowKind((tags,), fresh=from_tagging) for tags in self._combinations]
+        return [BlockPlan(self.parameters, kind, reporting=False) for kind in kinds]
+
+    # The distinct histories, and their batches.
+
+    @cached_property
+    def _distinct_histories(self) -> tuple[Array, Array]:
+        """The distinct history of each record, and a record for each. The longest come first."""
+        study = self.study
+        group, example = group_codes([*study.signatures(), *study.covariates.values()], len(study))
+        longest_first = np.argsort(-study.steps[example], kind="stable")
+        return np.argsort(longest_first)[group], example[longest_first]
+
+    @property
+    def history_of(self) -> Array:
+        """The position of each record among the distinct histories."""
+        return self._distinct_histories[0]
+
+    def batched_intervals(self) -> Iterator[tuple[slice, Array, Intervals]]:
+        """Yield each batch's ``histories`` and ``followed``, as in `Batch`, and its intervals."""
+        _, records = self._distinct_histories
+        lengths = self.study.steps[records]
+        _check_intervals(int(lengths.sum()))
+        end = int((lengths > 0).sum())
+        start = 0
+        while start < end:
+            longest = lengths[start]
+            size = max(
+                _USUAL_BATCH // longest, min(_FEWEST_HISTORIES, _LARGEST_BATCH // longest), 1
+            )
+            histories = slice(start, min(start + size, end))
+            since_release, history = np.nonzero(lengths[histories] > np.arange(longest)[:, None])
+            record = records[histories][history]
+            intervals = Intervals(record, self.study.first[record] + since_release)
+            yield histories, np.bincount(since_release), intervals
+            start = histories.stop
+
+    def batches(self, spec: Specification, *, always_seen: bool = False) -> Iterator[Batch]:
+        """Yield the batches, with blocks that are not yet scaled.
+
+        With `always_seen`, detection gives the chance of a sighting, whatever the history says.
+        """
+        for histories, followed, intervals in self.batched_intervals():
+            processes = [
+                self._survival(spec, intervals),
+                self._detection(spec, intervals, always_seen),
+            ]
+            if SHED in self.processes:
+                processes.append(self._shedding(spec, intervals, followed[0]))
+            released = self.study.released[intervals.record[: followed[0]]]
+            yield Batch(histories, self.states.position_of(released), followed, tuple(processes))
+
+    # The three processes.
+
+    def _survival(self, spec: Specification, intervals: Intervals) -> Process:
+        before = self.states.sets[self.states.before]
+        after = self.states.sets[self.states.after]
+        outcome = np.where(after == DEAD, Survival.DIES, Survival.LIVES)
+        outcome[before == DEAD] = CERTAIN
+        row, _, rows = self.distinct_rows(SURVIVE, intervals)
+        part = Survival(self._blocks(spec, SURVIVE, rows))
+        return Process((part,), outcome, row, self._coefficients(spec, SURVIVE))
+
+    def _shedding(self, spec: Specification, intervals: Intervals, histories: int) -> Process:
+        """Set up shedding. The first interval of each of so many `histories` begins at tagging."""
+        outcome, changes = self._changes_of_tags
+        size = len(intervals.record)
+        spans = [slice(0, size)]
+        if self._first_differs and histories < size:
+            spans = [slice(0, histories), slice(histories, size)]
+
+        parts: list[ProcessPart] = []
+        row = np.empty(size, dtype=np.intp)
+        for span in spans:
+            row_in_part, _, rows = self.distinct_rows(SHED, intervals.take(span))
+            row[span] = row_in_part + sum(map(len, parts))
+            blocks = self._blocks(spec, SHED, rows, from_tagging=span.start == 0)
+            parts.append(Shedding(blocks, changes))
+        return Process(tuple(parts), outcome, row, self._coefficients(spec, SHED))
+
+    @cached_property
+    def _changes_of_tags(self) -> tuple[Array, tuple[tuple[int, Combination], ...]]:
+        """The outcome of shedding in each transition, and `Shedding.changes`."""
+        states = self.states
+        changes: dict[tuple[int, Combination], int] = {}
+        outcome = []
+        for before, after in zip(
+            states.sets[states.before], states.sets[states.after], strict=True
+        ):
+            if before == 0 or after == DEAD:
+                outcome.append(CERTAIN)
+            else:
+                change = self._combinations.index(states.tags(before)), states.tags(after)
+                outcome.append(changes.setdefault(change, len(changes)))
+        return np.array(outcome), tuple(changes)
+
+    def _detection(self, spec: Specification, intervals: Intervals, always_seen: bool) -> Process:
+        study = self.study
+        # What is known on the occasion that ends each interval.
+        end = intervals.record, intervals.start + 1
+        seen = study.seen[end] | always_seen
+        known_alive = self._known_alive[end]
+        known_on = self._known_on[end]
+        known_off = study.off[end]
+        permanent = study.permanent[intervals.record]
+        # Packed into one number, since grouping by five columns is slow.
+        tags = (known_on * 8 + known_off).astype(int)
+        known = ((tags * 2 + seen) * 2 + known_alive) * 2 + permanent
+        row, example, rows = self.distinct_rows(DETECT, intervals, known)
+
+        after = self.states.sets[self.states.after]
+        allowed = _allowed(
+            after[:, None],
+            seen[example],
+            known_alive[example],
+            known_on[example],
+            known_off[example],
+            permanent[example],
+        )
+        outcome = np.select(
+            [after == DEAD, after == 0, count_tags(after) == 1],
+            [CERTAIN, Detection.NO_TAG, Detection.ONE_TAG],
+            Detection.SEVERAL_TAGS,
+        )
+        part = Detection(self._blocks(spec, DETECT, rows), seen[example], permanent[example])
+        return Process((part,), outcome, row, self._coefficients(spec, DETECT), allowed)
+
+    @cached_property
+    def _known_alive(self) -> Array:
+        """(records, occasions): whether the animal is seen then or later."""
+        return from_now_on(self.study.seen)
+
+    @cached_property
+    def _known_on(self) -> Array:
+        """(records, occasions): the tags that are seen then or later."""
+        return from_now_on(self.study.on)
+
+    def _blocks(
+        self, spec: Specification, process: str, rows: Rows, *, from_tagging: bool = True
+    ) -> tuple[Block, ...]:
+        scores = len(self._coefficients(spec, process)) * len(self.states.after) * len(rows)
+        check_size(scores, f"the derivatives of {process} over so many occasions")
+        plans = self.block_plans(process, from_tagging=from_tagging)
+        return tuple(spec.block(plan, rows, scaled=False) for plan in plans)
+
+    def _coefficients(self, spec: Specification, process: str) -> Array:
+        positions: list[int] = []
+        for name in self.formulas(process):
+            positions += range(spec.slices[name].start, spec.slices[name].stop)
+        return np.array(positions, dtype=int)
+
+
+def _process_of(parameter: str) -> str:
+    return parameter if parameter in (SURVIVE, DETECT) else SHED
+
+
+def _allowed(
+    after: Array, seen: Array, alive: Array, on: Array, off: Array, permanent: Array
+) -> Array:
+    """Say which transitions agree with what is known, as (transitions, rows).
+
+    `after`, of (transitions, 1), is the set of tags that each transition ends in. The others are
+    (rows,): whether the animal was `seen`, whether it is known to be `alive`, the tags known to be
+    `on` and `off`, and whether it has a `permanent` mark.
+
+    What only a later sighting rules out is dropped at once. Over a long gap it would otherwise take
+    all the probability, and leave the rest to underflow.
+    """
+    tags_agree = (after & on == on) & (after & off == 0)
+    can_be_recognised = (after != 0) | permanent
+    as_living = tags_agree & (can_be_recognised | ~alive)
+    as_dead = ~alive & ~seen
+    return np.where(after == DEAD, as_dead, as_living)
+
+
+def _check_intervals(intervals: int) -> None:
+    if intervals > MAX_INTERVALS:
+        raise RecordError(
+            f"The distinct histories run over {intervals:,} intervals in all, and the limit is "
+            f"{MAX_INTERVALS:,}. Pool the occasions into longer seasons, or round the covariates "
+            "so that like animals can be merged."
+        )
