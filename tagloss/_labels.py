@@ -6,7 +6,6 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from tagloss._errors import RecordError
 from tagloss._limits import MAX_TAGS
@@ -15,7 +14,7 @@ from tagloss._limits import MAX_TAGS
 Combination = tuple[str, ...]
 
 
-def tag_type(name: Any) -> str:
+def tag_type(name: object) -> str:
     """Return the one spelling of a tag type: letters in upper case, words in lower case."""
     compact = "".join(str(name).split())
     return compact.upper() if len(compact) == 1 else compact.lower()
@@ -28,11 +27,11 @@ class Notation:
     words: bool
 
     @classmethod
-    def detect(cls, labels: Iterable[Any]) -> Notation:
+    def detect(cls, labels: Iterable[object]) -> Notation:
         """Choose words if any label holds a plus sign."""
         return cls(any("+" in str(label) for label in labels))
 
-    def parse(self, label: Any) -> Combination:
+    def parse(self, label: object) -> Combination:
         """Read a label."""
         compact = "".join(str(label).split())
         if compact.lower() == "none":
@@ -42,8 +41,13 @@ class Notation:
                 f"{label!r} says whether, and not which tags. Give a column of labels such as "
                 "'AA', or one label for all rows, as in released='AA'."
             )
-        parts = compact.split("+") if self.words or "+" in compact else list(compact)
-        if not parts or not all(part and (self.words or part.isalnum()) for part in parts):
+        joined = self.words or "+" in compact
+        parts = compact.split("+") if joined else list(compact)
+        if self.words:
+            readable = all(parts)
+        else:
+            readable = bool(parts) and all(part.isalnum() for part in parts)
+        if not readable:
             raise RecordError(
                 f"{label!r} is not a tag label. Write a letter for each tag ('AB'), words joined "
                 "by + ('dart+roto'), or 'none'; leave the cell blank if the tags are unknown."
@@ -57,15 +61,26 @@ class Notation:
 
     def format(self, tags: Combination) -> str:
         """Write a label."""
-        return ("+" if self.words else "").join(tags) or "none"
+        if not tags:
+            return "none"
+        separator = "+" if self.words else ""
+        return separator.join(tags)
 
 
 def looks_like_words(combinations: Sequence[Combination]) -> bool:
     """Say whether one-letter tags seem to be the letters of names, as in ``dart`` or ``T1T2``."""
     types = {tag for tags in combinations for tag in tags}
-    patterns = Counter(tuple(tags.count(tag) for tags in combinations) for tag in types)
-    inseparable = max(patterns.values(), default=0) >= 3 and not types <= set("ABCDEFGH")
-    return inseparable or any(len({tag.isdigit() for tag in tags}) > 1 for tags in combinations)
+    # The letters of one name always come and go together.
+    occurrences = Counter(tuple(tags.count(tag) for tags in combinations) for tag in types)
+    most_together = max(occurrences.values(), default=0)
+    if most_together >= 3 and not types <= set("ABCDEFGH"):
+        return True
+    return any(_mixes_letters_and_digits(tags) for tags in combinations)
+
+
+def _mixes_letters_and_digits(tags: Combination) -> bool:
+    digits = [tag.isdigit() for tag in tags]
+    return any(digits) and not all(digits)
 
 
 def contains(whole: Combination, part: Combination) -> bool:
@@ -75,8 +90,11 @@ def contains(whole: Combination, part: Combination) -> bool:
 
 def remainders(tags: Combination, *, with_none: bool = False) -> tuple[Combination, ...]:
     """List what can be left of `tags`, the fullest first."""
-    sizes = range(len(tags), -1 if with_none else 0, -1)
-    return tuple(dict.fromkeys(c for size in sizes for c in itertools.combinations(tags, size)))
+    fewest = 0 if with_none else 1
+    found: list[Combination] = []
+    for size in range(len(tags), fewest - 1, -1):
+        found.extend(itertools.combinations(tags, size))
+    return tuple(dict.fromkeys(found))
 
 
 def fullest_first(combinations: Iterable[Combination]) -> list[Combination]:

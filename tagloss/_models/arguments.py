@@ -3,57 +3,61 @@
 from __future__ import annotations
 
 import keyword
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tagloss import _animals, _columns
-from tagloss._checked_records import CheckedRecords, check_records, require_animals
-from tagloss._design.checks import check_combination, check_possible, known_ages
-from tagloss._design.parameters import CurveChoice, Fixed, Parameters, choose_curves, resolve
+from tagloss._arrays import Array
+from tagloss._checked_records import check_records, require_animals
+from tagloss._design.checks import check_combination
+from tagloss._design.fishery import Fishery
+from tagloss._design.parameters import CurveChoice, Fixed, choose_curves, resolve
 from tagloss._errors import FormulaError, RecordError, RecordWarning, listing, warn
 from tagloss._formulas import scope, syntax
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.factors import ColumnType
 from tagloss._formulas.switches import event_ages
 from tagloss._formulas.syntax import TAG_STATES, Formula, Formulas
+from tagloss._labels import Combination
 from tagloss._limits import MAX_TAG_TYPES
-from tagloss._recaptures.building import build
+from tagloss._models import stories
+from tagloss._recaptures.building import build, check_possible
 from tagloss._recaptures.problem import Recaptures
 from tagloss._recaptures.releases import Releases
+from tagloss._record_arrays import CheckedRecords
 from tagloss._retention.curves import Parameter
+from tagloss._types import Column, Table
+
+# A constructor's ``exog``: a table of covariates, a design matrix, or one for each parameter.
+Designs: TypeAlias = Table | Array | pd.Series | Sequence[Any] | None
+# Where formulas find the caller's names: a number of frames up, a dict, or patsy's environment.
+Scope: TypeAlias = int | Mapping[str, Any] | Environment
+Subset: TypeAlias = Column | pd.Index | slice | None
+
+# The constructors' arguments that hold a value for each record, and the role of each.
+_ROLE_OF = {
+    "released": "released",
+    "endog": "recaptured",
+    **{role: role for role in ("time", "count", "entry", "permanent", "animal", "exact")},
+}
+# pandas 3 copies a table only when it is changed.
+_COPY_AT_ONCE = int(pd.__version__.split(".")[0]) < 3
 
 
-def select(data: Any, subset: Any) -> pd.DataFrame:
+def select(data: Table, subset: Subset) -> pd.DataFrame:
     """Return the rows of `data` that `subset` asks for."""
     frame = _columns.as_frame(data)
     return frame if subset is None else frame.loc[subset]
 
 
-def by_role(*values: Any, **more: Any) -> dict[str, Any]:
-    """Name values that are given in the order of `ROLES`, and add `more`."""
-    return dict(zip(_columns.ROLES, values, strict=True), **more)
-
-
-def table_arguments(
-    formula: Formulas, data: Any, subset: Any, names: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Turn ``from_formula``'s table and column names into a constructor's arrays."""
-    table = select(data, subset)
-    usual = {
-        role: names[role] for role in _columns.ROLES if role != "time" or names[role] is not None
-    }
-    roles: dict[str, Any] = {"time": None, **_columns.role_columns(table, **usual)}
-    for role in set(names) - set(_columns.ROLES):
-        given = names[role]
-        if given is not None and given is not False:
-            whole = role == "exact" and isinstance(given, bool | np.bool_)
-            roles[role] = given if whole else _columns.get_column(table, given, role)
-    return {"endog": roles.pop("recaptured"), "exog": table, **roles, "formula": formula or ""}
+def roles_among(arguments: Mapping[str, object]) -> dict[str, object]:
+    """Pick the values for each record out of a constructor's ``locals()``."""
+    return {role: arguments[name] for name, role in _ROLE_OF.items() if name in arguments}
 
 
 @dataclass(frozen=True)
@@ -76,19 +80,15 @@ class Arguments:
         records: CheckedRecords,
         curve: CurveChoice,
         own: Mapping[str, Parameter] | None = None,
-        **options: Any,
+        *,
+        breaks: Sequence[float] = (),
+        fishery: Fishery | None = None,
     ) -> Recaptures:
         """Build the likelihood of the records that the model keeps, with its `own` parameters."""
         require_animals(records)
         rows = records.rows
         releases = sorted({tags for code in pd.unique(rows.pool) for tags in rows.pools[code]})
-        types = sorted({tag for tags in releases for tag in tags})
-        if len(types) > MAX_TAG_TYPES or "double" in types:
-            raise RecordError(
-                f"Column {records.names['released']!r} names the tag types {listing(types, 5)}. "
-                f"The limit is {MAX_TAG_TYPES} types, none of them called 'double'. For tag "
-                "numbers, use tagloss.records.from_tag_numbers."
-            )
+        curves = choose_curves(curve, _tag_types(records, releases))
         if self.uses("double"):
             records.check(
                 (rows.entry > 0) & (records.sizes(records.released) == 1),
@@ -96,9 +96,7 @@ class Arguments:
                 "a re-release with one tag, for which `double` is unknown",
                 "Add a column that says how many tags each animal first got, and use that.",
             )
-        curves = choose_curves(curve, types)
-        holds = [name for name in self.fixed.values() if isinstance(name, str)]
-        complete = [name for name in holds if not np.isnan(rows.covariates[name]).any()]
+        held_columns = [name for name in self.fixed.values() if isinstance(name, str)]
         parameters = resolve(
             self.formulas,
             self.fixed,
@@ -107,85 +105,99 @@ class Arguments:
             records.notation,
             clock=self.clock,
             own=own,
-            complete=complete,
+            complete=[name for name in held_columns if not np.isnan(rows.covariates[name]).any()],
         )
-        records = _with_known_ages(records, parameters)
+        records = stories.fit_story_to_model(records, parameters)
         check_combination(parameters, records)
-        cells = build(parameters, records, self.namespace, self.types, **options)
+        breaks = [float(age) for age in breaks]
+        cells = build(
+            parameters, records, self.namespace, self.types, breaks=breaks, fishery=fishery
+        )
         check_possible(cells)
         return Recaptures(cells)
 
 
-def _with_known_ages(records: CheckedRecords, parameters: Parameters) -> CheckedRecords:
-    if records.rows.applied is None:
-        return records
-    rows = replace(records.rows, applied=known_ages(records.rows.applied, parameters))
-    return replace(
-        records, rows=rows, whole=records.whole and _with_known_ages(records.whole, parameters)
-    )
+def _tag_types(records: CheckedRecords, releases: list[Combination]) -> list[str]:
+    types = sorted({tag for tags in releases for tag in tags})
+    if len(types) > MAX_TAG_TYPES or "double" in types:
+        raise RecordError(
+            f"Column {records.names['released']!r} names the tag types {listing(types, 5)}. "
+            f"The limit is {MAX_TAG_TYPES} types, none of them called 'double'. For tag "
+            "numbers, use tagloss.records.from_tag_numbers."
+        )
+    return types
 
 
 def read_arguments(
     roles: Mapping[str, Any],
-    exog: Any,
+    exog: Designs,
     formula: Formulas,
     fixed: Fixed,
     missing: str,
     environment: Environment,
     *,
     clock: str | None = None,
+    timed: Collection[str] = (),
     releases: Releases | None = None,
     wide: pd.Index | None = None,
-    timed: tuple[str, ...] = (),
+    first_returns: bool = False,
+    unit: str | None = None,
 ) -> Arguments:
     """Check a constructor's arguments.
 
-    `roles` holds arrays or single values. `wide` is the index of a wide table: `exog` then has its
-    rows, and `roles` has a run of records for each of them. `timed` lists the model's own
-    parameters that may change with the time at liberty.
+    Parameters
+    ----------
+    roles : dict
+        An array or a single value for each role.
+    exog, formula, fixed, missing, environment
+        As the constructor got them.
+    clock : {'time', 'age'}, optional
+        The variable for a tag's running age, if the model offers one.
+    timed : collection of str
+        The model's own parameters that may change with the time at liberty.
+    releases : Releases, optional
+        The numbers released.
+    wide : Index, optional
+        The index of a wide table. `exog` then has its rows, and `roles` a run of records for each.
+    first_returns, unit
+        As in `check_records`.
     """
     if formula is None:
-        exog, formulas = _array_formulas(exog, "annual" if clock == "age" else "shed")
+        table, formulas = _array_formulas(exog, _rate_name(clock))
     else:
-        exog, formulas = None if exog is None else _columns.as_frame(exog), syntax.parse(formula)
-    timeless, held = "time" in roles and roles["time"] is None, checked_fixed(fixed)
-    roles = {
+        table = None if exog is None else _columns.as_frame(exog)
+        formulas = syntax.parse(formula)
+    held = checked_fixed(fixed)
+    timeless = "time" in roles and roles["time"] is None
+    given = {
         role: value for role, value in roles.items() if value is not None and value is not False
     }
     if timeless:
-        formulas, held = _one_period(formulas, held, roles, clock)
-        roles["time"] = 1.0
-    if roles.get("exact") is True:
+        formulas, held = _one_period(formulas, held, given, clock)
+        given["time"] = 1.0
+    if given.get("exact") is True:
         # An animal whose day of loss is known is followed with or without its tags.
-        roles["permanent"] = True
-    position = None
-    if wide is None:
-        columns, data = align(roles, exog)
-    else:
-        columns, data = align(roles, None)[0], align({"recaptured": wide.to_series()}, exog)[1]
-        position = np.repeat(np.arange(len(wide)), len(roles["recaptured"]) // max(len(wide), 1))
-    if wide is None and "animal" not in columns and _animals.ANIMAL in data:
-        columns["animal"] = data[_animals.ANIMAL]
+        given["permanent"] = True
+
+    columns, data, position = _on_one_index(given, table, wide)
     scope.check_quoted(formulas, data)
-    supplied = _check_supplied(formulas, data, columns, clock, timed)
+    supplied = _supplied_variables(formulas, data, columns, clock, timed)
     covariates, namespace = scope.look_up(formulas, data, environment, supplied)
     _check_not_outcomes(covariates, columns)
-    for name in event_ages(x for each in formulas for x in each.codes) & set(covariates):
-        covariates[name] = _never_if_blank(covariates[name], missing)
-    for group in {formula.group for formula in formulas} & set(covariates):
-        column = covariates[str(group)]
-        fix = "Fill it in, or give those animals a group of their own, such as 'unknown'."
-        _columns.check_rows(column, _columns.factorize(column)[0] < 0, "a missing group", fix)
-    holds = {v: _columns.get_column(data, v, "fixed") for v in held.values() if isinstance(v, str)}
+    if wide is None and not first_returns:
+        covariates = stories.at_own_tagging(covariates, data, formulas)
+    covariates = _with_blanks_read(covariates, formulas, missing)
+    held_columns = [name for name in held.values() if isinstance(name, str)]
+    holds = {name: _columns.get_column(data, name, "fixed") for name in held_columns}
     if releases is not None:
         _check_in_strata([*covariates, *holds], releases)
         covariates |= {name: _columns.get_column(data, name, "strata") for name in releases.strata}
     if position is not None:
-        covariates, holds = (
-            {k: v.iloc[position] for k, v in d.items()} for d in (covariates, holds)
-        )
+        covariates = {name: column.iloc[position] for name, column in covariates.items()}
+        holds = {name: column.iloc[position] for name, column in holds.items()}
+
     records = check_records(
-        data.copy(deep=int(pd.__version__.split(".")[0]) < 3),
+        data.copy(deep=_COPY_AT_ONCE),
         columns,
         covariates,
         holds=holds,
@@ -193,18 +205,59 @@ def read_arguments(
         position=position,
         other_labels=() if releases is None else releases.labels,
         follow=wide is None,
+        first_returns=first_returns,
+        unit=unit,
     )
     if timeless:
         records = replace(records, names={**records.names, "time": None})
+    if wide is None:
+        stories.warn_of_unused_columns(records, [*covariates, *holds])
     return Arguments(records, formulas, held, namespace, clock, column_types(covariates))
+
+
+def _rate_name(clock: str | None) -> str:
+    return "annual" if clock == "age" else "shed"
+
+
+def _on_one_index(
+    roles: Mapping[str, Any], table: pd.DataFrame | None, wide: pd.Index | None
+) -> tuple[dict[str, pd.Series], pd.DataFrame, Array | None]:
+    """Return the roles as columns, the table, and for a wide table each record's row in it."""
+    if wide is None:
+        columns, data = align(roles, table)
+        if "animal" not in columns and _animals.ANIMAL in data:
+            columns["animal"] = data[_animals.ANIMAL]
+        return columns, data, None
+    columns = align(roles, None)[0]
+    data = align({"recaptured": wide.to_series()}, table)[1]
+    outcomes = len(roles["recaptured"]) // max(len(wide), 1)
+    return columns, data, np.repeat(np.arange(len(wide)), outcomes)
+
+
+def _with_blanks_read(
+    covariates: Mapping[str, pd.Series], formulas: list[Formula], missing: str
+) -> dict[str, pd.Series]:
+    """Deal with the covariates in which a blank does not simply leave a row out."""
+    result = dict(covariates)
+    codes = [code for formula in formulas for code in formula.codes]
+    for name in event_ages(codes) & set(result):
+        result[name] = _never_if_blank(result[name], missing)
+    for formula in formulas:
+        if formula.group in result:
+            column = result[formula.group]
+            fix = "Fill it in, or give those animals a group of their own, such as 'unknown'."
+            _columns.check_rows(column, _columns.factorize(column)[0] < 0, "a missing group", fix)
+    return result
 
 
 def _never_if_blank(column: pd.Series, missing: str) -> pd.Series:
     """Read the tag ages at which something happened, among which a blank means never."""
     ages = _columns.read_numbers(column)
-    if (blank := np.isnan(ages)).any():
+    blank = np.isnan(ages)
+    if blank.any():
         fix = "Write inf where it never happened, and drop the rows in which the age is unknown."
-        _columns.check_rows(column, blank & (missing != "drop"), "missing values", fix)
+        if missing != "drop":
+            _columns.refuse_rows(column, blank, "missing values", fix)
         warn(
             f"{column.name!r} is compared with time, and its {blank.sum():,} blanks are taken to "
             f"mean never. {fix}",
@@ -245,8 +298,9 @@ def _one_period(
             f"{listing(timed) or 'this model'} cannot be used. Fit 'retain ~ 1' with "
             "tlf.conditional, or give time=."
         )
-    each_type = any(name.startswith("retain") for name in names)
-    return formulas + [Formula("retain", "1")] * (not each_type), {**held, "shed": 0.0}
+    if not any(name.startswith("retain") for name in names):
+        formulas = [*formulas, Formula("retain", "1")]
+    return formulas, {**held, "shed": 0.0}
 
 
 def align(
@@ -259,18 +313,19 @@ def align(
             "endog must hold one label for each record, such as ['AA', 'A']. To fit a formula to "
             "a DataFrame, use from_formula or tagloss.formula.api."
         )
-    size = len(outcome)
-    indexes = [value.index for value in roles.values() if isinstance(value, pd.Series)]
-    if exog is not None and (exog.attrs.get("indexed", True) or not indexes):
-        indexes.append(exog.index)
-    arrays = {k: v for k, v in roles.items() if np.ndim(v)}
-    lengths = {k: len(v) for k, v in arrays.items()}
-    lengths |= {"exog": len(exog)} if exog is not None else {}
-    if len(set(lengths.values())) > 1 or any(np.ndim(v) > 1 for v in arrays.values()):
+    arrays = {role: value for role, value in roles.items() if np.ndim(value)}
+    lengths = {role: len(array) for role, array in arrays.items()}
+    if exog is not None:
+        lengths["exog"] = len(exog)
+    if len(set(lengths.values())) > 1 or any(np.ndim(array) > 1 for array in arrays.values()):
         raise RecordError(
             f"The arrays need one value for each record; their lengths are {lengths}."
         )
-    index = indexes[0] if indexes else pd.RangeIndex(size)
+
+    indexes = [value.index for value in roles.values() if isinstance(value, pd.Series)]
+    if exog is not None and (exog.attrs.get("indexed", True) or not indexes):
+        indexes.append(exog.index)
+    index = indexes[0] if indexes else pd.RangeIndex(len(outcome))
     if not all(index.equals(other) for other in indexes):
         raise RecordError("The pandas arguments have different indexes. Align them first.")
     columns = {}
@@ -282,76 +337,96 @@ def align(
     return columns, exog if exog.index is index else exog.set_axis(index)
 
 
-def _array_formulas(exog: Any, rate: str) -> tuple[pd.DataFrame | None, list[Formula]]:
-    """Write design arrays as covariates and formulas."""
+def _array_formulas(exog: Designs, rate: str) -> tuple[pd.DataFrame | None, list[Formula]]:
+    """Write design arrays as covariates and formulas. A lone array is the design of `rate`."""
     if exog is None:
         return None, []
-    columns: dict[str, Any] = {}
-    formulas, index = [], None
-    for parameter, design in (exog if isinstance(exog, Mapping) else {rate: exog}).items():
-        frame = pd.DataFrame(design)
-        index = frame.index if isinstance(design, pd.DataFrame | pd.Series) else index
-        terms = ["0"]
-        for label, column in frame.items():
-            numbers = _columns.read_numbers(column)
-            if (numbers == 1).all() and terms[0] == "0":
-                terms[0] = "1"
-                continue
-            name = label if isinstance(label, str) else f"x{len(columns) + 1}"
-            if not np.array_equal(columns.setdefault(name, numbers), numbers, equal_nan=True):
-                raise RecordError(f"exog has two different columns named {name!r}. Rename one.")
-            plain = name.isidentifier() and not keyword.iskeyword(name)
-            terms.append(name if plain else f"Q({name!r})")
-        formulas.append(Formula(parameter, " + ".join(terms), from_array=True))
+    designs = exog if isinstance(exog, Mapping) else {rate: exog}
+    columns: dict[str, Array] = {}
+    formulas = []
+    index = None
+    for parameter, design in designs.items():
+        if isinstance(design, pd.DataFrame | pd.Series):
+            index = design.index
+        right_side = _add_design(pd.DataFrame(design), columns)
+        formulas.append(Formula(parameter, right_side, from_array=True))
+    if not columns:
+        return None, formulas
     if len({len(column) for column in columns.values()}) > 1:
         raise RecordError("The designs in exog must all have one row for each record.")
     data = pd.DataFrame(columns, index=index)
+    # Plain arrays take the index of the other arguments.
     data.attrs["indexed"] = index is not None
-    return data if columns else None, formulas
+    return data, formulas
 
 
-def _check_supplied(
+def _add_design(design: pd.DataFrame, columns: dict[str, Array]) -> str:
+    """Add a design's columns to `columns`, and return the right side of its formula."""
+    intercept = False
+    terms = []
+    for label, column in design.items():
+        numbers = _columns.read_numbers(column)
+        if (numbers == 1).all() and not intercept:
+            intercept = True
+            continue
+        name = label if isinstance(label, str) else f"x{len(columns) + 1}"
+        if not np.array_equal(columns.setdefault(name, numbers), numbers, equal_nan=True):
+            raise RecordError(f"exog has two different columns named {name!r}. Rename one.")
+        needs_quoting = keyword.iskeyword(name) or not name.isidentifier()
+        terms.append(f"Q({name!r})" if needs_quoting else name)
+    return " + ".join(["1" if intercept else "0", *terms])
+
+
+def _supplied_variables(
     formulas: list[Formula],
     data: pd.DataFrame,
     roles: Mapping[str, pd.Series],
     clock: str | None,
-    timed: tuple[str, ...],
+    timed: Collection[str],
 ) -> list[str]:
-    """Return the variables that this model supplies, and refuse those that it cannot."""
-    supplied = [*TAG_STATES, *([clock] if clock else []), "time"]
+    """Return the variables that this model supplies, and refuse formulas that misuse them."""
+    supplied = [*TAG_STATES, "time"]
+    if clock == "age":
+        supplied.append("age")
     for formula in formulas:
-        own = "time" if is_reporting(formula) or formula.name.lower() in timed else clock
         if formula.name.lower() == "recaptured":
             raise FormulaError(
                 f"The left side of '{formula}' must name a parameter, as in 'shed ~ sex'. The "
                 "outcome and the time come from the columns recaptured= and time=."
             )
-        if "time" in formula.variables and own != "time":
-            instead = (
-                "age" if clock else "CovariateHazard (tlf.hazard), or a curve= such as weibull"
-            )
-            raise FormulaError(
-                f"'{formula}' uses time, which must be integrated over the time at liberty. For "
-                f"shedding that changes with tag age, use {instead}. The time at liberty is in the "
-                "likelihood already, and needs no offset."
-            )
-        rate = "annual" if clock == "age" else "shed"
-        allowed = formula.name.lower().startswith(rate) or (is_reporting(formula) and own == clock)
-        if clock in formula.variables and not allowed:
-            raise FormulaError(
-                f"'{formula}' cannot use {clock}, which belongs to {rate} alone. A reporting rate "
-                "can use time."
-            )
+        _check_use_of_time(formula, clock, timed)
         for name in set(supplied) & set(formula.variables) & set(data.columns):
-            if name != "time" and f"{name}_source" in data:
+            if name == "time":
+                harmless = roles["time"].name == "time" and not formula.from_array
+            else:
                 # A builder has given the caller's column that other name.
-                continue
-            if name != "time" or roles["time"].name != "time" or formula.from_array:
+                harmless = f"{name}_source" in data
+            if not harmless:
                 raise FormulaError(
                     f"'{formula}' uses {name}, which the model supplies, and the data has a column "
                     f"of that name too. Rename the column: data.rename(columns={{{name!r}: ...}})."
                 )
     return supplied
+
+
+def _check_use_of_time(formula: Formula, clock: str | None, timed: Collection[str]) -> None:
+    """Refuse ``time`` or ``age`` in the formula of a parameter that cannot change with it."""
+    parameter = formula.name.lower()
+    offers_time = clock == "time" or is_reporting(formula) or parameter in timed
+    if "time" in formula.variables and not offers_time:
+        instead = "age" if clock else "CovariateHazard (tlf.hazard), or a curve= such as weibull"
+        raise FormulaError(
+            f"'{formula}' uses time, which must be integrated over the time at liberty. For "
+            f"shedding that changes with tag age, use {instead}. The time at liberty is in the "
+            "likelihood already, and needs no offset."
+        )
+    rate = _rate_name(clock)
+    allowed = parameter.startswith(rate) or (is_reporting(formula) and clock == "time")
+    if clock in formula.variables and not allowed:
+        raise FormulaError(
+            f"'{formula}' cannot use {clock}, which belongs to {rate} alone. A reporting rate "
+            "can use time."
+        )
 
 
 def _check_not_outcomes(
@@ -370,19 +445,23 @@ def _check_not_outcomes(
 
 def checked_fixed(fixed: Fixed) -> dict[str, float | str]:
     """Return the fixed values as floats, or as the names of columns."""
-    if not isinstance(fixed, Mapping | None) or not all(
-        isinstance(name, str) and isinstance(value, Real | str)
-        for name, value in (fixed or {}).items()
-    ):
-        raise FormulaError(
-            "fixed= maps parameters to numbers or to the names of columns, as in {'shed_A': 0}."
-        )
-    return {k: v if isinstance(v, str) else float(v) for k, v in (fixed or {}).items()}
+    if fixed is None:
+        return {}
+    usage = "fixed= maps parameters to numbers or to the names of columns, as in {'shed_A': 0}."
+    if not isinstance(fixed, Mapping):
+        raise FormulaError(usage)
+    held: dict[str, float | str] = {}
+    for name, value in fixed.items():
+        if not (isinstance(name, str) and isinstance(value, Real | str)):
+            raise FormulaError(usage)
+        held[name] = value if isinstance(value, str) else float(value)
+    return held
 
 
 def _check_in_strata(names: list[str], releases: Releases) -> None:
     strata = {_columns.plain_name(name) for name in releases.strata}
-    if outside := [name for name in names if _columns.plain_name(name) not in strata]:
+    outside = [name for name in names if _columns.plain_name(name) not in strata]
+    if outside:
         raise FormulaError(
             f"The model uses {listing(outside)}, which strata= does not name. This likelihood runs "
             "over the other animals released as well, so it needs their covariates: give releases= "

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
@@ -16,7 +17,7 @@ from tagloss._design.prior_choice import choose_priors
 from tagloss._design.problem import Description, Problem, Setup
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
-from tagloss._errors import TagLossError, listing, warn
+from tagloss._errors import NotOffered, TagLossError, listing, warn
 from tagloss._formulas.adapter import linear_constraint
 from tagloss._inference.covariance import estimate_covariance
 from tagloss._inference.density import PosteriorDensity
@@ -27,14 +28,10 @@ from tagloss._inference.own_likelihood import OwnLikelihood
 from tagloss._inference.restriction import Equalities, Restriction
 from tagloss._inference.sampling import Run, find_modes, library, sample
 from tagloss._inference.search import Maximum, find_maximum, search_widely
-from tagloss._models.habits import Habits, NoDesign, optimiser_options
 from tagloss._models.overrides import check_subclass, own_methods, with_extra
 from tagloss._numerics.optimizer import MAXITER
 from tagloss._progress import Progress
-from tagloss._recaptures.outcomes import outcome_probabilities
 from tagloss._recaptures.problem import Recaptures
-from tagloss._recaptures.random_effects import Effects, RandomEffects
-from tagloss._results import above
 from tagloss._results.core import Fitted
 from tagloss._results.irregular import warn_if_irregular
 from tagloss._results.posterior import Posterior
@@ -42,6 +39,33 @@ from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import Sampled
 from tagloss._results.view import setup_of
 from tagloss._retention.curves import Parameter
+from tagloss._types import Exog, Numbers, Seed
+
+# A value for each coefficient, in order or by name.
+Coefficients: TypeAlias = Numbers | Mapping[str, float]
+# Equalities among the coefficients: text, a matrix R, or the pair (R, q).
+Constraints: TypeAlias = str | Array | Sequence[Any]
+# The keywords that statsmodels' `fit` hands to its optimisers.
+_OPTIMISER_KEYWORDS = {
+    *("xtol", "ftol", "gtol", "pgtol", "avextol", "maxfun", "norm", "epsilon", "m", "factr"),
+    *("start_direc", "min_method", "niter", "niter_success", "T", "stepsize", "interval"),
+}
+
+
+class NoDesign:
+    """Stands in for ``exog``, so that a tool for one design matrix says why it cannot work."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise NotOffered(
+            "A tagloss model has a design for each formula and no single exog, so tools for linear "
+            "models, such as anova_lm, do not apply. Use wald_test_terms or compare_lr_test."
+        )
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        return "<no single design matrix>"
 
 
 class Parts(NamedTuple):
@@ -78,7 +102,7 @@ def added_attributes(model: TagLossModel) -> dict[str, Any]:
     return {name: value for name, value in vars(model).items() if name not in model._standard}
 
 
-class TagLossModel(Habits):
+class TagLossModel(GenericLikelihoodModel):
     """The base class of every model in tagloss. Coefficients are on the link scale.
 
     A subclass that overrides `loglike`, `loglikeobs` or `nloglikeobs` is fitted by its own
@@ -98,7 +122,8 @@ class TagLossModel(Habits):
     def _set_extra_params_names(self, extra_params_names: Sequence[str]) -> None:
         """Add parameters after the constructor, as statsmodels' own subclasses do."""
         problem = with_extra(self._setup.problem, extra_params_names)
-        description, self.__dict__ = self._setup.description, added_attributes(self)
+        description = self._setup.description
+        self.__dict__ = added_attributes(self)
         self._attach(problem.spec, description, problem, None)
 
     def _attach(
@@ -108,108 +133,127 @@ class TagLossModel(Habits):
         problem: Problem | None,
         totals: Totals | None,
     ) -> None:
-        added, methods = set(vars(self)), own_methods(self)
-        own = (
-            OwnLikelihood(methods, spec.transform, problem.objective)
-            if methods and problem
-            else None
-        )
+        """Give the model its parts, and the attributes that statsmodels expects."""
+        added_by_subclass = set(vars(self))
+        methods = own_methods(self)
+        own = None
+        if methods is not None and problem is not None:
+            own = OwnLikelihood(methods, spec.transform, problem.objective)
         self._setup = Setup(
-            type(self).__name__, spec, description, problem, totals, own, bool(methods)
+            type(self).__name__,
+            spec,
+            description,
+            problem,
+            totals,
+            own,
+            overridden=methods is not None,
+            kind=self._parts.problem,
         )
-        endog, weights = (np.zeros(0), None) if problem is None else problem.endog
-        super().__init__(endog)
-        self.exog = NoDesign()
-        self.freq_weights: Array | None = weights
-        self.nobs = self._setup.totals.observations if weights is None else int(weights.sum())
-        self.data.xnames, self.data.ynames = list(spec.names), "recaptured"
-        self.nparams = self.df_model = len(spec.names)
-        self.df_resid, self.formula = self.nobs - self.nparams, spec.formula
+        self.freq_weights: Array | None = None
         if problem is None:
-            self.endog = self.data.endog = None
-        self._standard = {*vars(self), "_standard"} - added
+            super().__init__(np.zeros(0))
+            self.endog = None
+            self.data.endog = None
+            self.nobs = self._setup.totals.observations
+        else:
+            endog, weights = problem.endog
+            super().__init__(endog)
+            self.freq_weights = weights
+            self.nobs = int(weights.sum())
+        self.exog = NoDesign()
+        self.data.xnames = list(spec.names)
+        self.data.ynames = "recaptured"
+        self.nparams = len(spec.names)
+        self.df_model = self.nparams
+        self.df_resid = self.nobs - self.nparams
+        self.formula = spec.formula
+        self._standard = {*vars(self), "_standard"} - added_by_subclass
 
     def _with_problem(self, problem: Problem | None) -> TagLossModel:
-        """Return a copy with finer quadrature, or with no records."""
+        """Return a copy with another problem, or with no records."""
         setup = self._setup
-        spec, totals = (setup.spec, setup.totals) if problem is None else (problem.spec, None)
+        spec = setup.spec if problem is None else problem.spec
+        totals = setup.totals if problem is None else None
         return assemble_model(
             type(self), added_attributes(self), spec, setup.description, problem, totals
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return above.persistence.reduce_model(self)
+        # Storage knows every model, so it can be imported only once they exist.
+        from tagloss._storage import persistence
 
-    def _scaled(self, params: Any) -> Array:
+        return persistence.reduce_model(self)
+
+    def _scaled(self, params: Coefficients) -> Array:
+        """Return a caller's coefficients on the scale on which the likelihood takes them."""
         names = self._setup.spec.names
         if isinstance(params, pd.Series | Mapping) and set(params.keys()) == set(names):
             params = [params[name] for name in names]
-        values = np.asarray(np.nan if isinstance(params, Mapping) else params, dtype=float)
-        if values.shape != (len(names),) or not np.isfinite(values).all():
-            raise TagLossError(f"Give {len(names)} finite coefficients: {listing(names)}.")
-        return self._setup.spec.to_scaled @ values
+        if not isinstance(params, Mapping):
+            values = np.asarray(params, dtype=float)
+            if values.shape == (len(names),) and np.isfinite(values).all():
+                return self._setup.spec.to_scaled @ values
+        raise TagLossError(f"Give {len(names)} finite coefficients: {listing(names)}.")
 
     def _objective(self, called: str) -> Objective:
-        """Return the likelihood that one of the methods below stands for."""
+        """Return the likelihood that the method `called` stands for."""
         setup = self._setup
         methods = own_methods(self, called) if setup.overridden else None
-        built_in = setup.problem.objective
-        return (
-            built_in if methods is None else OwnLikelihood(methods, setup.spec.transform, built_in)
-        )
+        if methods is None:
+            return setup.problem.objective
+        return OwnLikelihood(methods, setup.spec.transform, setup.problem.objective)
 
     @property
     def start_params(self) -> Array:
         """The first starting point, from the data."""
         return self._setup.spec.transform @ self._setup.objective.domain.neutral
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Coefficients) -> float:
         """Return the log-likelihood at `params`, without multinomial constants."""
         return self._objective("loglike").evaluate(self._scaled(params), 0).value
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Coefficients) -> Array:
         """Return the gradient of the log-likelihood at `params`."""
         gradient = self._objective("score").evaluate(self._scaled(params), 1).gradient
         return gradient @ self._setup.spec.to_scaled
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Coefficients) -> Array:
         """Return the Hessian of the log-likelihood at `params`."""
         to_scaled = self._setup.spec.to_scaled
-        return (
-            to_scaled.T
-            @ self._objective("hessian").evaluate(self._scaled(params)).hessian
-            @ to_scaled
-        )
+        hessian = self._objective("hessian").evaluate(self._scaled(params)).hessian
+        return to_scaled.T @ hessian @ to_scaled
 
-    def _terms(self, called: str, params: Any) -> Array:
+    def _terms(self, called: str, params: Coefficients) -> Array:
         objective = self._objective(called)
         return objective.terms(self._scaled(params)).value * objective.weights
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: Coefficients) -> Array:
         """Return each record's part of the log-likelihood at `params`, weighted by its count.
 
         With a random effect there is one part for each group, whose records are not independent.
         """
         return self._terms("loglikeobs", params)
 
-    def nloglikeobs(self, params: Any) -> Array:
+    def nloglikeobs(self, params: Coefficients) -> Array:
         """Return the negative of `loglikeobs` at `params`."""
         return -self._terms("nloglikeobs", params)
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: Coefficients) -> Array:
         """Return the gradient of each part of `loglikeobs` at `params`."""
         objective = self._objective("score_obs")
         scores = objective.terms(self._scaled(params), 1).gradient
         return scores @ self._setup.spec.to_scaled * objective.weights[:, None]
 
-    def predict(self, params: Any, exog: Any = None) -> pd.DataFrame:
+    def predict(self, params: Coefficients, exog: Exog = None) -> pd.DataFrame | pd.Series:
         """Return the probability of each outcome at `params`; see `TagLossResults.predict`."""
-        setup, point = self._setup, self._scaled(params)
-        return outcome_probabilities(setup, point, exog, _effects(setup, point))
+        setup = self._setup
+        point = self._scaled(params)
+        effects = None if setup.held is None else setup.held.group_effects(point)
+        return setup.kind.predict(setup, point, exog, effects)
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Coefficients | None = None,
         method: str = "newton",
         maxiter: int = MAXITER,
         full_output: bool = True,
@@ -220,7 +264,7 @@ class TagLossModel(Habits):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
-        constraints: Any = None,
+        constraints: Constraints | None = None,
         options: Mapping[str, Any] | None = None,
         tol: float | None = None,
         skip_hessian: bool = False,
@@ -278,36 +322,33 @@ class TagLossModel(Habits):
         statsmodels.tools.sm_exceptions.ConvergenceWarning
             If the gradient does not show a maximum.
         """
-        options, transform = optimiser_options(options, keywords), self._setup.spec.transform
-        check_method(method := str(method).lower(), options)
-        free = Restriction()
-        trail: list[Array] = []
-        if constraints is not None:
-            free = Equalities(*linear_constraint(self._setup.spec.names, constraints), transform)
-        check_subclass(self, self._setup)
-        free = check_identifiable(self._setup, free)
-        given = [] if start_params is None else [free.free_part(self._scaled(start_params))]
+        options = _optimiser_options(options, keywords)
+        method = str(method).lower()
+        check_method(method, options)
+        free = self._free_coefficients(constraints)
+        starts = [] if start_params is None else [free.free_part(self._scaled(start_params))]
+        steps: list[Array] = []
 
-        def report(point: Array) -> None:
+        def after_step(point: Array) -> None:
             progress()
-            trail.append(transform @ free.point(point))
+            steps.append(self._setup.spec.transform @ free.point(point))
             if callback is not None:
-                callback(trail[-1])
+                callback(steps[-1])
 
         def climb(objective: Objective, starts: list[Array]) -> Maximum:
-            starts = [head_start(objective, x, method, maxiter, options) for x in starts]
-            return find_maximum(objective, starts, maxiter=maxiter, callback=report)
+            starts = [head_start(objective, start, method, maxiter, options) for start in starts]
+            return find_maximum(objective, starts, maxiter=maxiter, callback=after_step)
 
         with Progress("Fitting") as progress:
-            model, maximum = self._search(climb, given, maxiter, free)
+            model, maximum = self._maximise(climb, starts, maxiter, free)
         setup = setup_of(model)
         covariance = estimate_covariance(
             setup.objective, maximum, self.nobs, cov_type, cov_kwds or {}, setup.problem.clusters
         )
-        fitted = Fitted(maximum, covariance, method, _effects(setup, maximum.point))
+        fitted = Fitted(maximum, covariance, method, setup.problem.group_effects(maximum.point))
         results = self._parts.results(model, fitted, use_t=use_t)
         if retall:
-            results.mle_retvals["allvecs"] = trail
+            results.mle_retvals["allvecs"] = steps
         if disp:
             state = "Converged" if maximum.converged else "Did not converge"
             print(f"{state} after {maximum.iterations} Newton steps; llf = {maximum.llf:.6f}")
@@ -316,28 +357,59 @@ class TagLossModel(Habits):
             warn_if_irregular(setup, inference, list(results.params.index[results.at_boundary]))
         return results
 
-    def _search(
+    def _free_coefficients(self, constraints: Constraints | None) -> Restriction:
+        """Return what is left to estimate, and refuse a model that cannot be fitted."""
+        spec = self._setup.spec
+        free = Restriction()
+        if constraints is not None:
+            rows, values = linear_constraint(spec.names, constraints)
+            free = Equalities(rows, values, spec.transform)
+        check_subclass(self, self._setup)
+        return check_identifiable(self._setup, free)
+
+    def _until_accurate(self, search: Callable[[Setup], Array]) -> TagLossModel:
+        """Repeat a search with more quadrature nodes, until the point that it finds needs no more.
+
+        Return the model on which it last ran, which is this one or a copy.
+        """
+        model = self
+        while True:
+            setup = setup_of(model)
+            finer = setup.problem.more_accurate(search(setup))
+            if finer is None:
+                return model
+            model = model._with_problem(finer)
+
+    def _maximise(
         self,
         climb: Callable[[Objective, list[Array]], Maximum],
-        given: list[Array],
+        given_starts: list[Array],
         maxiter: int,
         free: Restriction,
     ) -> tuple[TagLossModel, Maximum]:
-        """Find the highest maximum, on a copy with more quadrature nodes if it needs them."""
-        model, setup = self, self._setup
-        objective = free.objective(setup.objective)
-        maximum = climb(objective, [*given, *objective.domain.starts])
+        """Find the highest maximum, and the model whose quadrature is accurate there."""
+        objective = free.objective(self._setup.objective)
+        maximum = climb(objective, [*given_starts, *objective.domain.starts])
         maximum, excess = search_widely(objective, maximum, maxiter)
-        while finer := setup.problem.more_accurate(free.point(maximum.point)):
-            model = model._with_problem(finer)
-            setup, regular = setup_of(model), maximum.converged and not maximum.on_boundary
-            objective = free.objective(setup.objective)
-            maximum = climb(objective, [maximum.point, *objective.domain.starts * (not regular)])
+
+        def climb_again(setup: Setup) -> Array:
+            nonlocal maximum
+            if setup is not self._setup:
+                finer = free.objective(setup.objective)
+                starts = [maximum.point]
+                if maximum.on_boundary or not maximum.converged:
+                    starts.extend(finer.domain.starts)
+                maximum = climb(finer, starts)
+            return free.point(maximum.point)
+
+        model = self._until_accurate(climb_again)
+        setup = setup_of(model)
         maximum = free.maximum(maximum)
         if free.ridges and maximum.converged:
-            # At the top of a ridge, the pin holds nothing back.
-            pull = free.unpinned().free_part(setup.objective.evaluate(maximum.point, 1).gradient)
-            maximum = replace(maximum, converged=bool(pull @ pull < 1e-6 * self.nobs))
+            # A ridge was pinned to one point. At its top, the pin holds nothing back.
+            gradient = setup.objective.evaluate(maximum.point, 1).gradient
+            slope = free.unpinned().free_part(gradient)
+            maximum = replace(maximum, converged=bool(slope @ slope < 1e-6 * self.nobs))
         if excess > 0.01:
             warn(
                 f"This is a local maximum: the log-likelihood is at least {excess:.2g} higher "
@@ -353,7 +425,7 @@ class TagLossModel(Habits):
         priors: Mapping[str, Any] | None = None,
         draws: int = 1000,
         chains: int = 4,
-        seed: Any = None,
+        seed: Seed = None,
         *,
         tune: int = 300,
         target_accept: float | None = None,
@@ -391,23 +463,100 @@ class TagLossModel(Habits):
         statsmodels.tools.sm_exceptions.ConvergenceWarning
             If R-hat is above 1.01, there are under 400 effective draws, or any draw diverged.
         """
-        run, rng = Run(draws, chains, tune, target_accept), np.random.default_rng(seed)
-        model, setup, chosen = self, self._setup, choose_priors(self._setup, priors)
+        run = Run(draws, chains, tune, target_accept)
+        rng = np.random.default_rng(seed)
+        chosen = choose_priors(self._setup, priors)
         library("nutpie")
-        while True:
+        searches = []
+
+        def find_mode(setup: Setup) -> Array:
             density = PosteriorDensity(setup.objective, chosen)
             modes = find_modes(density)
-            if not (finer := setup.problem.more_accurate(density.point(modes[0]))):
-                break
-            model = model._with_problem(finer)
-            setup = setup_of(model)
+            searches.append((density, modes))
+            return density.point(modes[0])
+
+        model = self._until_accurate(find_mode)
+        setup = setup_of(model)
+        density, modes = searches[-1]
         found = sample(density, modes, run, rng, n_jobs, progress)
         sampled = Sampled.of(setup, chosen, found, tune, int(rng.integers(2**63)))
-        if problems := sampled.problems(setup.spec.names):
+        problems = sampled.problems(setup.spec.names)
+        if problems:
             warn(" ".join(problems), ConvergenceWarning)
         return Posterior(model, sampled)
 
+    # The rest of what scripts written for statsmodels ask of a model.
 
-def _effects(setup: Setup, point: Array) -> Effects | None:
-    objective = setup.held and setup.held.objective
-    return objective.effects(point) if isinstance(objective, RandomEffects) else None
+    def fit_constrained(
+        self, constraints: Constraints, start_params: Coefficients | None = None, **fit_kwds: Any
+    ) -> TagLossResults:
+        """Maximise the likelihood under linear equalities among the coefficients.
+
+        Parameters
+        ----------
+        constraints : str, array_like or tuple
+            As for ``t_test``: ``"shed_A.length = shed_B.length"``, or ``(R, q)`` for
+            ``R @ params = q``. They are on the link scale, and may join several formulas.
+        start_params, **fit_kwds
+            As in `fit`.
+
+        Returns
+        -------
+        TagLossResults
+            It has every coefficient, with a standard error of 0 for one that is held. Degrees of
+            freedom and information criteria count only the free ones. Profiles and bootstraps
+            keep to the constraints.
+        """
+        return self.fit(start_params=start_params, constraints=constraints, **fit_kwds)
+
+    def _fit_zeros(
+        self, keep_index: Array, constraints: Constraints | None = None, **fit_kwds: Any
+    ) -> TagLossResults:
+        """Hold the other coefficients at 0, as ``PenalizedMixin.fit(trim=)`` asks."""
+        names = setup_of(self).spec.names
+        rows = np.delete(np.eye(len(names)), keep_index, axis=0)
+        values = np.zeros(len(rows))
+        if constraints is not None:
+            more_rows, more_values = linear_constraint(names, constraints)
+            rows = np.vstack([rows, more_rows])
+            values = np.append(values, more_values)
+        return self.fit_constrained((rows, values), **fit_kwds)
+
+    def initialize(self) -> None:
+        """Do nothing: the constructor leaves a model ready to fit."""
+
+    def nloglike(self, params: Coefficients) -> float:
+        """Return the negative of `loglike` at `params`."""
+        return -self.loglike(params)
+
+    def information(self, params: Coefficients) -> Array:
+        """Return the observed information at `params`, which is the negative of `hessian`."""
+        return -self.hessian(params)
+
+    def hessian_factor(
+        self, params: Coefficients, scale: float | None = None, observed: bool = True
+    ) -> NoReturn:
+        """Refuse: no one weight for each record gives the Hessian."""
+        raise NotOffered(
+            "A record has several linear predictors, so no one weight for each gives the Hessian. "
+            "Use hessian(params), or get_influence() for leverages."
+        )
+
+    def expandparams(self, params: Coefficients) -> NoReturn:
+        """Refuse: `params` always has every coefficient."""
+        raise NotOffered(
+            "params always has every coefficient, so there is nothing to expand or reduce. Hold "
+            "coefficients with fit_constrained, or a parameter with fixed=."
+        )
+
+    reduceparams = expandparams
+
+
+def _optimiser_options(
+    options: Mapping[str, Any] | None, keywords: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Join ``options=`` and the keywords that statsmodels would hand to an optimiser."""
+    unknown = sorted(set(keywords) - _OPTIMISER_KEYWORDS)
+    if unknown:
+        raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
+    return {"disp": False, **(options or {}), **keywords}

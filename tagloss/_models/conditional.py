@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import pandas as pd
+from collections.abc import Collection
 
 from tagloss._checked_records import informative
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
-from tagloss._models.arguments import by_role, read_arguments, table_arguments
+from tagloss._models.arguments import (
+    Designs,
+    Scope,
+    Subset,
+    read_arguments,
+    roles_among,
+)
 from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
-from tagloss._models.habits import dropping
+from tagloss._models.from_formula import model_from_table
+from tagloss._types import Column, Table
 
 
 @documented()
@@ -43,23 +48,23 @@ class DoubleTagConditional(TagLossModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Column,
+        exog: Designs = None,
         *,
-        released: Any,
-        time: Any,
-        count: Any = None,
-        entry: Any = None,
-        permanent: Any = False,
-        animal: Any = None,
-        exact: Any = False,
+        released: str | Column,
+        time: float | Column | None,
+        count: Column | None = None,
+        entry: float | Column | None = None,
+        permanent: bool | Column = False,
+        animal: Column | None = None,
+        exact: bool | Column = False,
         formula: Formulas = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: Scope = 0,
     ) -> None:
-        roles = by_role(released, endog, time, count, entry, permanent, animal=animal, exact=exact)
+        roles = roles_among(locals())
         given = read_arguments(roles, exog, formula, fixed, missing, capture(eval_env))
         self._start(given.problem(informative(given.records), curve))
 
@@ -68,9 +73,9 @@ class DoubleTagConditional(TagLossModel):
     def from_formula(
         cls,
         formula: Formulas,
-        data: pd.DataFrame,
-        subset: Any = None,
-        drop_cols: Any = None,
+        data: Table,
+        subset: Subset = None,
+        drop_cols: Collection[str] | None = None,
         *,
         released: str = "released",
         recaptured: str = "recaptured",
@@ -83,8 +88,8 @@ class DoubleTagConditional(TagLossModel):
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
-        **keywords: Any,
+        eval_env: Scope = 0,
+        **keywords: object,
     ) -> DoubleTagConditional:
         """Build the conditional model from formulas and a table of records.
 
@@ -94,14 +99,4 @@ class DoubleTagConditional(TagLossModel):
         -------
         DoubleTagConditional
         """
-        names = by_role(
-            released, recaptured, time, count, entry, permanent, animal=animal, exact=exact
-        )
-        return dropping(cls, drop_cols)(
-            **table_arguments(formula, data, subset, names),
-            curve=curve,
-            fixed=fixed,
-            missing=missing,
-            eval_env=capture(eval_env),
-            **keywords,
-        )
+        return model_from_table(locals(), capture(eval_env))

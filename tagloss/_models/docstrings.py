@@ -110,15 +110,15 @@ def documented(**own: tuple[str, str]) -> Callable[[Documented], Documented]:
     """Fill ``{parameters}`` in the docstring of a model class or of its ``from_formula``."""
 
     def decorate(target: Documented) -> Documented:
-        known = {**(_ARRAYS if inspect.isclass(target) else _COLUMNS), **own}
+        shared = _ARRAYS if inspect.isclass(target) else _COLUMNS
+        descriptions = {**shared, **own}
         lines = ["Parameters", "----------"]
         for name in inspect.signature(target).parameters:
-            if name != "cls":
-                kind, text = known[name]
-                lines += [
-                    "**keywords" if name == "keywords" else f"{name} : {kind}",
-                    *(f"    {line}" for line in text.splitlines()),
-                ]
+            if name == "cls":
+                continue
+            kind, description = descriptions[name]
+            lines.append("**keywords" if name == "keywords" else f"{name} : {kind}")
+            lines.extend(f"    {line}" for line in description.splitlines())
         text = inspect.cleandoc(target.__doc__ or "")
         target.__doc__ = text.replace("{parameters}", "\n".join(lines))
         return target

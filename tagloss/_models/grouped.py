@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss import _columns
+from tagloss._arrays import Array
 from tagloss._checked_records import informative
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._design.problem import Description, WideTable
@@ -17,21 +18,28 @@ from tagloss._errors import RecordError, RecordWarning, TagLossError, check_choi
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._labels import Notation, contains
-from tagloss._models.arguments import read_arguments, select
+from tagloss._models.arguments import (
+    Designs,
+    Scope,
+    Subset,
+    read_arguments,
+    select,
+)
 from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.docstrings import documented
-from tagloss._models.habits import dropping, refuse_keywords
+from tagloss._models.from_formula import dropping, refuse_keywords
 from tagloss._numerics import jet
 from tagloss._recaptures.building import Cells
+from tagloss._types import Column, ColumnName, Table
 
 _TIME = "Each interval's midpoint, in place of `interval`."
 _RELEASED = "The tags at release; by default the fullest of the outcomes."
 
 
 @dataclass(frozen=True, kw_only=True)
-class _ByInterval(Description):
-    outcomes: dict[str, Any]
-    interval: list[Any]
+class _GroupedDescription(Description):
+    outcomes: dict[str, ColumnName]
+    interval: list[ColumnName]
     within: str
 
     @property
@@ -78,59 +86,51 @@ class WetherallGrouped(TagLossModel):
     >>> res.rates()
     """
 
-    _parts = Parts(_ByInterval)
+    _parts = Parts(_GroupedDescription)
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: pd.DataFrame | Array | Sequence[Sequence[float]],
+        exog: Designs = None,
         *,
         outcomes: Sequence[str] | None = None,
-        released: Any = None,
-        time: Any = None,
-        interval: Sequence[Any] | None = None,
+        released: str | Column | None = None,
+        time: Column | None = None,
+        interval: Sequence[Column] | None = None,
         within: str = "midpoint",
-        permanent: Any = False,
+        entry: float | Column | None = None,
+        permanent: bool | Column = False,
         formula: Formulas = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: Scope = 0,
     ) -> None:
         table = pd.DataFrame(endog)
         labels = list(table.columns if outcomes is None else outcomes)
         fullest = _check_outcomes(labels, table.shape[1])
-        counts = [_columns.read_counts(column) for _, column in table.items()]
-        position = np.repeat(np.arange(len(table)), len(labels))
-
-        def long(values: Any, name: str) -> Any:
-            if np.ndim(values) == 0:
-                return values
-            if len(values) != len(table):
-                raise RecordError(f"{name} needs one value for each of the {len(table)} intervals.")
-            column = values if isinstance(values, pd.Series) else pd.Series(values, name=name)
-            return column.set_axis(table.index).iloc[position]
-
-        if released is None and fullest is None:
-            raise RecordError(f"Give released=: no one label contains all of {listing(labels)}.")
-        times = _times(time, interval, within)
-        roles = {
-            "recaptured": np.tile(np.array(labels, dtype=object), len(table)),
-            "count": pd.Series(np.ravel(counts, "F"), table.index[position], name="the counts"),
-            "released": long(fullest if released is None else released, "released"),
-            "permanent": long(permanent, "permanent"),
-            **{role: long(values, role) for role, values in times.items()},
-        }
+        if released is None:
+            if fullest is None:
+                raise RecordError(
+                    f"Give released=: no one label contains all of {listing(labels)}."
+                )
+            released = fullest
+        by_interval = {"released": released, "permanent": permanent, "entry": entry}
+        roles = _as_records(table, labels, by_interval | _times(time, interval, within))
         given = read_arguments(
             roles, exog, formula, fixed, missing, capture(eval_env), wide=table.index
         )
-        ends = [getattr(column, "name", None) for column in interval or ()]
-        problem = given.problem(informative(given.records), curve)
-        _warn_of_absent_outcomes(problem.cells, labels)
+        rows = given.records.rows
+        if rows.earliest is not None:
+            fix = "Both are tag ages, counted from the first tagging."
+            problem = "an entry after the start of the interval"
+            given.records.check(rows.entry > rows.earliest, "entry", problem, fix)
+        recaptures = given.problem(informative(given.records), curve)
+        _warn_of_absent_outcomes(recaptures.cells, labels)
         self._start(
-            problem,
+            recaptures,
             outcomes=dict(zip(labels, table.columns.tolist(), strict=True)),
-            interval=ends if any(ends) else ["from", "to"][: len(ends)],
+            interval=_names_of_ends(interval),
             within=within,
         )
 
@@ -142,21 +142,22 @@ class WetherallGrouped(TagLossModel):
     def from_formula(
         cls,
         formula: Formulas,
-        data: pd.DataFrame,
-        subset: Any = None,
-        drop_cols: Any = None,
+        data: Table,
+        subset: Subset = None,
+        drop_cols: Collection[str] | None = None,
         *,
         outcomes: Mapping[str, str],
         released: str | None = None,
         time: str | None = None,
         interval: Sequence[str] | None = None,
         within: str = "midpoint",
+        entry: str | None = None,
         permanent: bool | str | None = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
-        **keywords: Any,
+        eval_env: Scope = 0,
+        **keywords: object,
     ) -> WetherallGrouped:
         """Build the grouped model from formulas and a wide table of counts.
 
@@ -175,6 +176,11 @@ class WetherallGrouped(TagLossModel):
             roles["time"] = _columns.get_column(data, time or "time", "time", "interval")
         if interval is not None:
             roles["interval"] = [_columns.get_column(data, end, "interval") for end in interval]
+        entries = _columns.find_role(data, "entry", entry)
+        # Unless it is asked for, a column called entry that is an interval's start is only that.
+        ends = [column.name for column in roles.get("interval", ())]
+        if entries is not None and (entry is not None or entries.name not in ends):
+            roles["entry"] = entries
         return dropping(cls, drop_cols)(
             counts,
             data,
@@ -190,6 +196,34 @@ class WetherallGrouped(TagLossModel):
         )
 
 
+def _as_records(
+    table: pd.DataFrame, labels: list[str], by_interval: Mapping[str, Any]
+) -> dict[str, object]:
+    """Return the roles with a record for each outcome of each interval."""
+    position = np.repeat(np.arange(len(table)), len(labels))
+    counts = np.column_stack([_columns.read_counts(column) for _, column in table.items()])
+    roles: dict[str, object] = {
+        "recaptured": np.tile(np.array(labels, dtype=object), len(table)),
+        "count": pd.Series(counts.ravel(), table.index[position], name="the counts"),
+    }
+    for role, values in by_interval.items():
+        if np.ndim(values) == 0:
+            roles[role] = values
+        elif len(values) == len(table):
+            column = values if isinstance(values, pd.Series) else pd.Series(values, name=role)
+            roles[role] = column.set_axis(table.index).iloc[position]
+        else:
+            raise RecordError(f"{role} needs one value for each of the {len(table)} intervals.")
+    return roles
+
+
+def _names_of_ends(interval: Sequence[Column] | None) -> list[ColumnName]:
+    if interval is None:
+        return []
+    names = [getattr(column, "name", None) for column in interval]
+    return names if any(names) else ["from", "to"]
+
+
 def outcome_columns(data: pd.DataFrame, outcomes: Mapping[str, str]) -> pd.DataFrame:
     """Return the columns of counts that `outcomes` names."""
     if not isinstance(outcomes, Mapping) or len(set(outcomes.values())) < max(len(outcomes), 1):
@@ -199,7 +233,7 @@ def outcome_columns(data: pd.DataFrame, outcomes: Mapping[str, str]) -> pd.DataF
     return data[[_columns.get_column(data, name, "outcomes").name for name in outcomes.values()]]
 
 
-def _check_outcomes(labels: list[Any], columns: int) -> Any:
+def _check_outcomes(labels: list[str], columns: int) -> str | None:
     """Return the label that contains all the others, if there is one."""
     if len(labels) != columns or not all(isinstance(label, str) for label in labels):
         raise RecordError("Give outcomes=, a label for each column of counts, as in ['AA', 'A'].")
@@ -207,19 +241,21 @@ def _check_outcomes(labels: list[Any], columns: int) -> Any:
     if len(set(parsed)) < max(len(parsed), 2):
         raise RecordError(f"The outcomes {listing(labels)} must be two or more different labels.")
     fullest = max(parsed, key=len)
-    return labels[parsed.index(fullest)] if all(contains(fullest, x) for x in parsed) else None
+    if all(contains(fullest, tags) for tags in parsed):
+        return labels[parsed.index(fullest)]
+    return None
 
 
 def _warn_of_absent_outcomes(cells: Cells, labels: list[str]) -> None:
-    notation, likelihood = cells.records.notation, cells.likelihood
-    logs = likelihood.log_probabilities(cells.starts[0])
-    possible = {
-        kept
-        for block, rows in likelihood.spans()
-        for cell, (_, kept) in enumerate(block.cells)
-        if logs[cell, rows].max() > jet.IMPOSSIBLE
-    }
-    if absent := possible - set(map(notation.parse, labels)):
+    notation = cells.records.notation
+    logs = cells.likelihood.log_probabilities(cells.starts[0])
+    possible = set()
+    for block, rows in cells.likelihood.spans():
+        for cell, (_, kept) in enumerate(block.cells):
+            if logs[cell, rows].max() > jet.IMPOSSIBLE:
+                possible.add(kept)
+    absent = possible - {notation.parse(label) for label in labels}
+    if absent:
         warn(
             f"outcomes= has no column for {listing(map(notation.format, sorted(absent)))}, so the "
             "fit takes it that no such animal came back. If that is so, add a column of zeros.",
@@ -227,12 +263,13 @@ def _warn_of_absent_outcomes(cells: Cells, labels: list[str]) -> None:
         )
 
 
-def _times(time: Any, interval: Sequence[Any] | None, within: str) -> dict[str, Any]:
+def _times(time: Column | None, interval: Sequence[Column] | None, within: str) -> dict[str, Any]:
     check_choice("within", within, ("midpoint", "average"))
     if (time is None) == (interval is None) or (interval is not None and len(interval) != 2):
         raise TagLossError("Give either time=, the midpoints, or interval=(start, end).")
     if interval is not None:
-        return _columns.read_interval(*map(pd.Series, interval), average=within == "average")
+        start, end = interval
+        return _columns.read_interval(pd.Series(start), pd.Series(end), average=within == "average")
     if within == "average":
         raise TagLossError('within="average" needs interval=(start, end) in place of time=.')
     return {"time": time}

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
-import pandas as pd
+from collections.abc import Collection, Sequence
 
 from tagloss._checked_records import informative
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._errors import FormulaError, check_choice
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
-from tagloss._models.arguments import by_role, is_reporting, read_arguments, table_arguments
+from tagloss._models.arguments import (
+    Designs,
+    Scope,
+    Subset,
+    is_reporting,
+    read_arguments,
+    roles_among,
+)
 from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
-from tagloss._models.habits import dropping
+from tagloss._models.from_formula import model_from_table
 from tagloss._retention.named_curves import Additive
+from tagloss._types import Column, Table
 
 
 @documented()
@@ -48,48 +53,47 @@ class CovariateHazard(TagLossModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Column,
+        exog: Designs = None,
         *,
-        released: Any,
-        time: Any,
-        count: Any = None,
-        entry: Any = None,
-        permanent: Any = False,
-        animal: Any = None,
-        exact: Any = False,
+        released: str | Column,
+        time: float | Column | None,
+        count: Column | None = None,
+        entry: float | Column | None = None,
+        permanent: bool | Column = False,
+        animal: Column | None = None,
+        exact: bool | Column = False,
         formula: Formulas = None,
         link: str = "log",
         breaks: Sequence[float] = (),
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: Scope = 0,
     ) -> None:
-        roles = by_role(released, endog, time, count, entry, permanent, animal=animal, exact=exact)
+        roles = roles_among(locals())
         given = read_arguments(
             roles, exog, formula, fixed, missing, capture(eval_env), clock="time"
         )
         check_choice("link", link, ("log", "identity"))
-        ageing = any("time" in x.variables and not is_reporting(x) for x in given.formulas)
+        ageing = any("time" in each.variables and not is_reporting(each) for each in given.formulas)
         if curve != "exponential" and (link == "identity" or ageing):
             raise FormulaError(
                 f"curve={curve!r} already says how the hazard changes with tag age, so it cannot "
                 'be combined with time in a formula or with link="identity". Choose one.'
             )
-        curve = Additive() if link == "identity" else curve
-        self._start(
-            given.problem(informative(given.records), curve, breaks=list(map(float, breaks)))
-        )
+        if link == "identity":
+            curve = Additive()
+        self._start(given.problem(informative(given.records), curve, breaks=breaks))
 
     @classmethod
     @documented()
     def from_formula(
         cls,
         formula: Formulas,
-        data: pd.DataFrame,
-        subset: Any = None,
-        drop_cols: Any = None,
+        data: Table,
+        subset: Subset = None,
+        drop_cols: Collection[str] | None = None,
         *,
         released: str = "released",
         recaptured: str = "recaptured",
@@ -104,8 +108,8 @@ class CovariateHazard(TagLossModel):
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
-        **keywords: Any,
+        eval_env: Scope = 0,
+        **keywords: object,
     ) -> CovariateHazard:
         """Build the hazard model from formulas and a table of records.
 
@@ -115,16 +119,4 @@ class CovariateHazard(TagLossModel):
         -------
         CovariateHazard
         """
-        names = by_role(
-            released, recaptured, time, count, entry, permanent, animal=animal, exact=exact
-        )
-        return dropping(cls, drop_cols)(
-            **table_arguments(formula, data, subset, names),
-            link=link,
-            breaks=breaks,
-            curve=curve,
-            fixed=fixed,
-            missing=missing,
-            eval_env=capture(eval_env),
-            **keywords,
-        )
+        return model_from_table(locals(), capture(eval_env))

@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tagloss._checked_records import CheckedRecords, require_animals
+from tagloss._checked_records import require_animals
+from tagloss._design.fishery import Effort, Fishery, read_effort
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._design.problem import Description
 from tagloss._errors import FormulaError, TagLossError
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
-from tagloss._models.arguments import Arguments, by_role, read_arguments, table_arguments
+from tagloss._models.arguments import (
+    Arguments,
+    Designs,
+    Scope,
+    Subset,
+    read_arguments,
+    roles_among,
+)
 from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.docstrings import documented
-from tagloss._models.habits import dropping, refuse_keywords
-from tagloss._recaptures.effort import Effort, read_effort
-from tagloss._recaptures.fishery import Fishery
+from tagloss._models.from_formula import (
+    NO_TIMES_OF_LOSS,
+    model_from_table,
+    refuse_keywords,
+)
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
+from tagloss._record_arrays import CheckedRecords
 from tagloss._retention.curves import Parameter
+from tagloss._types import Column, Table
 
 _MORTALITY = Parameter(per_time=True, states=("double",), timed=True)
 _RATES = ("total", "fishing", "natural")
@@ -31,7 +42,7 @@ _REPORTED = Parameter("logit", zero=False, start=0.7, states=())
 
 
 @dataclass(frozen=True, kw_only=True)
-class _ExactTimes(Description):
+class _MortalityDescription(Description):
     conditional: bool
     duration: float
     # What mortality changed with, if anything.
@@ -44,17 +55,20 @@ class _ExactTimes(Description):
 
     @property
     def methods(self) -> str:
-        endless = math.isinf(self.duration)
-        study = "an endless study" if endless else f"a study of length {self.duration:g}"
-        rates = (
-            "conditional on return, with a total mortality rate that was"
-            if self.conditional
-            else "given the numbers released, with fishing mortality (times the reporting rate) "
-            "and other mortality that were"
-        )
-        course = (
-            f"allowed to change with {self.changing}" if self.changing else "constant over time"
-        )
+        if math.isinf(self.duration):
+            study = "an endless study"
+        else:
+            study = f"a study of length {self.duration:g}"
+        if self.conditional:
+            rates = "conditional on return, with a total mortality rate that was"
+        else:
+            rates = (
+                "given the numbers released, with fishing mortality (times the reporting rate) "
+                "and other mortality that were"
+            )
+        course = "constant over time"
+        if self.changing:
+            course = f"allowed to change with {self.changing}"
         return (
             f"The likelihood was that of the exact times and the tags of the returns in {study}, "
             f"{rates} {course} (Wetherall 1982)."
@@ -89,19 +103,21 @@ class ExactTimeMortality(TagLossModel):
     >>> res = tlf.mortality("total ~ 1", sharks, curve={"B": "weibull"}, duration=6).fit()
     """
 
-    _parts = Parts(_ExactTimes, {**dict.fromkeys(_RATES, _MORTALITY), "reported": _REPORTED})
+    _parts = Parts(
+        _MortalityDescription, {**dict.fromkeys(_RATES, _MORTALITY), "reported": _REPORTED}
+    )
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Column,
+        exog: Designs = None,
         *,
-        released: Any,
-        time: Any,
-        count: Any = None,
-        entry: Any = None,
-        permanent: Any = False,
-        animal: Any = None,
+        released: str | Column,
+        time: float | Column | None,
+        count: Column | None = None,
+        entry: float | Column | None = None,
+        permanent: bool | Column = False,
+        animal: Column | None = None,
         formula: Formulas = None,
         releases: ReleaseTable | None = None,
         strata: Strata = None,
@@ -111,9 +127,9 @@ class ExactTimeMortality(TagLossModel):
         breaks: Sequence[float] = (),
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: Scope = 0,
     ) -> None:
-        roles = by_role(released, endog, time, count, entry, permanent, animal=animal)
+        roles = roles_among(locals())
         if releases is None and strata:
             raise TagLossError(
                 "strata= divides releases=, which was not given. Give both or neither."
@@ -121,41 +137,39 @@ class ExactTimeMortality(TagLossModel):
         if time is None:
             raise FormulaError("This model needs times. For time=None, use tlf.conditional.")
         numbers = None if releases is None else Releases(releases, strata)
-        periods = None if effort is None else read_effort(effort, numbers.strata if numbers else [])
+        periods = None
+        if effort is not None:
+            periods = read_effort(effort, [] if numbers is None else numbers.strata)
         end = _end_of_study(duration, periods)
-        # A return that was dropped would count as an animal that never came back.
-        missing = missing if numbers is None else "raise"
+        if numbers is not None:
+            # A return that was dropped would count as an animal that never came back.
+            missing = "raise"
         given = read_arguments(
-            roles, exog, formula, fixed, missing, capture(eval_env), releases=numbers, timed=_RATES
+            roles,
+            exog,
+            formula,
+            fixed,
+            missing,
+            capture(eval_env),
+            releases=numbers,
+            timed=_RATES,
+            first_returns=True,
         )
         changing = _what_changes(given, periods, end, conditional=numbers is None)
+
         records = given.records
-        fix = "This model follows animals from their tagging; use tlf.conditional."
-        records.check(records.rows.entry > 0, "entry", "a re-release", fix)
         fix = "Lengthen duration=, or drop the later returns."
         records.check(records.rows.time > end, "time", "a return after the study's end", fix)
         require_animals(records)
-        if numbers is not None:
+        if numbers is None:
+            own = {"total": replace(_MORTALITY, start=1.0, zero=False)}
+        else:
             numbers.check_marks(records, across_strata=True)
             records = numbers.with_unreturned(records)
-        times, count, back = records.rows.time, records.count, ~np.isnan(records.rows.time)
-        returned = count[back].sum() / count.sum()
-        apart = {"fishing": returned / 2, "natural": 1 - returned / 2}
-        shares = apart if numbers else {"total": 1.0}
-        if periods is not None:
-            shares["fishing"] /= _usual_effort(periods, records)
-        own = {
-            name: replace(_MORTALITY, start=share, zero=name == "natural")
-            for name, share in shares.items()
-        }
-        lefts = {x.lower() for x in (*(each.name for each in given.formulas), *given.fixed)}
-        if numbers is not None and "reported" in lefts:
-            own["reported"] = _REPORTED
-        coupled = given.uses("alone") or any(x.startswith(("frailty", "report_")) for x in lefts)
-        closed = curve == "exponential" and not (changing or coupled)
-        scale = 0.0 if closed else float(np.average(times[back], weights=count[back])) or 1.0
-        fishery = Fishery(end, scale, periods)
-        problem = given.problem(records, curve, own, fishery=fishery, breaks=[*map(float, breaks)])
+            own = _fishing_and_natural(given, records, periods)
+        problem = given.problem(
+            records, curve, own, breaks=breaks, fishery=Fishery(end, effort=periods)
+        )
         self._start(problem, conditional=numbers is None, duration=end, changing=changing)
 
     @classmethod
@@ -163,9 +177,9 @@ class ExactTimeMortality(TagLossModel):
     def from_formula(
         cls,
         formula: Formulas,
-        data: pd.DataFrame,
-        subset: Any = None,
-        drop_cols: Any = None,
+        data: Table,
+        subset: Subset = None,
+        drop_cols: Collection[str] | None = None,
         *,
         released: str = "released",
         recaptured: str = "recaptured",
@@ -182,8 +196,8 @@ class ExactTimeMortality(TagLossModel):
         breaks: Sequence[float] = (),
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
-        **keywords: Any,
+        eval_env: Scope = 0,
+        **keywords: object,
     ) -> ExactTimeMortality:
         """Build the joint model of shedding and mortality from formulas and a table of records.
 
@@ -193,27 +207,13 @@ class ExactTimeMortality(TagLossModel):
         -------
         ExactTimeMortality
         """
-        why = "its times are of recapture and not of loss, so use tlf.conditional"
-        refuse_keywords(cls, keywords, exact=why)
+        refuse_keywords(cls, keywords, exact=NO_TIMES_OF_LOSS)
         if subset is not None and releases is not None:
             raise TagLossError(
                 "Returns outside subset= would count as animals that never came back. Select the "
                 "same strata from the data and from releases= yourself."
             )
-        names = by_role(released, recaptured, time, count, entry, permanent, animal=animal)
-        return dropping(cls, drop_cols)(
-            **table_arguments(formula, data, subset, names),
-            releases=releases,
-            strata=strata,
-            duration=duration,
-            effort=effort,
-            curve=curve,
-            breaks=breaks,
-            fixed=fixed,
-            missing=missing,
-            eval_env=capture(eval_env),
-            **keywords,
-        )
+        return model_from_table(locals(), capture(eval_env))
 
 
 def _end_of_study(duration: float | None, effort: Effort | None) -> float:
@@ -233,21 +233,45 @@ def _what_changes(
 ) -> str | None:
     """Say what mortality changes with, and refuse a change that the records cannot show."""
     timed = [each for each in given.formulas if "time" in each.variables]
-    mortal = any(each.name.lower() in _RATES for each in timed)
-    if conditional and (mortal or effort):
+    mortality_is_timed = any(each.name.lower() in _RATES for each in timed)
+    if conditional and (mortality_is_timed or effort is not None):
         raise FormulaError(
             "Mortality that changes with time or with effort= needs releases=, because the returns "
             "alone cannot tell more fishing from less dying. Give it, and model fishing or natural."
         )
     if timed and math.isinf(end):
         raise FormulaError(f"'{timed[0]}' changes with time, so give the study's duration=.")
-    return " and ".join(["fishing effort"] * bool(effort) + ["time"] * mortal) or None
+    causes = []
+    if effort is not None:
+        causes.append("fishing effort")
+    if mortality_is_timed:
+        causes.append("time")
+    return " and ".join(causes) or None
+
+
+def _fishing_and_natural(
+    given: Arguments, records: CheckedRecords, effort: Effort | None
+) -> dict[str, Parameter]:
+    """Return the model's own parameters, with starts from the share of animals that came back."""
+    returned = ~np.isnan(records.rows.time)
+    fishing_share = records.count[returned].sum() / records.count.sum() / 2
+    usual_effort = 1.0 if effort is None else _usual_effort(effort, records)
+    own = {
+        "fishing": replace(_MORTALITY, start=fishing_share / usual_effort, zero=False),
+        "natural": replace(_MORTALITY, start=1 - fishing_share, zero=True),
+    }
+    named = [*(formula.name for formula in given.formulas), *given.fixed]
+    if any(name.lower() == "reported" for name in named):
+        own["reported"] = _REPORTED
+    return own
 
 
 def _usual_effort(effort: Effort, records: CheckedRecords) -> float:
     """Return the mean effort at the returns, and refuse a return when there was none."""
-    times = records.rows.time
-    levels, back = effort.at(records.rows.covariates, np.nan_to_num(times)), ~np.isnan(times)
+    returned = ~np.isnan(records.rows.time)
+    levels = effort.at(records.rows.covariates, np.nan_to_num(records.rows.time))
     fix = "Correct the time, or that period of effort=."
-    records.check(back & (levels == 0), "time", "a return at a time without fishing effort", fix)
-    return float(np.average(levels[back], weights=records.count[back]))
+    records.check(
+        returned & (levels == 0), "time", "a return at a time without fishing effort", fix
+    )
+    return float(np.average(levels[returned], weights=records.count[returned]))

@@ -9,50 +9,74 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
+from statsmodels.base.model import GenericLikelihoodModel
 
+from tagloss._arrays import Array
 from tagloss._design.problem import Problem, Setup
 from tagloss._errors import TagLossError, listing
 from tagloss._inference.own_likelihood import OwnLikelihood, OwnMethods
 
-_METHODS = ("loglike", "loglikeobs", "nloglikeobs", "score", "score_obs", "hessian")
+_LIKELIHOODS = ("loglike", "loglikeobs", "nloglikeobs")
+_METHODS = (*_LIKELIHOODS, "score", "score_obs", "hessian")
+
+Method = Callable[[Array], Any]
 
 
 def users_classes(kind: type) -> list[type]:
     """List the classes, mixins included, that come before tagloss's own model."""
-    ours = next(k for k, each in enumerate(kind.__mro__) if each.__module__.startswith("tagloss."))
-    return list(kind.__mro__[:ours])
+    classes = []
+    for each in kind.__mro__:
+        if each.__module__.startswith("tagloss."):
+            break
+        classes.append(each)
+    return classes
 
 
-def own_methods(model: Any, called: str = "") -> OwnMethods | None:
+def own_methods(model: GenericLikelihoodModel, called: str = "") -> OwnMethods | None:
     """Return the likelihood that the user's classes give; None if it is the built-in one.
 
     tagloss's method `called` answers for the classes below the last one that overrides it, which
     is what ``super()`` means there. It never calls back into a method that is waiting for it.
     """
     classes = users_classes(type(model))
-    floor = max((k + 1 for k, each in enumerate(classes) if called in vars(each)), default=0)
-    found: dict[str, tuple[int, Callable[..., Any]]] = {}
-    for depth, kind in enumerate(classes[floor:]):
+    overriding = [depth for depth, kind in enumerate(classes) if called in vars(kind)]
+    if overriding:
+        classes = classes[overriding[-1] + 1 :]
+
+    methods: dict[str, Method] = {}
+    for kind in classes:
         for name in _METHODS:
             method = vars(kind).get(name)
-            if method is not None and not (called and "loglike" in name and _runs(method, model)):
-                found.setdefault(name, (depth, method.__get__(model)))
-    depths = [depth for name, (depth, _) in found.items() if "loglike" in name]
-    if not depths:
-        return None
-    # A method from further down belongs to another likelihood.
-    own = {name: method for name, (depth, method) in found.items() if depth <= min(depths)}
-    parts = own.get("loglikeobs")
-    if parts is None and "nloglikeobs" in own:
-        parts = _Negated(own["nloglikeobs"])
-    return OwnMethods(own.get("loglike"), parts, *map(own.get, ("score", "score_obs", "hessian")))
+            if method is None or name in methods:
+                continue
+            if called and name in _LIKELIHOODS and _is_running(method, model):
+                continue
+            methods[name] = method.__get__(model)
+        # A method from further down belongs to another likelihood.
+        if any(name in methods for name in _LIKELIHOODS):
+            return _gathered(methods)
+    return None
 
 
-def _runs(method: Any, model: Any) -> bool:
+def _gathered(methods: dict[str, Method]) -> OwnMethods:
+    by_record = methods.get("loglikeobs")
+    if by_record is None and "nloglikeobs" in methods:
+        by_record = _Negated(methods["nloglikeobs"])
+    return OwnMethods(
+        methods.get("loglike"),
+        by_record,
+        methods.get("score"),
+        methods.get("score_obs"),
+        methods.get("hessian"),
+    )
+
+
+def _is_running(method: Method, model: GenericLikelihoodModel) -> bool:
     """Say whether a method was called on this model, and has not yet returned."""
-    frame, code = inspect.currentframe(), getattr(inspect.unwrap(method), "__code__", None)
+    code = getattr(inspect.unwrap(method), "__code__", None)
+    frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code is code and any(x is model for x in frame.f_locals.values()):
+        if frame.f_code is code and any(value is model for value in frame.f_locals.values()):
             return True
         frame = frame.f_back
     return False
@@ -60,9 +84,10 @@ def _runs(method: Any, model: Any) -> bool:
 
 def with_extra(problem: Problem, names: Sequence[str] | None) -> Problem:
     """Return the problem with a subclass's own parameters, which start at 0."""
-    extra, spec = (names,) if isinstance(names, str) else tuple(names or ()), problem.spec
+    extra = (names,) if isinstance(names, str) else tuple(names or ())
     if not extra:
         return problem
+    spec = problem.spec
     if len({*extra, *spec.names}) < len(extra) + len(spec.names):
         raise TagLossError(f"extra_params_names must be new and distinct, not {listing(extra)}.")
     transform = block_diag(spec.transform, np.eye(len(extra)))
@@ -71,9 +96,10 @@ def with_extra(problem: Problem, names: Sequence[str] | None) -> Problem:
     return problem.from_state(problem.state(), wider, starts)
 
 
-def check_subclass(model: Any, setup: Setup) -> None:
+def check_subclass(model: GenericLikelihoodModel, setup: Setup) -> None:
     """Refuse changes to a model that a fit would pass over in silence."""
-    if patched := [name for name in _METHODS if name in vars(model)]:
+    patched = [name for name in _METHODS if name in vars(model)]
+    if patched:
         raise TagLossError(
             f"{listing(patched)} was set on one model, where a fit would not see it. Write it as a "
             "method of a subclass."
@@ -93,8 +119,10 @@ def check_subclass(model: Any, setup: Setup) -> None:
 
 
 class _Negated:
-    def __init__(self, function: Callable[..., Any]) -> None:
+    """A function's negative. Unlike a lambda, it can be pickled for other processes."""
+
+    def __init__(self, function: Method) -> None:
         self._function = function
 
-    def __call__(self, params: Any) -> Any:
+    def __call__(self, params: Array) -> Array:
         return -np.asarray(self._function(params))

@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
-
-import pandas as pd
 
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._design.problem import Description
 from tagloss._errors import in_words
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
-from tagloss._models.arguments import by_role, read_arguments, table_arguments
+from tagloss._models.arguments import (
+    Designs,
+    Scope,
+    Subset,
+    read_arguments,
+    roles_among,
+)
 from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.docstrings import documented
-from tagloss._models.habits import dropping, refuse_keywords
+from tagloss._models.from_formula import (
+    NO_TIMES_OF_LOSS,
+    model_from_table,
+    refuse_keywords,
+)
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
+from tagloss._types import Column, Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Together(Description):
+class _SimultaneousDescription(Description):
     strata: list[str]
     pooled = True
 
@@ -68,46 +77,50 @@ class SimultaneousRelease(TagLossModel):
     [0.063, 0.922]
     """
 
-    _parts = Parts(_Together)
+    _parts = Parts(_SimultaneousDescription)
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Column,
+        exog: Designs = None,
         *,
-        released: Any,
-        time: Any,
-        count: Any = None,
-        entry: Any = None,
-        permanent: Any = False,
-        animal: Any = None,
+        released: str | Column,
+        time: float | Column | None,
+        count: Column | None = None,
+        entry: float | Column | None = None,
+        permanent: bool | Column = False,
+        animal: Column | None = None,
         formula: Formulas = None,
         releases: ReleaseTable,
         strata: Strata = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: Scope = 0,
     ) -> None:
-        roles = by_role(released, endog, time, count, entry, permanent, animal=animal)
+        roles = roles_among(locals())
         numbers = Releases(releases, strata)
         given = read_arguments(
-            roles, exog, formula, fixed, missing, capture(eval_env), releases=numbers
+            roles,
+            exog,
+            formula,
+            fixed,
+            missing,
+            capture(eval_env),
+            releases=numbers,
+            first_returns=True,
         )
-        records = given.records
-        fix = "Re-released animals are not part of a simultaneous release; use tlf.conditional."
-        records.check(records.rows.entry > 0, "entry", "a re-release", fix)
-        numbers.check_marks(records)
-        self._start(given.problem(numbers.pooled(records), curve), strata=numbers.strata)
+        numbers.check_marks(given.records)
+        self._start(given.problem(numbers.pooled(given.records), curve), strata=numbers.strata)
 
     @classmethod
     @documented()
     def from_formula(
         cls,
         formula: Formulas,
-        data: pd.DataFrame,
-        subset: Any = None,
-        drop_cols: Any = None,
+        data: Table,
+        subset: Subset = None,
+        drop_cols: Collection[str] | None = None,
         *,
         released: str = "released",
         recaptured: str = "recaptured",
@@ -121,8 +134,8 @@ class SimultaneousRelease(TagLossModel):
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
         missing: str = "drop",
-        eval_env: Any = 0,
-        **keywords: Any,
+        eval_env: Scope = 0,
+        **keywords: object,
     ) -> SimultaneousRelease:
         """Build the simultaneous model from formulas and a table of records.
 
@@ -132,16 +145,5 @@ class SimultaneousRelease(TagLossModel):
         -------
         SimultaneousRelease
         """
-        why = "its times are of recapture and not of loss, so use tlf.conditional"
-        refuse_keywords(cls, keywords, exact=why)
-        names = by_role(released, recaptured, time, count, entry, permanent, animal=animal)
-        return dropping(cls, drop_cols)(
-            **table_arguments(formula, data, subset, names),
-            releases=releases,
-            strata=strata,
-            curve=curve,
-            fixed=fixed,
-            missing=missing,
-            eval_env=capture(eval_env),
-            **keywords,
-        )
+        refuse_keywords(cls, keywords, exact=NO_TIMES_OF_LOSS)
+        return model_from_table(locals(), capture(eval_env))
