@@ -4,11 +4,13 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from animals import experiment
 from catalogue import LogLogistic
 from numpy.testing import assert_allclose
 
+import tagloss
 import tagloss.formula.api as tlf
 from tagloss._inference.objective import Objective
 from tagloss._inference.quantities import Linear
@@ -44,6 +46,87 @@ def test_a_dependence(monkeypatch):
     shock = res.rates().iloc[1]
     assert shock["lower"] < 0.2 < shock["upper"]
     assert res.retention(0, tags="AA")["estimate"][0] == pytest.approx(1 - shock["estimate"])
+
+
+@pytest.fixture
+def shock(monkeypatch):
+    monkeypatch.setitem(dependence.DEPENDENCES, "shock", NAMES["Shock"])
+
+
+def shocked_returns(releases, *, permanent, duration=6):
+    """Follow animals one by one: F is 0.2, M 0.25, shedding 0.15, and 40% lose every tag."""
+    rng = np.random.default_rng(1)
+    rows = []
+    for tags, number in releases.items():
+        for _ in range(number):
+            caught = rng.exponential(1 / 0.2)
+            if caught > min(rng.exponential(1 / 0.25), duration):
+                continue
+            left = "".join(tag for tag in tags if rng.exponential(1 / 0.15) > caught)
+            if rng.random() < 0.4:
+                left = ""
+            if left or permanent:
+                rows.append((tags, left or "none", caught))
+    return pd.DataFrame(rows, columns=["released", "recaptured", "time"])
+
+
+def assert_covers(res, truth):
+    for name, value in truth.items():
+        estimate = res.params[f"{name}.Intercept"]
+        error = res.bse[f"{name}.Intercept"]
+        assert error < 0.1
+        assert abs(estimate - value) < 3 * error, name
+
+
+@pytest.mark.parametrize("permanent", [False, True])
+def test_a_dependence_is_right_in_the_model_of_mortality(shock, permanent):
+    releases = {"AA": 12_000, "A": 3_000}
+    data = shocked_returns(releases, permanent=permanent)
+    truth = {"shed": np.log(0.15), "fishing": np.log(0.2), "natural": np.log(0.25)}
+    # Without a mark, a shock looks just like less fishing.
+    formula, fixed = ("shock ~ 1", None) if permanent else ("", {"shock": 0.4})
+    res = tlf.mortality(
+        formula, data, releases=releases, duration=6, permanent=permanent, fixed=fixed
+    ).fit()
+    assert_covers(res, truth | ({"shock": np.log(0.4 / 0.6)} if permanent else {}))
+    assert len(res.simulate(1)) == pytest.approx(len(data), rel=0.05)
+
+
+def test_a_dependence_that_writes_only_its_probabilities(shock, monkeypatch):
+    class Brief(Outcomes):
+        name = "shock"
+        parameters = NAMES["Shock"].parameters
+
+        def log_probability(self, kept):
+            shocked = jet.log_expit(self.shared["shock"])
+            spared = super().log_probability(kept) + jet.log_expit(-self.shared["shock"])
+            return spared if kept else jet.logaddexp(spared, shocked)
+
+    data = shocked_returns({"AA": 500}, permanent=False)
+    whole = tlf.conditional("shed ~ 1", data, fixed={"shock": 0.4}).loglike([-2.0])
+    monkeypatch.setitem(dependence.DEPENDENCES, "shock", Brief)
+    brief = tlf.conditional("shed ~ 1", data, fixed={"shock": 0.4}).loglike([-2.0])
+    assert brief == pytest.approx(whole)
+    # The shock cancels among the animals that are recognised.
+    assert brief == pytest.approx(tlf.conditional("shed ~ 1", data).loglike([-2.0]))
+
+
+def test_a_dependence_is_refused_where_it_declares_nothing(shock):
+    data = shocked_returns({"AA": 500}, permanent=True)
+    with pytest.raises(tagloss.FormulaError, match="shock is not supported for re-released"):
+        tlf.conditional("shock ~ 1", data.assign(entry=data["time"] / 2), permanent=True)
+    with pytest.raises(tagloss.FormulaError, match="shock cannot be combined with exact="):
+        tlf.conditional("shock ~ 1", data, permanent=True, exact=True)
+    with pytest.raises(tagloss.FormulaError, match="shock is not supported with capture hist"):
+        tlf.histories("shock ~ 1", ["++,++,+-", "++,0,++", "++,-+,0"] * 9, tags="LR")
+    res = tlf.conditional("shock ~ 1", data, permanent=True).fit()
+    with pytest.raises(tagloss.FormulaError, match="shock is not supported for re-released"):
+        res.predict({"time": [2], "entry": [1]})
+    with pytest.raises(tagloss.TagLossError, match="hazard is not available with shock"):
+        res.hazard(1)
+    shed = np.exp(res.params["shed.Intercept"])
+    yearly = res.annual_retention([2], unit="years")
+    assert yearly["estimate"][0] == pytest.approx(np.exp(-shed))
 
 
 def test_an_objective():

@@ -9,7 +9,7 @@ from tagloss import _animals
 from tagloss._arrays import Array
 from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._design.parameters import Parameters
-from tagloss._design.problem import Setup
+from tagloss._design.problem import Problem, Setup
 from tagloss._design.specification import Specification
 from tagloss._errors import (
     ApproximationWarning,
@@ -123,23 +123,35 @@ def check_identifiable(setup: Setup, free: Restriction) -> Restriction:
 
     Return the restriction, with a pin for each confounded direction that the problem tolerates.
     """
-    problem, own = setup.problem, free.objective(setup.objective) if setup.overridden else None
-    if own is None:
+    problem = setup.problem
+    own_likelihood = None
+    if setup.overridden:
+        own_likelihood = free.objective(setup.objective)
+    else:
         problem.check_design()
-    null = free.directions(confounded_directions(free.objective(problem.objective), own))
+    null = free.directions(confounded_directions(free.objective(problem.objective), own_likelihood))
+    if len(null) and not problem.tolerates(null):
+        raise IdentifiabilityError(_explain_confounding(problem, null))
+    return free.pinned(null, problem.objective.domain.neutral, problem.spec.transform)
+
+
+def _explain_confounding(problem: Problem, null: Array) -> str:
+    """Name the coefficients that move along the rows of `null`, and those that could go."""
     spec = problem.spec
-    if not len(null) or problem.tolerates(null):
-        return free.pinned(null, problem.objective.domain.neutral, spec.transform)
+    names = np.array(spec.names)
     involved, moves = confounded_coefficients(spec, null)
     # Among equally good choices, propose the later terms.
-    favour = 1 + np.arange(moves.shape[1]) / moves.shape[1]
-    spare = np.sort(qr(moves * favour, mode="r", pivoting=True)[1][: len(null)])
-    names = np.array(spec.names)
-    owners = [name for name, span in spec.slices.items() for _ in range(span.start, span.stop)]
-    formulas = dict.fromkeys(owners[k] for k in involved)
-    advice = problem.advice(list(formulas), " ".join(names[involved]))
+    favour = 1 + np.arange(len(names)) / len(names)
+    _, pivots = qr(moves * favour, mode="r", pivoting=True)
+    spare = np.sort(pivots[: len(null)])
+    formulas = [
+        name
+        for name, span in spec.slices.items()
+        if any(span.start <= place < span.stop for place in involved)
+    ]
+    advice = problem.advice(formulas, " ".join(names[involved]))
     verb = "are confounded" if len(involved) > 1 else "cannot be estimated"
-    raise IdentifiabilityError(
+    return (
         f"{listing(names[involved])} {verb}: other values give every possible outcome the same "
         f"probability. {advice} Drop {listing(names[spare])} from the formula, or hold the "
         "parameter with fixed=."

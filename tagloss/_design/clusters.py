@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,9 +9,10 @@ from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._checked_records import CheckedRecords
 from tagloss._errors import TagLossError
+from tagloss._types import Column, ColumnName
 
 
-def cluster_codes(records: CheckedRecords, groups: Any) -> Array:
+def cluster_codes(records: CheckedRecords, groups: ColumnName | Column) -> Array:
     """Return each record's cluster, from a column's name or from values for the caller's rows."""
     if (records.position >= 0).all():
         return clusters_of_rows(records.source, records.position, groups)
@@ -25,12 +24,35 @@ def cluster_codes(records: CheckedRecords, groups: Any) -> Array:
     return _codes(pd.Series(records.rows.covariates[groups], records.index, name=groups))
 
 
-def clusters_of_rows(source: pd.DataFrame, position: Array, groups: Any) -> Array:
+def clusters_of_rows(source: pd.DataFrame, position: Array, groups: ColumnName | Column) -> Array:
     """Return the cluster of the records that have each `position` in the caller's table."""
     if isinstance(groups, str):
         groups = _columns.get_column(source, groups, "groups")
-    column = _on_records(source, position, groups)
-    return _codes(column.rename(getattr(groups, "name", None) or "groups"))
+    name = getattr(groups, "name", None) or "groups"
+    return _codes(_for_each_record(source, position, groups).rename(name))
+
+
+def _for_each_record(
+    source: pd.DataFrame, position: Array, groups: ColumnName | Column
+) -> pd.Series:
+    """Line up values that are labelled, or are for all the caller's rows or for those used."""
+    index = source.index[position]
+    if isinstance(groups, pd.Series) and not groups.index.equals(source.index):
+        if not (groups.index.is_unique and index.isin(groups.index).all()):
+            raise TagLossError(
+                "The index of groups does not match the data's. Pass a column's name."
+            )
+        return groups.loc[index]
+    used, place_among_used = np.unique(position, return_inverse=True)
+    shape = np.shape(groups)  # type: ignore[arg-type]
+    if shape == (len(source),):
+        return pd.Series(groups).iloc[position].set_axis(index)
+    if shape == (len(used),):
+        return pd.Series(groups).iloc[place_among_used].set_axis(index)
+    raise TagLossError(
+        f"groups needs one value for each of the {len(source):,} rows given, or of the "
+        f"{len(used):,} rows used. Passing a column's name is simplest."
+    )
 
 
 def _codes(column: pd.Series) -> Array:
@@ -42,20 +64,3 @@ def _codes(column: pd.Series) -> Array:
     if len(first) < 2:
         raise TagLossError("groups has only one cluster. Clustering needs at least two.")
     return codes
-
-
-def _on_records(source: pd.DataFrame, position: Array, groups: Any) -> pd.Series:
-    index, (used, place) = source.index[position], np.unique(position, return_inverse=True)
-    if isinstance(groups, pd.Series) and not groups.index.equals(source.index):
-        if not (groups.index.is_unique and index.isin(groups.index).all()):
-            raise TagLossError(
-                "The index of groups does not match the data's. Pass a column's name."
-            )
-        return groups.loc[index]
-    if np.ndim(groups) != 1 or len(groups) not in (len(source), len(used)):
-        raise TagLossError(
-            f"groups needs one value for each of the {len(source):,} rows given, or of the "
-            f"{len(used):,} rows used. Passing a column's name is simplest."
-        )
-    picks = position if len(groups) == len(source) else place
-    return pd.Series(groups).iloc[picks].set_axis(index)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_bool_dtype
 
 from tagloss._arrays import Array
 from tagloss._checked_records import CheckedRecords
@@ -24,9 +25,29 @@ from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
 from tagloss._types import Column, ColumnName, Exog, Seed, Table
+from tagloss.records._left_out import without_left_out
 
 # Plain values, as a saved fit holds them.
 State = dict[str, Any]
+# The key in ``attrs``, and the column, by which a table says that it is simulated.
+_SIMULATED = "simulated"
+
+
+def says_simulated(table: pd.DataFrame) -> bool:
+    """Say whether a table is marked as simulated. Its column outlives a merge or a file."""
+    if table.attrs.get(_SIMULATED):
+        return True
+    column = table.get(_SIMULATED)
+    return isinstance(column, pd.Series) and is_bool_dtype(column) and bool(column.all())
+
+
+def marked_simulated(table: pd.DataFrame, *, column: bool = True) -> pd.DataFrame:
+    """Return simulated rows so marked, and without their source's account of rows left out."""
+    table = without_left_out(table)
+    table.attrs[_SIMULATED] = True
+    if column and _SIMULATED not in table:
+        table[_SIMULATED] = True
+    return table
 
 
 class WideTable(NamedTuple):

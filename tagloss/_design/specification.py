@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -58,14 +58,17 @@ class Specification:
     def formula(self) -> str:
         """The formulas as the user would write them."""
         sds = self.parameters.random.values()
-        return "; ".join(str(x) for name, x in self.parameters.formulas.items() if name not in sds)
+        formulas = self.parameters.formulas
+        return "; ".join(str(formula) for name, formula in formulas.items() if name not in sds)
 
     def covariates(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Leave out the column that does no more than name the groups of a random effect."""
-        used = {name for design in self.designs.values() for name in design.variables}
-        return {k: x for k, x in values.items() if k != self.parameters.group or k in used}
+        group = self.parameters.group
+        if any(group in design.variables for design in self.designs.values()):
+            return dict(values)
+        return {name: column for name, column in values.items() if name != group}
 
-    def group_codes(self, column: Any) -> Array:
+    def group_codes(self, column: Array | pd.Categorical) -> Array:
         """Return the place of each row's group among `levels`."""
         codes, distinct = pd.factorize(column)
         places = pd.Index(self.levels, dtype=object).get_indexer(np.asarray(distinct, dtype=object))
@@ -80,7 +83,8 @@ class Specification:
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Each formula's coefficients."""
-        result, start = {}, 0
+        result = {}
+        start = 0
         for name, design in self.designs.items():
             result[name] = slice(start, start + len(design.names))
             start += len(design.names)
@@ -89,10 +93,14 @@ class Specification:
     @cached_property
     def names(self) -> list[str]:
         """The coefficients' names."""
-        random, group = self.parameters.random, self.parameters.group
-        sds = {f"{sd}.Intercept": f"{name}.log_sd({group})" for name, sd in random.items()}
-        names = [f"{name}.{column}" for name, d in self.designs.items() for column in d.names]
-        return [*(sds.get(name, name) for name in names), *self.extra]
+        formula_of_sd = {sd: formula for formula, sd in self.parameters.random.items()}
+        names = []
+        for name, design in self.designs.items():
+            if name in formula_of_sd:
+                names.append(f"{formula_of_sd[name]}.log_sd({self.parameters.group})")
+            else:
+                names += [f"{name}.{column}" for column in design.names]
+        return [*names, *self.extra]
 
     @cached_property
     def to_scaled(self) -> Array:
@@ -121,28 +129,30 @@ class Specification:
 
     def uses_time(self, slot: Slot) -> bool:
         """Say whether a predictor changes with the time at liberty, as a reporting rate may."""
-        name = slot.source.formula
-        return bool(name and slot.source.meaning.timed and "time" in self.designs[name].variables)
+        source = slot.source
+        if source.formula is None or not source.meaning.timed:
+            return False
+        return "time" in self.designs[source.formula].variables
 
     @cached_property
     def switches(self) -> dict[str | None, list[Switch]]:
         """For each formula that has any: its comparisons of ``time`` with columns."""
-        found = {
-            name: [x for each in design.factors.values() for x in switches_of(each, self.namespace)]
-            for name, design in self.designs.items()
-        }
-        return {name: switches for name, switches in found.items() if switches}
+        found: dict[str | None, list[Switch]] = {}
+        for name, design in self.designs.items():
+            for factor in design.factors.values():
+                for switch in switches_of(factor, self.namespace):
+                    found.setdefault(name, []).append(switch)
+        return found
 
     def row_breaks(
         self, slots: Iterable[Slot], covariates: Mapping[str, Any], start: Array, stop: Array
     ) -> list[Array]:
         """Return the times in each row's span at which its columns make a predictor turn."""
-        return distinct_breaks(
-            times
-            for slot in slots
-            for switch in self.switches.get(slot.source.formula, ())
-            for times in switch.crossings(slot.values(covariates), start, stop)
-        )
+        crossings: list[Array] = []
+        for slot in slots:
+            for switch in self.switches.get(slot.source.formula, ()):
+                crossings += switch.crossings(slot.values(covariates), start, stop)
+        return distinct_breaks(crossings)
 
     @property
     def yearly(self) -> bool:
@@ -150,159 +160,201 @@ class Specification:
         return self.clock == "age" and self.timed
 
     def rule_for(self, layout: Layout, rows: Rows) -> Rule:
-        """Return the quadrature rule for rows that are all of the layout's kind."""
-        longest, applied = np.nanmax(rows.oldest, initial=0), layout.applied(rows)
+        """Return the quadrature rule for rows that are all of the layout's kind.
+
+        Its breaks are times since the animal's first tagging: one for all rows, or one for each.
+        """
+        longest = np.nanmax(rows.oldest, initial=0)
         ages = range(1, last_age(longest)) if self.yearly else self.rule.breaks
-        breaks: list[Any] = [age for age in ages if age < longest]
-        if applied is not None:
-            breaks = [when + age for when in applied for age in breaks]
-        for clock, when in enumerate([0.0] if applied is None else applied):
-            slots = [x for x in layout.slots if x.clock == clock and not self.uses_time(x)]
-            if self.timed and self.switches:
-                own = self.row_breaks(slots, rows.covariates, rows.entry - when, rows.time - when)
-                breaks += [when + age for age in own]
+        ages_reached = [age for age in ages if age < longest]
+        taggings = _taggings(layout, rows)
+        breaks: list[Any] = [tagging + age for tagging in taggings for age in ages_reached]
+        if self.timed and self.switches:
+            for clock, tagging in enumerate(taggings):
+                slots = [
+                    slot
+                    for slot in layout.slots
+                    if slot.clock == clock and not self.uses_time(slot)
+                ]
+                turns = self.row_breaks(
+                    slots, rows.covariates, rows.entry - tagging, rows.time - tagging
+                )
+                breaks += [tagging + age for age in turns]
         if rows.earliest is not None:
             breaks += self.row_breaks(layout.slots, rows.covariates, rows.earliest, rows.time)
         return replace(self.rule, breaks=tuple(breaks))
 
     def block(self, layout: Layout, rows: Rows, *, scaled: bool = True) -> Block:
         """Build the block of rows that are all of the layout's kind."""
-        kind, applied, rule = layout.kind, layout.applied(rows), self.rule_for(layout, rows)
-        clocks = sorted(set(kind.clocks)) or [0]
+        kind = layout.kind
+        rule = self.rule_for(layout, rows)
         if kind.exact and self.timed:
             # A last panel without width has its nodes at the moment of loss.
             rule = replace(rule, breaks=(*rule.breaks, math.inf))
-        values = [rows.covariates] * len(clocks)
-        if self.timed:
-            starts = [0.0] if applied is None else applied
-            ages = (self.node_times(rule, rows.entry, rows.time, x, kind.exact) for x in starts)
-            values = [{**rows.covariates, str(self.clock): self.clock_at(x)} for x in ages]
-        predictors = tuple(
-            self.predictor(
-                x,
-                self._at_recapture(rule, rows) if self.uses_time(x) else values[x.clock],
-                len(rows),
-            )
-            for x in layout.slots
-        )
-        numbers = None
+        clocks = sorted(set(kind.clocks)) or [0]
+        log_numbers = None
         if len(kind.combinations) > 1:
-            table = [[pool.get(tags, 1.0) for pool in rows.pools] for tags in kind.combinations]
-            numbers = np.log(table)[:, rows.pool]
-        group = rows.covariates.get(self.parameters.group or "")
-        parts: dict[str, Any] = {
-            "releases": layout.releases,
-            "predictors": predictors,
-            "effects": layout.effects,
-            "time": rows.time,
-            "entry": rows.entry,
-            "rule": rule,
-            "fresh": tuple(kind.fresh and clock == clocks[-1] for clock in clocks),
-            "applied": applied,
-            "log_numbers": numbers,
-            "earliest": rows.earliest,
-            "exact": kind.exact,
-            "group": None if group is None else self.group_codes(group),
-            "history": rows.history if rows.history is not None and rows.history[0] >= 0 else None,
-        }
-        block = Block(**parts)
+            numbers = [[pool.get(tags, 1.0) for pool in rows.pools] for tags in kind.combinations]
+            log_numbers = np.log(numbers)[:, rows.pool]
+        group = None
+        if self.parameters.group in rows.covariates:
+            group = self.group_codes(rows.covariates[self.parameters.group])
+        has_history = rows.history is not None and rows.history[0] >= 0
+        block = Block(
+            releases=layout.releases,
+            predictors=self._predictors(layout, rows, rule),
+            effects=layout.effects,
+            time=rows.time,
+            entry=rows.entry,
+            rule=rule,
+            fresh=tuple(kind.fresh and clock == clocks[-1] for clock in clocks),
+            applied=layout.applied(rows),
+            log_numbers=log_numbers,
+            earliest=rows.earliest,
+            exact=kind.exact,
+            group=group,
+            history=rows.history if has_history else None,
+        )
         return self.scale(block) if scaled else block
 
-    def _at_recapture(self, rule: Rule, rows: Rows) -> dict[str, Any]:
-        """Return the covariates, with the time of recapture or the nodes of its interval."""
+    def _predictors(self, layout: Layout, rows: Rows, rule: Rule) -> tuple[Predictor, ...]:
+        """Return the predictor of each of the layout's slots."""
+        values_by_clock = []
+        for tagging in _taggings(layout, rows):
+            values = dict(rows.covariates)
+            if self.timed:
+                ages = self.node_times(rule, rows.entry, rows.time, tagging, layout.kind.exact)
+                values[str(self.clock)] = self.clock_at(ages)
+            values_by_clock.append(values)
+        predictors = []
+        for slot in layout.slots:
+            if self.uses_time(slot):
+                values = {**rows.covariates, "time": self._recapture_times(rule, rows)}
+            else:
+                values = values_by_clock[slot.clock]
+            predictors.append(self.predictor(slot, values, len(rows)))
+        return tuple(predictors)
+
+    def _recapture_times(self, rule: Rule, rows: Rows) -> Array:
+        """Return each row's time of recapture, or the nodes of its interval."""
         if rows.earliest is not None:
-            return {**rows.covariates, "time": self.node_times(rule, rows.earliest, rows.time)}
-        end = self.fishery.duration if self.fishery else np.nan
-        return {**rows.covariates, "time": np.where(np.isnan(rows.time), end, rows.time)}
+            return self.node_times(rule, rows.earliest, rows.time)
+        end = np.nan if self.fishery is None else self.fishery.duration
+        return np.where(np.isnan(rows.time), end, rows.time)
 
     def node_times(
-        self, rule: Rule, start: Array, stop: Array, origin: Any = 0.0, exact: bool = False
+        self,
+        rule: Rule,
+        start: Array,
+        stop: Array,
+        origin: Array | float = 0.0,
+        exact: bool = False,
     ) -> Array:
-        """Return the time since `origin` at each node. With `exact`, the last node counts too."""
+        """Return the time since `origin` as (nodes, rows). With `exact`, the last node counts."""
         check_size(len(stop) * rule.size * len(self.names), "the hazard's integral")
         nodes, weights = rule.place(start, stop)
-        ages, used = nodes - origin, weights > 0
+        ages = nodes - origin
+        used = weights > 0
         used[-1] |= exact
-        # Unused panels get a time at which every term can be evaluated.
-        spare = ages.max(axis=0, where=used, initial=-1)
-        anywhere = spare.max() if used.any() else max(ages.max(), 1e-12)
-        return np.where(used, ages, np.where(spare < 0, anywhere, spare))
+        # A node without weight borrows a time at which every term can be evaluated: the latest
+        # of its row, or failing that of any row.
+        latest_in_row = ages.max(axis=0, where=used, initial=-1)
+        latest = latest_in_row.max() if used.any() else max(ages.max(), 1e-12)
+        return np.where(used, ages, np.where(latest_in_row < 0, latest, latest_in_row))
 
     def retention_block(self, kind: Kind, rows: Rows, *, reporting: bool = False) -> Block:
         """Build a block for prediction, one level more accurate than the fit needed."""
-        finer = replace(
-            self, rule=replace(self.rule, level=self.rule.level + (self.rule.level > 0))
-        )
+        # Level 0 is for yearly steps, which it integrates exactly.
+        level = self.rule.level + 1 if self.rule.level > 0 else 0
+        finer = replace(self, rule=replace(self.rule, level=level))
         return finer.block(Layout(self.parameters, kind, reporting=reporting, own=False), rows)
 
     def clock_at(self, times: Array) -> Array:
         """Return the clock's variable at some tag ages."""
-        return np.maximum(np.ceil(times), 1).astype(np.int64) if self.clock == "age" else times
+        if self.clock == "age":
+            return np.maximum(np.ceil(times), 1).astype(np.int64)
+        return times
 
     def predictor(self, slot: Slot, values: Mapping[str, Any], size: int) -> Predictor:
-        """Return a slot's unscaled predictor. The clock may have a value at each node."""
-        source, link = slot.source, LINKS[slot.source.link]
-        offset: Any = 0.0
+        """Return a slot's unscaled predictor for `size` rows.
+
+        Each of the `values` is (rows,), but the clock's may be (nodes, rows).
+        """
+        source = slot.source
         if isinstance(source.held, str):
-            held = values[source.held]
-            free = np.isnan(held)
-            if source.formula is None and free.any():
-                raise RecordError(
-                    f"{source.held!r} held {slot.parameter} for every animal in the fit, so there "
-                    "is no estimate for a blank. Fill it in."
-                )
-            check_held(slot.parameter, source.meaning, held[~free])
-            offset = np.where(free, 0.0, link.predictor(held))
-            if not free.any():
-                return Predictor(0, np.zeros((0, 1)), offset)
+            return self._partly_fixed(slot, values, values[source.held], size)
         if source.formula is None:
-            return Predictor(0, np.zeros((0, 1)), float(link.predictor(source.held)))
+            return _constant(float(LINKS[source.link].predictor(source.held)))
         design = self.designs[source.formula]
         values = slot.values(values)
-        if isinstance(source.held, str):
-            # Held rows borrow a free row's covariates, since their own levels may be unknown.
-            picks = np.where(free, np.arange(size), free.argmax())
-            borrowed = {k: v[..., picks] if v.shape[-1] == size else v for k, v in values.items()}
-            columns = [column * free for column in design.columns(borrowed)]
-            offset = offset + design.offset(borrowed) * free
-        else:
-            simple = not (
-                design.offsets or self.parameters.clock_of(source.formula) in design.variables
-            )
-            if simple and (
-                sparse := SparseDesign.of(design.columns(values), len(design.names), size)
-            ):
+        uses_clock = self.parameters.clock_of(source.formula) in design.variables
+        if not design.offsets and not uses_clock:
+            sparse = SparseDesign.of(design.columns(values), len(design.names), size)
+            if sparse:
                 return Predictor(self.slices[source.formula].start, sparse)
-            columns, offset = list(design.columns(values)), design.offset(values)
+        columns = list(design.columns(values))
+        return self._from_columns(source.formula, columns, design.offset(values), size)
+
+    def _partly_fixed(
+        self, slot: Slot, values: Mapping[str, Any], fixed: Array, size: int
+    ) -> Predictor:
+        """Return the predictor of a parameter that a column fixes, except where it is blank."""
+        source = slot.source
+        free = np.isnan(fixed)
+        if source.formula is None and free.any():
+            raise RecordError(
+                f"{source.held!r} held {slot.parameter} for every animal in the fit, so there "
+                "is no estimate for a blank. Fill it in."
+            )
+        check_held(slot.parameter, source.meaning, fixed[~free])
+        offset = np.where(free, 0.0, LINKS[source.link].predictor(fixed))
+        if source.formula is None or not free.any():
+            return _constant(offset)
+        # Fixed rows borrow a free row's covariates, since their own levels may be unknown.
+        picks = np.where(free, np.arange(size), free.argmax())
+        borrowed = {
+            name: column[..., picks] if column.shape[-1] == size else column
+            for name, column in slot.values(values).items()
+        }
+        design = self.designs[source.formula]
+        columns = [column * free for column in design.columns(borrowed)]
+        offset = offset + design.offset(borrowed) * free
+        return self._from_columns(source.formula, columns, offset, size)
+
+    def _from_columns(
+        self, formula: str, columns: list[Array], offset: Array, size: int
+    ) -> Predictor:
+        """Return a predictor, with the columns that change from node to node kept apart."""
+        design = self.designs[formula]
         for name, column in zip([*design.names, "offset"], [*columns, offset], strict=True):
             if not np.isfinite(column).all():
                 raise RecordError(
-                    f"{source.formula}.{name} is infinite or undefined in some rows. Correct the "
+                    f"{formula}.{name} is infinite or undefined in some rows. Correct the "
                     f"values of {listing(design.variables)}, or change the term."
                 )
-        running = design.uses(self.parameters.clock_of(source.formula))
-        steady = [c for c, runs in zip(columns, running, strict=True) if not runs]
-        varying = [c for c, runs in zip(columns, running, strict=True) if runs]
+        uses_clock = design.uses(self.parameters.clock_of(formula))
+        steady = [column for column, uses in zip(columns, uses_clock, strict=True) if not uses]
+        running = [column for column, uses in zip(columns, uses_clock, strict=True) if uses]
         if np.ndim(offset):
             offset = np.broadcast_to(offset, (*offset.shape[:-1], size))
-        nodes = [c.shape for c in (*varying, offset) if np.ndim(c) == 2]
-        if not nodes:
-            steady += varying
-        return Predictor(
-            self.slices[source.formula].start,
-            np.array(np.broadcast_arrays(*steady)) if steady else np.zeros((0, 1)),
-            offset,
-            np.reshape(varying, (len(varying), *nodes[0])) if nodes else None,
-        )
+        node_shapes = [each.shape for each in (*running, offset) if np.ndim(each) == 2]
+        varying = None
+        if node_shapes:
+            varying = np.reshape(running, (len(running), *node_shapes[0]))
+        else:
+            steady += running
+        matrix = np.array(np.broadcast_arrays(*steady)) if steady else np.zeros((0, 1))
+        return Predictor(self.slices[formula].start, matrix, offset, varying)
 
     @cached_property
     def orders(self) -> dict[int, Array]:
         """For each formula's first coefficient: its coefficients, those of the clock last."""
-        return {
-            self.slices[name].start: self.slices[name].start
-            + np.argsort(design.uses(self.parameters.clock_of(name)), kind="stable")
-            for name, design in self.designs.items()
-        }
+        result = {}
+        for name, design in self.designs.items():
+            start = self.slices[name].start
+            uses_clock = design.uses(self.parameters.clock_of(name))
+            result[start] = start + np.argsort(uses_clock, kind="stable")
+        return result
 
     def scale(self, block: Block) -> Block:
         """Express a block in the scaled coefficients."""
@@ -310,7 +362,8 @@ class Specification:
 
     def scaled(self, predictor: Predictor) -> Predictor:
         """Express a predictor in the scaled coefficients."""
-        steady, start = len(predictor.design), predictor.start
+        start = predictor.start
+        steady = len(predictor.design)
         if not steady and predictor.varying is None:
             return predictor
         order = self.orders[start]
@@ -326,10 +379,21 @@ class Specification:
     def linear(self, formula: str, values: Mapping[str, Any], size: int) -> Linear:
         """Return a formula's predictor at given values, over all the scaled coefficients."""
         design = self.designs[formula]
-        columns = [np.broadcast_to(c, size) for c in design.columns(values)]
+        columns = [np.broadcast_to(column, size) for column in design.columns(values)]
         with np.errstate(invalid="ignore"):
             matrix = np.array(columns).T @ self.transform[self.slices[formula]]
         return Linear(matrix, np.broadcast_to(design.offset(values), size))
+
+
+def _taggings(layout: Layout, rows: Rows) -> Sequence[Array | float]:
+    """Return, for each clock, when each row's tags on that clock were put on."""
+    applied = layout.applied(rows)
+    return [0.0] if applied is None else list(applied)
+
+
+def _constant(offset: Array | float) -> Predictor:
+    """Return a predictor without coefficients."""
+    return Predictor(0, np.zeros((0, 1)), offset)
 
 
 def last_age(longest: float) -> int:

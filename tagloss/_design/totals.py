@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tagloss import _units
 from tagloss._arrays import Array
 from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._columns import group_codes
@@ -15,6 +17,7 @@ from tagloss._design.layout import Layout, kinds_of
 from tagloss._design.specification import Specification
 from tagloss._formulas.factors import Factor
 from tagloss._labels import Combination, fullest_first
+from tagloss.records._left_out import left_out_notes
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,10 @@ class Totals:
     @property
     def noun(self) -> str:
         """What the counts of outcomes, and of what was left out, are of."""
-        followed = self.animals < self.observations and "history" not in self.names
-        return "observation" if followed else "animal"
+        seen_again = self.animals < self.observations
+        if seen_again and "history" not in self.names:
+            return "observation"
+        return "animal"
 
     @property
     def timeless(self) -> bool:
@@ -63,77 +68,115 @@ def take_totals(
     """Summarise some records, whose `distinct` rows hold `trials` animals."""
     rows = records.rows
     returned = ~np.isnan(rows.time)
-    states: dict[str, set[Any]] = {name: set() for name in spec.designs}
-    for kind, _ in kinds_of(distinct):
-        for slot in Layout(spec.parameters, kind).slots:
-            if slot.source.formula:
-                states[slot.source.formula].add(slot.states)
-    group, first = group_codes([records.released, records.recaptured, returned], len(rows))
-    tallies = zip(
-        records.text(records.released[first]),
-        np.where(returned[first], records.text(records.recaptured[first]), "not returned"),
-        np.bincount(group, records.count).astype(int).tolist(),
-        strict=True,
-    )
+    pools = [rows.pools[place] for place in pd.unique(rows.pool)]
     return Totals(
         observations=int(records.count.sum()),
         animals=records.animals,
         rows=len(pd.unique(records.position[returned])),
         left_out=records.left_out,
-        outcomes=sorted(tallies, key=lambda row: (row[0], -row[2], row[1])),
+        outcomes=_count_outcomes(records),
         names=records.names,
-        releases=fullest_first(tags for k in pd.unique(rows.pool) for tags in rows.pools[k]),
+        releases=fullest_first(tags for pool in pools for tags in pool),
         permanent=float(rows.permanent.mean()),
         first_entry=float(rows.youngest.min()),
         mean_time=float(np.average(rows.oldest[returned], weights=records.count[returned])),
         longest=float(rows.oldest[returned].max()),
         fingerprint=records.fingerprint(),
         grid=default_rows(spec, spec.covariates(distinct.covariates), trials),
-        states={name: [dict(state) for state in sorted(found)] for name, found in states.items()},
+        states=_tag_states(spec, distinct),
+        unit=unit_of_records(records),
+        left_out_notes=(*left_out_notes(records.source), *records.left_out_notes),
     )
 
 
-def grouping_factors(spec: Specification, formulas: Any, available: Any) -> list[Factor]:
-    """List the factors with levels, among some formulas, that use only available columns."""
-    return [
-        factor
-        for name in formulas
-        for factor in spec.designs[name].factors.values()
-        if factor.levels is not None and set(factor.variables) <= set(available)
-    ]
+def unit_of_records(records: CheckedRecords) -> str | None:
+    """Return the unit of the records' times, if their table holds the same times in days."""
+    timeless = records.names.get("time", "") is None
+    if timeless or _units.DAYS not in records.source:
+        return None
+    in_table = records.position >= 0
+    column = records.source[_units.DAYS].iloc[records.position[in_table]]
+    days = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return _units.unit_of(days, records.rows.time[in_table])
 
 
-def group_keys(spec: Specification, formulas: Any, values: dict[str, Any]) -> list[Any]:
+def _count_outcomes(records: CheckedRecords) -> list[tuple[str, str, int]]:
+    """List each release with its outcomes and their animals, the commonest outcome first."""
+    returned = ~np.isnan(records.rows.time)
+    group, first = group_codes([records.released, records.recaptured, returned], len(returned))
+    released = records.text(records.released[first])
+    recaptured = np.where(returned[first], records.text(records.recaptured[first]), "not returned")
+    animals = np.bincount(group, records.count).astype(int).tolist()
+    outcomes = zip(released, recaptured, animals, strict=True)
+    return sorted(outcomes, key=lambda row: (row[0], -row[2], row[1]))
+
+
+def _tag_states(spec: Specification, rows: Rows) -> dict[str, list[dict[str, Any]]]:
+    """List, for each formula, the values of ``tag``, ``double`` and ``alone`` that occur."""
+    found: dict[str, set[Any]] = {name: set() for name in spec.designs}
+    for kind, _ in kinds_of(rows):
+        for slot in Layout(spec.parameters, kind).slots:
+            if slot.source.formula:
+                found[slot.source.formula].add(slot.states)
+    return {name: [dict(state) for state in sorted(states)] for name, states in found.items()}
+
+
+def grouping_factors(
+    spec: Specification, formulas: Iterable[str], available: Collection[str]
+) -> list[Factor]:
+    """List the factors with levels, among some formulas, that use only `available` columns."""
+    factors = []
+    for name in formulas:
+        for factor in spec.designs[name].factors.values():
+            if factor.levels is not None and set(factor.variables) <= set(available):
+                factors.append(factor)
+    return factors
+
+
+def group_keys(spec: Specification, formulas: Iterable[str], values: dict[str, Any]) -> list[Any]:
     """Return the columns and level codes that define the groups of animals in some formulas."""
-    held = spec.parameters.held_columns
-    keys = [
-        column
-        for name, column in values.items()
-        if name in held or isinstance(column, pd.Categorical) or column.dtype == bool
-    ]
-    return keys + [f.level_codes(values) for f in grouping_factors(spec, formulas, values)]
-
-
-def _finite_mean(column: Array, animals: Array) -> float:
-    # The age of an event that never came is infinite.
-    finite = np.isfinite(column)
-    return np.average(column[finite], weights=animals[finite]) if finite.any() else column[0]
+    keys = []
+    for name, column in values.items():
+        has_levels = isinstance(column, pd.Categorical) or column.dtype == bool
+        if has_levels or name in spec.parameters.held_columns:
+            keys.append(column)
+    for factor in grouping_factors(spec, formulas, values):
+        keys.append(factor.level_codes(values))
+    return keys
 
 
 def default_rows(spec: Specification, values: dict[str, Any], animals: Array) -> pd.DataFrame:
-    """Return the `grid` of rows that hold the given numbers of animals."""
-    group, first = group_codes(group_keys(spec, spec.designs, values), len(animals))
+    """Return the `grid`, from the covariates of rows that hold the given numbers of animals."""
+    group, typical = group_codes(group_keys(spec, spec.designs, values), len(animals))
     factors = grouping_factors(spec, spec.designs, values)
     in_factors = [name for name in values if any(name in factor.variables for factor in factors)]
     numbers = [values[name] for name in in_factors if isinstance(values[name], np.ndarray)]
     if numbers:
         # The median animal stands for a level that covers many values, as in I(length > 100).
-        order = np.lexsort([*numbers, group])
-        totals = np.bincount(group, animals)
-        first = order[np.searchsorted(np.cumsum(animals[order]), np.cumsum(totals) - totals / 2)]
-    held = spec.parameters.held_columns
-    grid = pd.DataFrame(index=range(len(first)))
+        typical = _median_rows(group, numbers, animals)
+    grid = pd.DataFrame(index=range(len(typical)))
+    if not values:
+        return grid
     for name, column in values.items():
-        at_mean = column.dtype.kind in "iuf" and name not in in_factors and name not in held
-        grid[name] = _finite_mean(column, animals) if at_mean else column[first]
-    return grid.sort_values(list(grid.columns), ignore_index=True) if values else grid
+        defines_group = name in in_factors or name in spec.parameters.held_columns
+        if column.dtype.kind in "iuf" and not defines_group:
+            grid[name] = _finite_mean(column, animals)
+        else:
+            grid[name] = column[typical]
+    return grid.sort_values(list(grid.columns), ignore_index=True)
+
+
+def _median_rows(group: Array, numbers: list[Array], animals: Array) -> Array:
+    """Return the row of each group's middle animal, when they are sorted by some `numbers`."""
+    order = np.lexsort([*numbers, group])
+    sizes = np.bincount(group, animals)
+    middles = np.cumsum(sizes) - sizes / 2
+    return order[np.searchsorted(np.cumsum(animals[order]), middles)]
+
+
+def _finite_mean(column: Array, animals: Array) -> float:
+    # The age of an event that never came is infinite.
+    finite = np.isfinite(column)
+    if not finite.any():
+        return column[0]
+    return np.average(column[finite], weights=animals[finite])

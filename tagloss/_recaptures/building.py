@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from tagloss._arrays import Array, check_size
 from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._columns import group_codes
 from tagloss._design.domain import domain_of
 from tagloss._design.fishery import Fishery
-from tagloss._design.layout import Layout, kinds_of
+from tagloss._design.layout import Layout, Slot, kinds_of
 from tagloss._design.parameters import Parameters
 from tagloss._design.scaling import find_scaling
 from tagloss._design.specification import Specification
@@ -21,17 +23,22 @@ from tagloss._design.starts import rough_rates, starting_points, steep_points
 from tagloss._design.training import Group, time_breaks, train_designs
 from tagloss._errors import FormulaError
 from tagloss._formulas.factors import ColumnType
+from tagloss._inference.objective import Domain
 from tagloss._inference.quantities import Linear
+from tagloss._limits import MAX_GROUPS
 from tagloss._numerics.links import LINKS
 from tagloss._numerics.optimizer import inside_cone
 from tagloss._numerics.quadrature import Rule
 from tagloss._recaptures.cells import CellLikelihood, Placement
 from tagloss._recaptures.fishery import mortality_block, with_time_scale
-from tagloss._recaptures.groups import read_groups
 from tagloss._recaptures.pasts import Pasts
 from tagloss._recaptures.random_effects import Grouping, RandomEffects
 from tagloss._recaptures.resightings import Resightings
 from tagloss._retention.blocks import Block
+
+# Small groups need more nodes than large ones, whose likelihood is nearly normal.
+_LARGE_GROUP = 100
+_MANY_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -59,16 +66,17 @@ class Cells:
         return self.likelihood.domain.starts
 
 
-def log_sds(spec: Specification) -> Linear:
-    """Return the log standard deviation of each random effect."""
-    names = list(spec.parameters.random.values())
-    matrix, offset = np.zeros((len(names), len(spec.names))), np.zeros(len(names))
-    for k, name in enumerate(names):
-        if name in spec.slices:
-            matrix[k] = spec.transform[spec.slices[name].start]
-        else:
-            offset[k] = LINKS["log"].predictor(spec.parameters.fixed[name])
-    return Linear(matrix, offset)
+class _Distinct(NamedTuple):
+    """The distinct `rows`, sorted by kind, and each record's `row` among them.
+
+    `kinds` has each kind's layout and its slice of the rows. `pasts` is for a dependence that
+    remembers an animal's earlier sightings.
+    """
+
+    rows: Rows
+    row: Array
+    kinds: list[Group]
+    pasts: Pasts | None
 
 
 def build(
@@ -81,151 +89,43 @@ def build(
     fishery: Fishery | None = None,
 ) -> Cells:
     """Learn the designs, the scaling and the starts from the records."""
-    levels, nodes = read_groups(parameters, records)
-    pasts = _pasts(parameters, records)
-    rows, row, groups = _distinct_rows(parameters, pasts.marked() if pasts else records)
-    animals = np.bincount(row, records.count, len(rows))
+    levels, effect_nodes = _random_groups(parameters, records)
+    distinct = _distinct_rows(parameters, records)
+    rows = distinct.rows
     duration = None
     if fishery is not None:
         fishery = with_time_scale(fishery, parameters, records)
         duration = fishery.duration
-    designs = train_designs(parameters, groups, rows, animals, namespace, types, duration)
-    points = {*breaks, *(b for curve in parameters.curves.values() for b in curve.breaks)}
-    points |= time_breaks(designs, namespace)
-    level = int(parameters.clock != "age" or parameters.dependence.traits.changes_when_alone)
-    rule = Rule(level, tuple(sorted(points)))
+    animals = np.bincount(distinct.row, records.count, len(rows))
+    designs = train_designs(parameters, distinct.kinds, rows, animals, namespace, types, duration)
+    rule = _first_rule(parameters, {*breaks, *time_breaks(designs, namespace)})
     spec = Specification(
-        parameters, designs, dict(namespace), np.eye(0), rule, fishery, levels, nodes
+        parameters, designs, dict(namespace), np.eye(0), rule, fishery, levels, effect_nodes
     )
     check_size(len(rows) * len(spec.names), "its design")
-    blocks = [_block(spec, layout, rows.take(span)) for layout, span in groups]
+
+    blocks = _unscaled_blocks(spec, distinct)
     rough = rough_rates(records, list(parameters.curves))
     scaling = find_scaling(spec, blocks, rough[None].rate)
     spec = replace(spec, transform=scaling.transform)
     starts = starting_points(spec, scaling, rough)
-    return _join(spec, records, rows, row, groups, list(map(spec.scale, blocks)), starts, pasts)
+    return _join(spec, records, distinct, blocks, starts)
 
 
 def rebuild(spec: Specification, records: CheckedRecords, starts: list[Array]) -> Cells:
     """Put records under a specification that has already been learnt."""
-    pasts = _pasts(spec.parameters, records)
-    rows, row, groups = _distinct_rows(spec.parameters, pasts.marked() if pasts else records)
-    blocks = [spec.scale(_block(spec, layout, rows.take(span))) for layout, span in groups]
-    return _join(spec, records, rows, row, groups, blocks, starts, pasts)
-
-
-def _block(spec: Specification, layout: Layout, rows: Rows) -> Block:
-    block = spec.block(layout, rows, scaled=False)
-    if spec.fishery is None:
-        return block
-    return mortality_block(spec, spec.fishery, layout, rows, block)
-
-
-def _pasts(parameters: Parameters, records: CheckedRecords) -> Pasts | None:
-    if not parameters.dependence.traits.remembers:
-        return None
-    if not (records.rows.entry.any() or records.animals < records.count.sum()):
-        return None
-    if parameters.random:
-        raise FormulaError(
-            "A random effect and frailty cannot be combined where animals are seen again. Make "
-            f"{parameters.group} an ordinary term, or use each animal's first recapture only."
-        )
-    pasts = Pasts(records, _frailty_columns(parameters))
-    return pasts if len(pasts) else None
-
-
-def _frailty_columns(parameters: Parameters) -> list[str]:
-    source = parameters.sources["frailty", None]
-    held = [source.held] * isinstance(source.held, str)
-    return [
-        *(parameters.formulas[source.formula].variables if source.formula else ()),
-        *map(str, held),
-    ]
-
-
-def _distinct_rows(
-    parameters: Parameters, records: CheckedRecords
-) -> tuple[Rows, Array, list[Group]]:
-    """Merge like rows, and sort them by kind."""
-    rows, row = records.rows, np.arange(len(records.rows))
-    if _has_repeats(rows):
-        row, first = group_codes(rows.columns(), len(rows))
-        rows = rows.take(first)
-    kinds = list(kinds_of(rows))
-    if len(kinds) > 1:
-        order = np.concatenate([places for _, places in kinds])
-        new_place = np.empty_like(order)
-        new_place[order] = np.arange(len(order))
-        rows, row = rows.take(order), new_place[row]
-    groups, start = [], 0
-    for kind, places in kinds:
-        groups.append((Layout(parameters, kind), slice(start, start + len(places))))
-        start += len(places)
-    return rows, row, groups
-
-
-def _has_repeats(rows: Rows) -> bool:
-    """Judge from a few thousand rows whether merging is worth its cost."""
-    if len(rows) <= 8192:
-        return True
-    picks = np.unique(np.random.default_rng(0).integers(len(rows), size=4096))
-    return len(group_codes(rows.take(picks).columns(), len(picks))[1]) < 0.995 * len(picks)
-
-
-def _join(
-    spec: Specification,
-    records: CheckedRecords,
-    rows: Rows,
-    row: Array,
-    groups: list[Group],
-    blocks: list[Block],
-    starts: list[Array],
-    pasts: Pasts | None,
-) -> Cells:
-    check_size(max(len(block.cells) for block in blocks) * len(rows), "its outcomes")
-    placement = Placement(_cell_of(records, row, blocks), row, records.count, records.animal)
-    constraints = _non_negative_hazards(spec, rows, groups)
-    if constraints is not None:
-        starts = [inside_cone(start, constraints) for start in starts]
-    domain = domain_of(spec, starts, constraints, float(records.lost @ records.count))
-    if domain.rugged and domain.thin:
-        domain = replace(domain, remote=steep_points(blocks, records, domain.neutral))
-    parts = blocks, placement, domain
-    if spec.levels:
-        sds = log_sds(spec)
-        grouping = Grouping(len(spec.levels), spec.effect_nodes, sds.matrix, sds.offset)
-        return Cells(spec, records, rows, RandomEffects(*parts, grouping))
-    if pasts:
-        return Cells(spec, records, rows, Resightings(*parts, pasts.histories(spec)))
-    return Cells(spec, records, rows, CellLikelihood(*parts))
-
-
-def _cell_of(records: CheckedRecords, row: Array, blocks: list[Block]) -> Array:
-    block_of = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])[row]
-    size = len(records.labels)
-    keys = (block_of * size + records.released) * size + records.recaptured
-    stayed = None if records.kept is None else records.stayed()
-    codes, first = group_codes([keys, *(() if stayed is None else stayed)], len(row))
-    places = []
-    for one in first:
-        block = blocks[block_of[one]]
-        if stayed is None:
-            pair = records.labels[records.released[one]], records.labels[records.recaptured[one]]
-            places.append(block.cells.index(pair))
-        else:
-            (release,) = block.releases
-            left = tuple(x for x, on in zip(release.members, stayed[:, one], strict=False) if on)
-            places.append([left in cell.ways for cell in release.cells].index(True))
-    return np.array(places)[codes]
+    distinct = _distinct_rows(spec.parameters, records)
+    return _join(spec, records, distinct, _unscaled_blocks(spec, distinct), starts)
 
 
 def check_possible(cells: Cells) -> None:
     """Refuse records that the model gives no chance at all."""
-    records, sources = cells.records, cells.spec.parameters.sources
+    records = cells.records
+    parameters = cells.spec.parameters
     lost = (records.released != records.recaptured) & ~np.isnan(records.rows.time)
     at_tagging = lost & (records.rows.time == 0)
-    if not at_tagging.any() and all(source.held is None for source in sources.values()):
+    nothing_fixed = all(source.held is None for source in parameters.sources.values())
+    if nothing_fixed and not at_tagging.any():
         return
     logs = cells.likelihood.by_record(cells.starts[0]).value
     impossible = (lost & (logs < -225)) | (logs < -1e20)
@@ -238,45 +138,241 @@ def check_possible(cells: Cells) -> None:
     records.check(
         impossible,
         "recaptured",
-        f"an outcome that fixed={cells.spec.parameters.fixed} rules out",
+        f"an outcome that fixed={parameters.fixed} rules out",
         "Free the parameter, or correct those rows.",
     )
 
 
-def _non_negative_hazards(spec: Specification, rows: Rows, groups: list[Group]) -> Array | None:
-    """Return each additive hazard's design, at both ends of each panel and at its nodes."""
+def log_sds(spec: Specification) -> Linear:
+    """Return the log standard deviation of each random effect."""
+    names = list(spec.parameters.random.values())
+    matrix = np.zeros((len(names), len(spec.names)))
+    offset = np.zeros(len(names))
+    for place, name in enumerate(names):
+        if name in spec.slices:
+            matrix[place] = spec.transform[spec.slices[name].start]
+        else:
+            offset[place] = LINKS["log"].predictor(spec.parameters.fixed[name])
+    return Linear(matrix, offset)
+
+
+def _random_groups(parameters: Parameters, records: CheckedRecords) -> tuple[tuple[Any, ...], int]:
+    """Return the groups of any random effect, and the quadrature nodes with which to start."""
+    name = parameters.group
+    if name is None:
+        return (), 0
+    codes, levels = pd.factorize(records.rows.covariates[name], sort=True)
+    if records.animal is None:
+        animals = np.bincount(codes, records.count)
+    else:
+        _, first = group_codes([codes, records.animal], len(codes))
+        animals = np.bincount(codes[first], records.count[first])
+    if len(levels) < 2:
+        raise FormulaError(
+            f"(1 | {name}) has only one group in the usable rows, so nothing shows how groups "
+            "differ. Drop the term."
+        )
+    if animals.max() < 2:
+        raise FormulaError(
+            f"(1 | {name}) has as many groups as animals, which cannot be fitted: a random effect "
+            "is for groups such as taggers. For animals that differ, add 'frailty ~ 1', which "
+            "allows for the frail ones being seen less often."
+        )
+    if len(levels) > MAX_GROUPS:
+        raise FormulaError(
+            f"(1 | {name}) has {len(levels):,} groups, and the limit is {MAX_GROUPS:,}. Use a "
+            'coarser grouping, or cov_type="cluster".'
+        )
+    large = np.median(animals) > _LARGE_GROUP and len(codes) > _MANY_ROWS
+    nodes = 9 if large else 15
+    return tuple(np.asarray(levels, dtype=object).tolist()), nodes
+
+
+def _first_rule(parameters: Parameters, breaks: set[float]) -> Rule:
+    """Return the coarsest quadrature over tag age, with the curves' breaks added to `breaks`."""
+    curve_breaks = {age for curve in parameters.curves.values() for age in curve.breaks}
+    # Level 0 is exact for a hazard that is constant within each year.
+    yearly_steps = parameters.clock == "age" and not parameters.dependence.traits.changes_when_alone
+    return Rule(0 if yearly_steps else 1, tuple(sorted(breaks | curve_breaks)))
+
+
+def _distinct_rows(parameters: Parameters, records: CheckedRecords) -> _Distinct:
+    """Merge like rows, and sort them by kind."""
+    pasts = _pasts(parameters, records)
+    rows = records.rows if pasts is None else pasts.marked().rows
+    row = np.arange(len(rows))
+    if _has_repeats(rows):
+        row, first = group_codes(rows.columns(), len(rows))
+        rows = rows.take(first)
+    found = list(kinds_of(rows))
+    if len(found) > 1:
+        order = np.concatenate([places for _, places in found])
+        new_place = np.empty_like(order)
+        new_place[order] = np.arange(len(order))
+        rows = rows.take(order)
+        row = new_place[row]
+    kinds = []
+    start = 0
+    for kind, places in found:
+        kinds.append((Layout(parameters, kind), slice(start, start + len(places))))
+        start += len(places)
+    return _Distinct(rows, row, kinds, pasts)
+
+
+def _has_repeats(rows: Rows) -> bool:
+    """Judge from a few thousand rows whether merging is worth its cost."""
+    if len(rows) <= 8192:
+        return True
+    picks = np.unique(np.random.default_rng(0).integers(len(rows), size=4096))
+    return len(group_codes(rows.take(picks).columns(), len(picks))[1]) < 0.995 * len(picks)
+
+
+def _pasts(parameters: Parameters, records: CheckedRecords) -> Pasts | None:
+    """Return what came before each record, if the dependence needs it and any animal has a past."""
+    dependence = parameters.dependence
+    if not dependence.traits.remembers:
+        return None
+    seen_again = records.rows.entry.any() or records.animals < records.count.sum()
+    if not seen_again:
+        return None
+    if parameters.random:
+        raise FormulaError(
+            f"A random effect and {dependence.name} cannot be combined where animals are seen "
+            f"again. Make {parameters.group} an ordinary term, or use each animal's first "
+            "recapture only."
+        )
+    columns: list[str] = []
+    for name in dependence.parameters:
+        source = parameters.sources[name, None]
+        if source.formula is not None:
+            columns += parameters.formulas[source.formula].variables
+        if isinstance(source.held, str):
+            columns.append(source.held)
+    pasts = Pasts(records, columns)
+    return pasts if len(pasts) else None
+
+
+def _unscaled_blocks(spec: Specification, distinct: _Distinct) -> list[Block]:
+    blocks = []
+    for layout, span in distinct.kinds:
+        rows = distinct.rows.take(span)
+        block = spec.block(layout, rows, scaled=False)
+        if spec.fishery is not None:
+            block = mortality_block(spec, spec.fishery, layout, rows, block)
+        blocks.append(block)
+    return blocks
+
+
+def _join(
+    spec: Specification,
+    records: CheckedRecords,
+    distinct: _Distinct,
+    blocks: list[Block],
+    starts: list[Array],
+) -> Cells:
+    """Scale the blocks in their list, and make of them the likelihood that the model needs."""
+    # One at a time, so that a large study is never held twice.
+    for place, block in enumerate(blocks):
+        blocks[place] = spec.scale(block)
+    check_size(max(len(block.cells) for block in blocks) * len(distinct.rows), "its outcomes")
+    cell = _cell_of_each_record(records, distinct.row, blocks)
+    placement = Placement(cell, distinct.row, records.count, records.animal)
+    domain = _domain(spec, records, distinct, blocks, starts)
+    likelihood: CellLikelihood
+    if spec.levels:
+        sds = log_sds(spec)
+        grouping = Grouping(len(spec.levels), spec.effect_nodes, sds.matrix, sds.offset)
+        likelihood = RandomEffects(blocks, placement, domain, grouping)
+    elif distinct.pasts is not None:
+        likelihood = Resightings(blocks, placement, domain, distinct.pasts.histories(spec))
+    else:
+        likelihood = CellLikelihood(blocks, placement, domain)
+    return Cells(spec, records, distinct.rows, likelihood)
+
+
+def _cell_of_each_record(records: CheckedRecords, row: Array, blocks: list[Block]) -> Array:
+    """Return the place of each record's outcome among the cells of its block."""
+    block_of_record = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])[row]
+    n_labels = len(records.labels)
+    keys = [(block_of_record * n_labels + records.released) * n_labels + records.recaptured]
+    # After retagging, like tags differ in age, so it matters which of them stayed.
+    stayed = None
+    if records.kept is not None:
+        stayed = records.stayed()
+        keys += list(stayed)
+    codes, first = group_codes(keys, len(row))
+    places = []
+    for record in first:
+        block = blocks[block_of_record[record]]
+        if stayed is None:
+            released = records.labels[records.released[record]]
+            recaptured = records.labels[records.recaptured[record]]
+            places.append(block.cells.index((released, recaptured)))
+        else:
+            (release,) = block.releases
+            left = tuple(itertools.compress(release.members, stayed[:, record]))
+            places.append([left in cell.ways for cell in release.cells].index(True))
+    return np.array(places)[codes]
+
+
+def _domain(
+    spec: Specification,
+    records: CheckedRecords,
+    distinct: _Distinct,
+    blocks: list[Block],
+    starts: list[Array],
+) -> Domain:
+    constraints = _non_negative_hazards(spec, distinct)
+    if constraints is not None:
+        starts = [inside_cone(start, constraints) for start in starts]
+    domain = domain_of(spec, starts, constraints, float(records.lost @ records.count))
+    if domain.rugged and domain.thin:
+        return replace(domain, remote=steep_points(blocks, records, domain.neutral))
+    return domain
+
+
+def _non_negative_hazards(spec: Specification, distinct: _Distinct) -> Array | None:
+    """Return unit rows whose products with the point must not be negative, if there are any."""
     matrices = []
-    for layout, span in groups:
+    for layout, span in distinct.kinds:
         for slot in layout.slots:
-            name, held = slot.source.formula, slot.source.held
-            if name is None or slot.source.link != "additive":
-                continue
-            if spec.designs[name].offsets:
-                raise FormulaError(
-                    f"An additive hazard cannot be kept above 0 with the offset in {name}. Use "
-                    'link="log", or give the variable a coefficient.'
-                )
-            part = rows.take(span)
-            part = part.take(np.isnan(part.covariates[held])) if isinstance(held, str) else part
-            if not len(part):
-                continue
-            values = slot.values(part.covariates)
-            times = [part.time]
-            applied = part.applied
-            if applied is not None:
-                applied = applied[layout.kind.clocks.index(slot.clock)]
-            if "time" in spec.designs[name].variables:
-                check_size(len(part) * spec.rule.size * len(spec.names), "its limits")
-                rule = spec.rule_for(layout, part)
-                times += [part.entry, *rule.place(part.entry, part.time)[0]]
-                # A hazard may be least just before a break, or just after it.
-                sides = (point * (1 + x) for point in rule.breaks for x in (-1e-11, 1e-11))
-                times += [np.clip(point, part.entry, part.time) for point in sides]
-            ages = times if applied is None else [t - applied for t in times]
-            matrices += [spec.linear(name, {**values, "time": t}, len(part)).matrix for t in ages]
+            formula = slot.source.formula
+            if formula is not None and slot.source.link == "additive":
+                matrices += _hazard_designs(spec, formula, layout, slot, distinct.rows.take(span))
     if not matrices:
         return None
     matrix = np.vstack(matrices)
     lengths = np.linalg.norm(matrix, axis=1)
     usable = np.isfinite(lengths) & (lengths > 0)
     return matrix[usable] / lengths[usable, None]
+
+
+def _hazard_designs(
+    spec: Specification, formula: str, layout: Layout, slot: Slot, rows: Rows
+) -> list[Array]:
+    """Return an additive hazard's design, at both ends of each panel and at its nodes."""
+    design = spec.designs[formula]
+    if design.offsets:
+        raise FormulaError(
+            f"An additive hazard cannot be kept above 0 with the offset in {formula}. Use "
+            'link="log", or give the variable a coefficient.'
+        )
+    if isinstance(slot.source.held, str):
+        rows = rows.take(np.isnan(rows.covariates[slot.source.held]))
+    if not len(rows):
+        return []
+    times = [rows.time]
+    if "time" in design.variables:
+        check_size(len(rows) * spec.rule.size * len(spec.names), "its limits")
+        rule = spec.rule_for(layout, rows)
+        nodes, _ = rule.place(rows.entry, rows.time)
+        times += [rows.entry, *nodes]
+        # A hazard may be least just before a break, or just after it.
+        for time in rule.breaks:
+            for beside in (time * (1 - 1e-11), time * (1 + 1e-11)):
+                times.append(np.clip(beside, rows.entry, rows.time))
+    if rows.applied is not None:
+        tagging = rows.applied[layout.kind.clocks.index(slot.clock)]
+        times = [time - tagging for time in times]
+    values = slot.values(rows.covariates)
+    return [spec.linear(formula, {**values, "time": age}, len(rows)).matrix for age in times]

@@ -18,15 +18,17 @@ from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import IMPOSSIBLE, ZERO, Jet, StandIns
 from tagloss._numerics.predictors import Variables
 from tagloss._retention.blocks import Block
+from tagloss._retention.outcomes import Past
 
 # Rows evaluated at once, so that the intermediate arrays stay in the processor's cache.
 _CACHED_ROWS = 8192
 # A log chance this far below 0 costs a sum its last digits.
 _VAST = 1e6
+# The most numbers that a bootstrap may store, to add up its replicates' scores quickly.
 _MOST_SCORES = 2_000_000
-Cells = TypeVar("Cells", bound="CellLikelihood")
+_Self = TypeVar("_Self", bound="CellLikelihood")
 # Gives a block's linear predictors, and the past of its rows.
-Inputs = Callable[[Block, Variables], tuple[list[Jet], Any]]
+Inputs = Callable[[Block, Variables], tuple[list[Jet], Past | None]]
 
 
 @dataclass(frozen=True)
@@ -49,29 +51,35 @@ class Piece(NamedTuple):
 class CellLikelihood(Objective):
     """Blocks of distinct rows, with the animals seen in each cell of each row.
 
-    `counts` has a column for each row, block after block, and `trials` their sums. A block with
-    fewer cells than the largest leaves the rest at 0. Resampling and planning change `counts` and
-    nothing else. The terms are the records.
+    `counts` is (cells, rows), with the rows block after block, and `trials` is its sum for each
+    row. A block with fewer cells than the largest leaves the rest at 0. Resampling and planning
+    change `counts` and nothing else. The terms are the records.
     """
 
     def __init__(self, blocks: Sequence[Block], placement: Placement, domain: Domain) -> None:
-        self.placement, self.domain = placement, domain
-        self.weights, self.units = placement.count, placement.animal
+        self.placement = placement
+        self.domain = domain
+        self.weights = placement.count
+        self.units = placement.animal
         self._set_blocks(blocks)
         self._set_counts(self.tally(placement.count))
 
     def _set_blocks(self, blocks: Sequence[Block]) -> None:
-        self.blocks, self.rows = list(blocks), sum(map(len, blocks))
+        self.blocks = list(blocks)
+        self.rows = sum(map(len, blocks))
         self.work = sum(len(block) * max(block.nodes, 1) for block in blocks)
         self._pieces = self._split(1)
 
     def _set_counts(self, counts: Array) -> None:
-        self.counts, self.trials = counts, counts.sum(axis=0)
+        self.counts = counts
+        self.trials = counts.sum(axis=0)
 
     def _split(self, layers: int) -> list[Piece]:
+        """Cut the blocks into pieces that fit the cache, if each row has so many `layers`."""
         pieces = []
         for block, rows in self.spans():
-            step = max(4 * _CACHED_ROWS // max(max(block.nodes, 1) * layers, 4), 16)
+            values_a_row = max(block.nodes, 1) * layers
+            step = max(4 * _CACHED_ROWS // max(values_a_row, 4), 16)
             for start in range(0, len(block), step):
                 stop = min(start + step, len(block))
                 part = block if len(block) <= step else block.take(slice(start, stop))
@@ -95,7 +103,7 @@ class CellLikelihood(Objective):
         places = self.placement.cell * self.rows + self.placement.row
         return np.bincount(places, count, math.prod(shape)).reshape(shape)
 
-    def with_counts(self: Cells, counts: Array) -> Cells:
+    def with_counts(self: _Self, counts: Array) -> _Self:
         """Return the likelihood of other counts on the same rows."""
         other = copy.copy(self)
         other._set_counts(counts)
@@ -109,21 +117,32 @@ class CellLikelihood(Objective):
         """Return the likelihood of about `most` evenly spread rows, from every block."""
         if self.rows <= most:
             return self
-        stride = -(-self.rows // most)
-        kept = [(block, rows, np.arange(0, len(block), stride)) for block, rows in self.spans()]
-        other = self.with_counts(np.hstack([self.counts[:, r.start + x] for _, r, x in kept]))
-        other._set_blocks([block.take(picks) for block, _, picks in kept])
+        stride = math.ceil(self.rows / most)
+        blocks = []
+        counts = []
+        for block, rows in self.spans():
+            picks = np.arange(0, len(block), stride)
+            blocks.append(block.take(picks))
+            counts.append(self.counts[:, rows.start + picks])
+        other = self.with_counts(np.hstack(counts))
+        other._set_blocks(blocks)
         return other
 
-    def _summed(self, block: Block, rows: slice, values: list[Jet], past: Any = None) -> Jet:
-        """Return each row's part of the log-likelihood."""
-        stand_ins, counts = StandIns(), self.counts[:, rows]
+    def _summed(
+        self, block: Block, rows: slice, values: list[Jet], past: Past | None = None
+    ) -> Jet:
+        """Return each row's part of the log-likelihood, from the block's linear predictors."""
+        stand_ins = StandIns()
+        counts = self.counts[:, rows]
         cells, total = block.log_weights(values, stand_ins, past)
         if np.min(total.value) < -_VAST:
             # The two sums below would cancel, and leave only their rounding.
-            cells, total = [cell - total for cell in cells], ZERO
+            cells = [cell - total for cell in cells]
+            total = ZERO
         terms = ZERO if total is ZERO else total * -self.trials[rows]
-        for cell in np.flatnonzero(counts.any(axis=1)).tolist() or [0]:
+        seen = np.flatnonzero(counts.any(axis=1)).tolist()
+        # Without animals, one cell times 0 still gives the result its shape.
+        for cell in seen or [0]:
             terms += cells[cell] * counts[cell]
         return stand_ins.resolve(terms)
 
@@ -133,9 +152,8 @@ class CellLikelihood(Objective):
         with np.errstate(all="ignore"):
             for block, rows in self._pieces:
                 variables = Variables(order)
-                variables.add_total(
-                    self._summed(block, rows, block.evaluate(point, variables)), result
-                )
+                values = block.evaluate(point, variables)
+                variables.add_total(self._summed(block, rows, values), result)
         return result._replace(value=float(result.value))
 
     def evaluate_many(self, points: Array, order: int = 2) -> Evaluation:
@@ -150,9 +168,8 @@ class CellLikelihood(Objective):
                 for block, rows in self._pieces:
                     variables = Variables(order)
                     values = block.layered.evaluate(points[some].T[..., None], variables)
-                    variables.add_total(
-                        self._summed(block.layered, rows, values), result.take(some)
-                    )
+                    terms = self._summed(block.layered, rows, values)
+                    variables.add_total(terms, result.take(some))
         return result
 
     def evaluate_expected(self, point: Array) -> Evaluation:
@@ -161,7 +178,7 @@ class CellLikelihood(Objective):
         return self.evaluate(point, 1)._replace(hessian=expected.evaluate(point).hessian)
 
     def _inputs(self, point: Array, order: int, rng: np.random.Generator | None) -> Inputs:
-        """Say what the cells' probabilities are given; with `rng`, for new groups."""
+        """Return what gives a block its inputs. With `rng`, any random effects are drawn anew."""
         return lambda block, variables: (block.evaluate(point, variables), None)
 
     def _cells(
@@ -172,9 +189,11 @@ class CellLikelihood(Objective):
         for block, rows in self._pieces:
             variables = Variables(order)
             with np.errstate(all="ignore"):
-                logs = block.log_probabilities(*inputs(block, variables))
-                found = [variables.by_row(x, len(point), order) for x in logs]
-            yield from ((cell, rows, each) for cell, each in enumerate(found))
+                values, past = inputs(block, variables)
+                logs = block.log_probabilities(values, past)
+                found = [variables.by_row(log, len(point), order) for log in logs]
+            for cell, evaluation in enumerate(found):
+                yield cell, rows, evaluation
 
     def log_probabilities(self, point: Array, rng: np.random.Generator | None = None) -> Array:
         """Return each cell's log probability (or log density), shaped like `counts`."""
@@ -191,12 +210,14 @@ class CellLikelihood(Objective):
 
     def by_record(self, point: Array, order: int = 0) -> Evaluation:
         """Return the log probability of each record's outcome, for one animal."""
-        cell, row = self.placement.cell, self.placement.row
+        cell = self.placement.cell
+        row = self.placement.row
         result = Evaluation.zeros((len(row), len(point)), order)
-        ranked = np.argsort(row, kind="stable")
-        ordered = row[ranked]
+        records_by_row = np.argsort(row, kind="stable")
+        sorted_rows = row[records_by_row]
         for this_cell, rows, found in self._cells(point, order):
-            inside = ranked[slice(*np.searchsorted(ordered, [rows.start, rows.stop]))]
+            first, last = np.searchsorted(sorted_rows, [rows.start, rows.stop])
+            inside = records_by_row[first:last]
             inside = inside[cell[inside] == this_cell]
             for whole, part in zip(result, found, strict=True):
                 whole[inside] = part[row[inside] - rows.start]
@@ -213,7 +234,8 @@ class CellLikelihood(Objective):
 
     def certainties(self, point: Array) -> int:
         """Count the rows whose animals all had an outcome of probability 1."""
-        return int((np.abs(self.log_probabilities(point))[self.counts > 0] < 1e-7).sum())
+        logs_of_seen = self.log_probabilities(point)[self.counts > 0]
+        return int((np.abs(logs_of_seen) < 1e-7).sum())
 
     def simulator(self, point: Array) -> Callable[[np.random.Generator], Objective]:
         """Return a function that draws each row's outcomes, given what came before it."""
@@ -245,10 +267,11 @@ def _total_score(scores: Array, replicate: CellLikelihood) -> Array:
 
 
 def draw_counts(probabilities: Array, trials: Array, rng: np.random.Generator) -> Array:
-    """Share each row's animals among its cells; both tables have a column for each row."""
+    """Share each row's `trials` among its cells. The probabilities and counts are (cells, rows)."""
     if trials.max() == 1:
         running = np.cumsum(probabilities, axis=0)
         chosen = (running < rng.random(len(trials)) * running[-1]).sum(axis=0)
         return (chosen == np.arange(len(probabilities))[:, None]) * trials
     # Rounding leftovers go to the last cell, so put first the cells that a row may lack.
-    return rng.multinomial(trials.astype(np.int64), probabilities[::-1].T).T[::-1].astype(float)
+    reversed_counts = rng.multinomial(trials.astype(np.int64), probabilities[::-1].T).T
+    return reversed_counts[::-1].astype(float)

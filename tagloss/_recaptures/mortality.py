@@ -1,13 +1,19 @@
-"""Blocks in which the time of recapture is itself modelled (Wetherall 1982)."""
+"""Blocks in which the time of recapture is itself modelled (Wetherall 1982).
+
+An animal is returned at time t with the tags c at the density F(t) S(t) w(c, t), where F is the
+rate of fishing times the share reported, S is survival, and w is the weight of the cell in an
+ordinary block. The chance of a return is that density, summed over the cells and integrated over
+the study. With numbers released, the animals never returned have 1 less that chance. Without
+them, the density is divided by it, and F cancels.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +22,19 @@ from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet, StandIns
 from tagloss._numerics.predictors import Predictor, SharedVariables, Variables
 from tagloss._numerics.quadrature import Rule
-from tagloss._retention.blocks import Block, Outcome
+from tagloss._retention.blocks import Block, Outcome, Tag
+from tagloss._retention.outcomes import Past
+from tagloss._types import Selection
 
 _DEATHS = ("total", "fishing", "natural")
 
 
 @dataclass(frozen=True)
 class Deaths:
-    """Mortality over a span of each row, at the nodes of `rule`. `rates` places the predictors."""
+    """Mortality from each row's `start` to its `stop`, at the nodes of `rule`.
+
+    `rates` gives the place of each rate's predictor, and `effort` is (nodes, rows).
+    """
 
     rates: Mapping[str, int]
     rule: Rule
@@ -31,10 +42,10 @@ class Deaths:
     stop: Array
     effort: Array
 
-    def take(self, rows: Any) -> Deaths:
+    def take(self, rows: Selection) -> Deaths:
         """Select rows."""
-        parts = (self.start[rows], self.stop[rows], self.effort[:, rows])
-        return Deaths(self.rates, self.rule.take(rows), *parts)
+        rule = self.rule.take(rows)
+        return Deaths(self.rates, rule, self.start[rows], self.stop[rows], self.effort[:, rows])
 
     def layered(self) -> Deaths:
         """Make room for an axis between the nodes and the rows."""
@@ -52,16 +63,18 @@ class Deaths:
 
     def terms(self, values: list[Jet]) -> Jet:
         """Return total mortality at each node, times the node's weight."""
-        return jet.total(
-            jet.exp(values[place], self.fished if name == "fishing" else self.quadrature[1])
-            for name, place in self.rates.items()
-            if name in _DEATHS
-        )
+        terms = []
+        for name, place in self.rates.items():
+            if name in _DEATHS:
+                weights = self.fished if name == "fishing" else self.quadrature[1]
+                terms.append(jet.exp(values[place], weights))
+        return jet.total(terms)
 
     def log_catches(self, values: list[Jet]) -> Jet:
         """Return the log density of capture at each node, for a unit of effort."""
         log_fishing = values[self.rates["fishing"]] if "fishing" in self.rates else ZERO
-        return log_fishing - self.terms(values).map(self.rule.accumulate)
+        mortality_so_far = self.terms(values).map(self.rule.accumulate)
+        return log_fishing - mortality_so_far
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +87,7 @@ class Exposure(Block):
     def _stops(self) -> tuple[Array, Array | None]:
         return self.deaths.quadrature[0], None
 
-    def take(self, rows: Any) -> Exposure:
+    def take(self, rows: Selection) -> Exposure:
         """Select rows."""
         return replace(super().take(rows), deaths=self.deaths.take(rows))
 
@@ -85,23 +98,27 @@ class Exposure(Block):
 
     def log_returns(self, values: list[Jet]) -> Jet:
         """Return the log density of capture with a recognised outcome, for a unit of effort."""
-        return self.deaths.log_catches(values) + self.log_weights(values)[1]
+        _, log_recognised = self.log_weights(values)
+        return self.deaths.log_catches(values) + log_recognised
 
 
 @dataclass(frozen=True)
 class MortalityBlock(Block):
     """Returns; a cell's weight is a density in time.
 
-    `rates` places total mortality, for the likelihood conditional on return, or else fishing and
-    natural mortality and any share that is reported. Where the chance of a return has no closed
-    form, each row has a `pattern` of covariates, which is a row of `exposure`. `varying` says that
-    mortality changes with time, and `effort` is that at each return.
+    `rates` gives the places of the predictors: total mortality, for the likelihood conditional on
+    return, or else fishing and natural mortality and any share that is reported.
+
+    Where the chance of a return has no closed form, `exposure` has a row for each distinct set of
+    covariates, and `pattern` gives each row's place in it. Its predictors follow this block's own
+    in any list of `values`. `varying` says that mortality changes with time, and `effort` is that
+    at each return.
     """
 
     rates: Mapping[str, int] = field(default_factory=dict)
-    duration: Any = math.inf
+    duration: float | Array = math.inf
     exposure: Exposure | None = None
-    pattern: Any = None
+    pattern: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     varying: bool = False
     effort: Array | None = None
 
@@ -113,122 +130,159 @@ class MortalityBlock(Block):
         study = self.exposure.deaths.rule.size * max(self.exposure.nodes, 1) * len(self.exposure)
         return super().nodes + math.ceil(study / len(self))
 
-    def take(self, rows: Any) -> MortalityBlock:
+    def take(self, rows: Selection) -> MortalityBlock:
         """Select rows."""
         taken = super().take(rows)
         if self.exposure is None:
             return taken
         used, pattern = np.unique(self.pattern[rows], return_inverse=True)
-        effort = self._changed(["effort"], rows)
-        return replace(taken, exposure=self.exposure.take(used), pattern=pattern, **effort)
+        effort = None if self.effort is None else self.effort[rows]
+        return replace(taken, exposure=self.exposure.take(used), pattern=pattern, effort=effort)
 
     @cached_property
     def layered(self) -> MortalityBlock:
         """The block for predictors with a leading axis."""
-        return replace(self._layered(), exposure=self.exposure and self.exposure.layered)
+        if self.exposure is None:
+            return self._layered()
+        return replace(self._layered(), exposure=self.exposure.layered)
 
     def with_predictors(self, change: Callable[[Predictor], Predictor]) -> MortalityBlock:
         """Return the block with each predictor changed."""
-        exposure = self.exposure and self.exposure.with_predictors(change)
-        return replace(super().with_predictors(change), exposure=exposure)
-
-    @cached_property
-    def _first(self) -> Array:
-        return np.unique(self.pattern, return_index=True)[1]
+        changed = super().with_predictors(change)
+        if self.exposure is None:
+            return changed
+        return replace(changed, exposure=self.exposure.with_predictors(change))
 
     def evaluate(
-        self, coefficients: Array, variables: Variables, effects: Any = None, *, scale: bool = True
+        self,
+        coefficients: Array,
+        variables: Variables,
+        effects: Sequence[Jet] | None = None,
+        *,
+        scale: bool = True,
     ) -> list[Jet]:
         """Return the linear predictors, and after them those of `exposure`."""
         values = super().evaluate(coefficients, variables, effects, scale=scale)
         if self.exposure is None:
             return values
         if effects is not None:
-            effects = [x.map(lambda y: y[..., self._first] if np.ndim(y) else y) for x in effects]
+            effects = [effect.map(self._by_pattern) for effect in effects]
         shared = SharedVariables(variables, self.pattern)
         return values + self.exposure.evaluate(coefficients, shared, effects, scale=scale)
 
-    def _total_mortality(self, values: list[Jet]) -> Jet:
-        return jet.total(jet.exp(values[self.rates[x]]) for x in _DEATHS if x in self.rates)
-
     @cached_property
-    def _until_return(self) -> Callable[[Array], Array]:
-        deaths = self.exposure.deaths  # type: ignore[union-attr]
-        return deaths.rule.integral_to(deaths.start, deaths.stop, self.time.ravel(), self.pattern)
+    def _first_of_pattern(self) -> Array:
+        return np.unique(self.pattern, return_index=True)[1]
 
-    def _log_reported(self, values: list[Jet]) -> Jet:
-        return jet.log_expit(values[self.rates["reported"]]) if "reported" in self.rates else ZERO
+    def _by_pattern(self, by_row: Array) -> Array:
+        return by_row[..., self._first_of_pattern] if np.ndim(by_row) else by_row
+
+    def _exposure_values(self, values: list[Jet]) -> list[Jet]:
+        return values[len(self.predictors) :]
 
     def log_weights(
-        self, values: list[Jet], stand_ins: StandIns | None = None, past: Any = None
+        self, values: list[Jet], stand_ins: StandIns | None = None, past: Past | None = None
     ) -> tuple[list[Jet], Jet]:
         """Return the log density of each cell at the time of recapture, and its normaliser."""
-        if self.exposure is not None and self.varying:
-            terms = self.exposure.deaths.terms(values[len(self.predictors) :])
-            log_alive = -terms.map(self._until_return)
-        else:
-            log_alive = self._total_mortality(values) * -self.time
-        cells = [cell + log_alive for cell in super().log_weights(values, stand_ins)[0]]
+        log_alive = self._log_alive(values)
+        log_tags, _ = super().log_weights(values, stand_ins)
+        cells = [cell + log_alive for cell in log_tags]
         if "total" in self.rates:
             return cells, self._log_return(values)
+        # Nothing is conditioned on. The rate of return is common to the cells, so it goes here.
         log_rate = values[self.rates["fishing"]] + self._log_reported(values)
-        return cells, -(log_rate if self.effort is None else log_rate + jet.log_of(self.effort))
+        if self.effort is not None:
+            log_rate = log_rate + jet.log_of(self.effort)
+        return cells, -log_rate
+
+    def _log_alive(self, values: list[Jet]) -> Jet:
+        """Return the log chance of being alive and uncaught at each row's time."""
+        if self.exposure is not None and self.varying:
+            terms = self.exposure.deaths.terms(self._exposure_values(values))
+            return -terms.map(self._integral_to_return)
+        return self._total_mortality(values) * -self.time
+
+    @cached_property
+    def _integral_to_return(self) -> Callable[[Array], Array]:
+        """What turns terms at the study's nodes into their integral up to each row's time."""
+        assert self.exposure is not None
+        deaths = self.exposure.deaths
+        return deaths.rule.integral_to(deaths.start, deaths.stop, self.time.ravel(), self.pattern)
+
+    def _total_mortality(self, values: list[Jet]) -> Jet:
+        places = [self.rates[name] for name in _DEATHS if name in self.rates]
+        return jet.total(jet.exp(values[place]) for place in places)
+
+    def _log_reported(self, values: list[Jet]) -> Jet:
+        if "reported" not in self.rates:
+            return ZERO
+        return jet.log_expit(values[self.rates["reported"]])
 
     def _log_return(self, values: list[Jet]) -> Jet:
         """Return the log chance of a return; without ``fishing``, for a rate of 1."""
         if self.exposure is None:
             log_fishing = values[self.rates["fishing"]] if "fishing" in self.rates else ZERO
-            return log_fishing + self._log_reported(values) + self._log_exposure(values)
-        logs = self.exposure.log_returns(values[len(self.predictors) :])
-        whole = jet.log_average(logs, self.exposure.deaths.fished)
-        return whole.map(lambda part: part[..., self.pattern]) + self._log_reported(values)
+            log_time = self._log_time_at_risk(values, self.duration)
+            return log_fishing + self._log_reported(values) + log_time
+        at_nodes = self.exposure.log_returns(self._exposure_values(values))
+        by_pattern = jet.log_average(at_nodes, self.exposure.deaths.fished)
+        return by_pattern.map(lambda part: part[..., self.pattern]) + self._log_reported(values)
 
-    def _log_exposure(self, values: list[Jet]) -> Jet:
-        """Return the log of the mean time spent alive and recognisable, at constant rates."""
+    def _log_time_at_risk(self, values: list[Jet], duration: float | Array) -> Jet:
+        """Return the log of the mean time spent alive and recognisable within a `duration`.
+
+        This is the closed form, for independent tags and constant rates.
+        """
         (release,) = self.releases
         mortality = self._total_mortality(values)
         if release.complete:
-            return self._log_integral(mortality)
+            return _log_time_survived(mortality, duration)
+        # Inclusion and exclusion over the sets of tags that are all still on.
         tags = [release.together[name] for name in release.members]
         terms = []
-        # Inclusion-exclusion over the tags that are still on.
         for size in range(1, len(tags) + 1):
+            sign = 1.0 if size % 2 else -1.0
             for subset in itertools.combinations(tags, size):
-                rate = mortality + jet.total(jet.exp(values[t.parameters[0][1]]) for t in subset)
-                retained = (jet.log_expit(values[t.retain]) for t in subset if t.retain is not None)
-                log_term = jet.total(retained) + self._log_integral(rate)
-                terms.append(jet.exp(log_term, 1.0 if size % 2 else -1.0))
+                shedding = jet.total(jet.exp(values[tag.rate]) for tag in subset)
+                log_time = _log_time_survived(mortality + shedding, duration)
+                terms.append(jet.exp(_log_all_retained(subset, values) + log_time, sign))
         return jet.log(jet.total(terms))
 
-    def _log_integral(self, rate: Jet) -> Jet:
-        if np.all(np.isinf(self.duration)):
-            return -jet.log(rate)
-        return jet.log_exprel(rate * -self.duration) + np.log(self.duration)
-
     def return_times(self, coefficients: Array, effects: Array, uniform: Array) -> Array:
-        """Turn a uniform number for each row into a time of return, or NaN for no return."""
+        """Turn a uniform number for each row into a time of return, or NaN for no return.
+
+        The random `effects` are (effects, groups), in standard deviations.
+        """
         own = None if self.group is None else [Jet(each[self.group]) for each in effects]
         values = self.evaluate(coefficients, Variables(0), own)
-        # The share of all its returns that are in by each animal's time.
-        share = (
-            uniform if "total" in self.rates else uniform / np.exp(self._log_return(values).value)
+        # The share of all the returns that are in by each animal's time. Above 1, it has none.
+        share = uniform
+        if "total" not in self.rates:
+            share = uniform / np.exp(self._log_return(values).value)
+        returned = share <= 1
+        if self.exposure is None:
+            return np.where(returned, self._times_by_bisection(values, share), np.nan)
+        deaths = self.exposure.deaths
+        logs = self.exposure.log_returns(self._exposure_values(values)).value
+        terms = np.exp(logs - logs.max(axis=0)) * deaths.fished
+        times = np.full(len(self), np.nan)
+        times[returned] = deaths.rule.quantiles(
+            deaths.start, deaths.stop, terms, share[returned], self.pattern[returned]
         )
-        if self.exposure is not None:
-            deaths, back, times = self.exposure.deaths, share <= 1, np.full(len(self), np.nan)
-            logs = self.exposure.log_returns(values[len(self.predictors) :]).value
-            terms = np.exp(logs - logs.max(axis=0)) * deaths.fished
-            times[back] = deaths.rule.quantiles(
-                deaths.start, deaths.stop, terms, share[back], self.pattern[back]
-            )
-            return times
-        goal = np.log(share) + self._log_exposure(values).value
-        # Exposure grows no faster than time, which bounds the bisection from below.
-        low, high = goal, np.minimum(goal + 100, np.log(self.duration))
+        return times
+
+    def _times_by_bisection(self, values: list[Jet], share: Array) -> Array:
+        """Return the times by which each row has had a `share` of its time at risk."""
+        goal = np.log(share) + self._log_time_at_risk(values, self.duration).value
+        # These are log times. The time at risk grows no faster than time, which gives the first.
+        low = goal
+        high = np.minimum(goal + 100, np.log(self.duration))
         for _ in range(55):
             middle = (low + high) / 2
-            short = replace(self, duration=np.exp(middle))._log_exposure(values).value < goal
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.where(share <= 1, np.exp(high), np.nan)
+            too_early = self._log_time_at_risk(values, np.exp(middle)).value < goal
+            low = np.where(too_early, middle, low)
+            high = np.where(too_early, high, middle)
+        return np.exp(high)
 
 
 @dataclass(frozen=True)
@@ -241,7 +295,19 @@ class UnreturnedBlock(MortalityBlock):
         return [(self.releases[0].tags, ())]
 
     def log_weights(
-        self, values: list[Jet], stand_ins: StandIns | None = None, past: Any = None
+        self, values: list[Jet], stand_ins: StandIns | None = None, past: Past | None = None
     ) -> tuple[list[Jet], Jet]:
         """Return the log chance of no return."""
         return [jet.log1mexp(self._log_return(values))], ZERO
+
+
+def _log_all_retained(tags: Sequence[Tag], values: list[Jet]) -> Jet:
+    """Return the log chance that none of some tags is lost at tagging."""
+    return jet.total(jet.log_expit(values[tag.retain]) for tag in tags if tag.retain is not None)
+
+
+def _log_time_survived(rate: Jet, duration: float | Array) -> Jet:
+    """Return the log of the integral of ``exp(-rate t)`` from 0 to `duration`."""
+    if np.all(np.isinf(duration)):
+        return -jet.log(rate)
+    return jet.log_exprel(rate * -duration) + np.log(duration)

@@ -16,7 +16,7 @@ from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._design.clusters import cluster_codes
 from tagloss._design.fit_checks import Bins, By, FitTable
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
-from tagloss._design.problem import Description, Problem, Setup, State
+from tagloss._design.problem import Description, Problem, Setup, State, says_simulated
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals, take_totals
 from tagloss._errors import TagLossError, listing
@@ -27,10 +27,9 @@ from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
 from tagloss._recaptures import accuracy, fit_checks, margins, predictions, simulation
 from tagloss._recaptures.building import Cells, build, rebuild
-from tagloss._recaptures.steep_curves import steep_directions
 from tagloss._types import Column, ColumnName, Exog, Seed, Table
 
-# The name in a saved fit, and in `Rows` or in `CheckedRecords`.
+# Each key of a saved fit, with its field in `Rows` and in `CheckedRecords`.
 _ROWS = {
     "time": "time",
     "entry": "entry",
@@ -75,13 +74,13 @@ class Recaptures(Problem):
     @property
     def used(self) -> pd.DataFrame:
         """The rows of the caller's table that the likelihood uses."""
-        records = self.cells.records.whole or self.cells.records
+        records = self.records.whole or self.records
         return records.source.iloc[np.unique(records.position[records.position >= 0])]
 
     @property
     def simulated(self) -> bool:
         """Whether the records say that they are simulated."""
-        return bool(self.cells.records.source.attrs.get("simulated"))
+        return says_simulated(self.records.source)
 
     @property
     def endog(self) -> tuple[Array, Array]:
@@ -93,12 +92,14 @@ class Recaptures(Problem):
     def term_labels(self) -> pd.Index:
         """The label of each record's row, or the groups of a random effect."""
         group = self.spec.parameters.group
-        return self.cells.records.index if group is None else pd.Index(self.spec.levels, name=group)
+        if group is None:
+            return self.records.index
+        return pd.Index(self.spec.levels, name=group)
 
     @property
     def has_densities(self) -> bool:
         """Whether the times of recapture or of loss are outcomes."""
-        return simulation.models_times(self.cells) or bool(np.any(self.cells.rows.exact))
+        return self.spec.fishery is not None or self._has_exact_losses
 
     def totals(self) -> Totals:
         """Summarise the records."""
@@ -107,30 +108,30 @@ class Recaptures(Problem):
 
     def clusters(self, groups: ColumnName | Column) -> Array:
         """Return the cluster of each record, or of each group of a random effect."""
-        records, group = self.cells.records, self.spec.parameters.group
-        codes = cluster_codes(records, groups)
+        cluster_of_record = cluster_codes(self.records, groups)
+        group = self.spec.parameters.group
         if group is None:
-            return codes
-        inner = self.spec.group_codes(records.rows.covariates[group])
-        outer = codes[np.unique(inner, return_index=True)[1]]
-        if (outer[inner] != codes).any():
+            return cluster_of_record
+        group_of_record = self.spec.group_codes(self.records.rows.covariates[group])
+        _, first = np.unique(group_of_record, return_index=True)
+        cluster_of_group = cluster_of_record[first]
+        if (cluster_of_group[group_of_record] != cluster_of_record).any():
             raise TagLossError(
                 f"The animals of one {group} share a random effect, so they must be in one "
                 f"cluster. Cluster by {group}, or by something that holds whole groups."
             )
-        return outer
+        return cluster_of_group
 
     def simulate(self, point: Array, rng: np.random.Generator, about: Description) -> pd.DataFrame:
         """Return simulated records, in the layout of the caller's."""
-        check_not_timed(self.cells, "Simulation")
-        return simulation.as_table(
-            simulation.draw_records(self.cells, point, rng), self.cells, about
-        )
+        self._refuse_exact_losses("Simulation")
+        drawn = simulation.draw_records(self.cells, point, rng)
+        return simulation.as_table(drawn, self.cells, about)
 
     def parametric(self, objective: Objective, maximum: Maximum) -> Resampler:
         """Return a parametric bootstrap, which draws the times too where they are modelled."""
-        check_not_timed(self.cells, "A parametric bootstrap")
-        if objective is not self.objective or not simulation.models_times(self.cells):
+        self._refuse_exact_losses("A parametric bootstrap")
+        if objective is not self.objective or self.spec.fishery is None:
             return super().parametric(objective, maximum)
         draw = partial(simulation.draw_likelihood, self.cells, maximum.point)
         return Resampler(objective, maximum, draw, same_rows=False)
@@ -142,7 +143,7 @@ class Recaptures(Problem):
 
     def steep_directions(self, point: Array) -> Array | None:
         """Return, as columns, directions in which a curve has become a step."""
-        return steep_directions(self.cells, point)
+        return accuracy.steep_directions(self.cells, point)
 
     def advice(self, formulas: list[str], names: str) -> str:
         """Say why some formulas, with the coefficients `names`, may be confounded."""
@@ -155,11 +156,8 @@ class Recaptures(Problem):
             )
         if kinds & set(parameters.random.values()):
             return f"Make {parameters.group} either a random effect or an ordinary term, not both."
-        if "frailty" in kinds:
-            return (
-                "Frailty shows with a permanent mark, a third tag or single-tagged animals, and "
-                "otherwise only in the shape of the curve over many times."
-            )
+        if kinds & set(parameters.dependence.parameters) and parameters.dependence.shown_by:
+            return parameters.dependence.shown_by
         if "reported" in kinds:
             return "The share reported can be told from fishing only if fishing changes with time."
         if kinds & {"report", "report_double"}:
@@ -214,19 +212,19 @@ class Recaptures(Problem):
 
     def fitted_values(self, point: Array) -> pd.Series:
         """Return the expected number of tags on the animals of each record."""
-        check_not_timed(self.cells, "fittedvalues")
+        self._refuse_exact_losses("fittedvalues")
         return fit_checks.fitted_values(self.cells, point)
 
     def residuals(
         self, point: Array, kind: str, seed: Seed = None, what: str = "A residual"
     ) -> pd.Series:
         """Return residuals of the number of tags on each recaptured animal."""
-        check_not_timed(self.cells, what)
+        self._refuse_exact_losses(what)
         return fit_checks.residuals(self.cells, point, kind, seed)
 
     def fit_table(self, description: Description, bins: Bins, by: By) -> FitTable:
         """Return the outcomes by time bin and group, given the times of recapture."""
-        check_not_timed(self.cells, "A test of fit")
+        self._refuse_exact_losses("A test of fit")
         return fit_checks.RecaptureTable(self.cells, description.cohorts, bins, by)
 
     def with_extra_columns(self, setup: Setup, extra: Table | Column) -> Problem:
@@ -263,11 +261,26 @@ class Recaptures(Problem):
         """The checked records."""
         return self.cells.records
 
+    @property
+    def _has_exact_losses(self) -> bool:
+        exact = self.cells.rows.exact
+        return exact is not None and bool(exact.any())
+
+    def _refuse_exact_losses(self, what: str) -> None:
+        """Refuse what needs to know how long an animal would have been watched without its loss."""
+        if self._has_exact_losses:
+            raise TagLossError(
+                f"{what} is not available with exact=, because a row that ends in a loss does not "
+                'say how long the animal would have been watched. bootstrap(method="case") works.'
+            )
+
     def state(self) -> State:
         """Return the records as plain values."""
-        records = self.cells.records
-        whole = {} if records.whole is None else {"followed": _write(records.whole)}
-        return {**_write(records), "table": records.source, **whole}
+        records = self.records
+        state = {**_write(records), "table": records.source}
+        if records.whole is not None:
+            state["followed"] = _write(records.whole)
+        return state
 
     @classmethod
     def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> Problem:
@@ -315,36 +328,29 @@ def _write(records: CheckedRecords) -> State:
     state = {key: getattr(records.rows, name) for key, name in _ROWS.items()}
     state |= {key: getattr(records, name) for key, name in _RECORDS.items()}
     state["releases"] = [dict(pool) for pool in records.rows.pools]
-    return {key: x for key, x in state.items() if x is not None or key == "interval_start"}
+    if records.left_out_notes:
+        state["left_out_notes"] = list(records.left_out_notes)
+    # A key that came after the first format is written only where it is used.
+    return {key: item for key, item in state.items() if item is not None or key == "interval_start"}
 
 
 def _read(state: State, source: pd.DataFrame, spec: Specification) -> CheckedRecords:
     def fields(names: dict[str, str]) -> State:
         return {name: state[key] for key, name in names.items() if key in state}
 
-    rows = Rows(**fields(_ROWS), pools=state["releases"])
     return CheckedRecords(
-        rows, **fields(_RECORDS), notation=spec.parameters.notation, source=source
+        Rows(**fields(_ROWS), pools=state["releases"]),
+        **fields(_RECORDS),
+        notation=spec.parameters.notation,
+        source=source,
+        left_out_notes=tuple(state.get("left_out_notes", ())),
     )
 
 
-def check_not_timed(cells: Cells, what: str) -> None:
-    """Refuse what needs to know how long an animal would have been watched without its loss."""
-    if cells.rows.exact is not None and cells.rows.exact.any():
-        raise TagLossError(
-            f"{what} is not available with exact=, because a row that ends in a loss does not say "
-            'how long the animal would have been watched. bootstrap(method="case") works.'
-        )
-
-
-def cells_of(setup: Setup, what: str, *, counts: bool = True) -> Cells:
-    """Return a model's records in their cells. With `counts`, `what` needs expected counts."""
-    problem = setup.built_in(what) if counts else setup.problem
-    if not isinstance(problem, Recaptures):
-        raise TagLossError(
-            f"{what} is for records of recapture, and not for {setup.name}. Its fit is checked by "
-            "gof(), and its effects are given by rates() and tested by compare_lr_test."
-        )
+def cells_of(setup: Setup, what: str, *, counts: bool = True) -> Cells:  # forwarding
+    """Forward."""
+    problem: Any = setup.built_in(what) if counts else setup.problem
+    problem.records_for(what)
     if counts:
-        check_not_timed(problem.cells, what)
+        problem._refuse_exact_losses(what)
     return problem.cells

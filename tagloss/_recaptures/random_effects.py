@@ -8,9 +8,9 @@ same nodes. Effects are in standard deviations, so that nothing breaks as a devi
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -26,20 +26,35 @@ from tagloss._recaptures.cells import CellLikelihood, Inputs, Placement
 from tagloss._retention.blocks import Block
 
 # Up to this many rows times nodes, the derivatives wait in memory for the nodes' weights.
-_KEPT = 300_000
+_MOST_STORED = 300_000
 # The longest step toward a mode, on the link scale.
 _LONGEST_STEP = 1.5
-# The size of a lattice and its steps, for one effect and for two.
-_LATTICES = ((24, [1]), (89, [1, 55]))
+# The size of a lattice and its steps, by the number of effects.
+_LATTICES = {1: (24, [1]), 2: (89, [1, 55])}
 
 
 class Grouping(NamedTuple):
-    """The number of groups, and of nodes an effect. Log sds are ``matrix @ point + offset``."""
+    """The number of groups, and of quadrature nodes for each effect.
+
+    The effects' log standard deviations are ``matrix @ point + offset``.
+    """
 
     groups: int
     nodes: int
     matrix: Array
     offset: Array
+
+
+class _LayeredPiece(NamedTuple):
+    """A piece of a block with an axis for the nodes, and its columns of the counts.
+
+    `summing` is (groups present, rows), and adds the rows up into the groups that are `present`.
+    """
+
+    block: Block
+    rows: slice
+    present: Array
+    summing: sparse.csr_array
 
 
 class RandomEffects(CellLikelihood):
@@ -49,93 +64,137 @@ class RandomEffects(CellLikelihood):
         self, blocks: Sequence[Block], placement: Placement, domain: Domain, grouping: Grouping
     ) -> None:
         self._grouping = grouping
-        self._rule = normal_rule(grouping.nodes, len(grouping.offset))
+        self._n_effects = len(grouping.offset)
+        # The rule for a standard normal: (effects, nodes) and (nodes,).
+        self._unit_nodes, self._node_weights = normal_rule(grouping.nodes, self._n_effects)
         super().__init__(blocks, placement, domain)
-        self.weights, self.units = np.ones(grouping.groups), None
+        self.weights = np.ones(grouping.groups)
+        self.units = None
 
     def _set_blocks(self, blocks: Sequence[Block]) -> None:
         super()._set_blocks(blocks)
-        self.work *= len(self._rule[1])
-        self._layers = []
-        for block, rows in self._split(len(self._rule[1])):
+        self.work *= len(self._node_weights)
+        self._layered_pieces = []
+        for block, rows in self._split(len(self._node_weights)):
             present, place = np.unique(np.asarray(block.group), return_inverse=True)
             summing = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))))
-            self._layers.append((block.layered, rows, present, summing))
+            self._layered_pieces.append(_LayeredPiece(block.layered, rows, present, summing))
 
     def _sds(self, point: Array) -> Array:
         return np.exp(self._grouping.matrix @ point + self._grouping.offset)
 
     def _modes(self, point: Array) -> tuple[Array, Array]:
-        """Return each group's most likely effects, and the covariance from their curvature."""
-        groups, size = self._grouping.groups, len(self._grouping.offset)
-        modes, previous = np.zeros((groups, size)), np.zeros((groups, size))
-        reach = np.full((groups, 1), _LONGEST_STEP)
+        """Return each group's most likely effects, and the covariance from their curvature.
+
+        They are (groups, effects) and (groups, effects, effects), and are found by Newton's method.
+        """
+        sds = self._sds(point)
+        modes = np.zeros((self._grouping.groups, self._n_effects))
+        last_step = np.zeros_like(modes)
+        longest = np.full((len(modes), 1), _LONGEST_STEP)
         for _ in range(40):
-            pull, precision = -modes, np.tile(np.eye(size), (groups, 1, 1))
-            for block, rows in self._pieces:
-                group = np.asarray(block.group)
-                effects = [Jet.variable(modes[group, k], k) for k in range(size)]
-                terms = self._summed(block, rows, block.evaluate(point, Variables(0), effects))
-                for k, part in terms.first.items():
-                    pull[:, k] += np.bincount(group, part, groups)
-                for (i, j), part in terms.second.items():
-                    precision[:, j, i] -= np.bincount(group, part, groups)
+            gradient, precision = self._slopes(point, modes)
             sizes, axes = np.linalg.eigh(np.where(np.isfinite(precision), precision, 0))
             # Where the likelihood curves upward, the normal density alone sets the scale.
             covariance = axes / sizes.clip(0.5, 1e12)[:, None] @ axes.swapaxes(1, 2)
-            step = np.nan_to_num(np.einsum("gij,gj->gi", covariance, pull))
-            reach[(step * previous).sum(axis=1) < 0] *= 0.6
-            length = np.abs(step * self._sds(point)).max(axis=1, keepdims=True)
-            previous = step * np.fmin(reach / length, 1)
-            modes = modes + previous
-            if not ((step * pull).sum(axis=1) > 1e-3).any():
+            step = np.nan_to_num(np.einsum("gij,gj->gi", covariance, gradient))
+            turned_back = (step * last_step).sum(axis=1) < 0
+            longest[turned_back] *= 0.6
+            length = np.abs(step * sds).max(axis=1, keepdims=True)
+            last_step = step * np.fmin(longest / length, 1)
+            modes = modes + last_step
+            gain = (step * gradient).sum(axis=1)
+            if not (gain > 1e-3).any():
                 break
         return modes, covariance
 
-    def _given(self, point: Array, nodes: Array, order: int) -> Iterator[tuple[Variables, Jet]]:
-        """Yield the rows' parts of the log-likelihood, at `nodes` by effect, node and group."""
-        for block, rows, _, _ in self._layers:
+    def _slopes(self, point: Array, effects: Array) -> tuple[Array, Array]:
+        """Return the gradient and the negative Hessian of each group's log density of `effects`.
+
+        The effects and the gradient are (groups, effects).
+        """
+        n_groups = len(effects)
+        gradient = -effects
+        precision = np.tile(np.eye(self._n_effects), (n_groups, 1, 1))
+        for block, rows in self._pieces:
+            group = np.asarray(block.group)
+            own = [Jet.variable(effects[group, k], k) for k in range(self._n_effects)]
+            terms = self._summed(block, rows, block.evaluate(point, Variables(0), own))
+            for k, part in terms.first.items():
+                gradient[:, k] += np.bincount(group, part, n_groups)
+            # Only the lower triangle is filled, which is all that eigh reads.
+            for (i, j), part in terms.second.items():
+                precision[:, j, i] -= np.bincount(group, part, n_groups)
+        return gradient, precision
+
+    def _row_terms(self, point: Array, nodes: Array, order: int) -> Iterator[tuple[Variables, Jet]]:
+        """Yield each piece's parts of the log-likelihood, as (nodes, rows).
+
+        `nodes` holds the values of the effects, as (effects, nodes, groups).
+        """
+        for block, rows, _, _ in self._layered_pieces:
             variables = Variables(order)
             effects = [Jet(each[:, block.group]) for each in nodes]
             terms = self._summed(block, rows, block.evaluate(point, variables, effects))
             yield variables, terms + np.zeros_like(effects[0].value)
 
-    def _by_group(self, parts: Any, shape: tuple[int, ...], order: int) -> Evaluation:
-        """Sum what `_given` yields into groups by nodes, with gradients if `order` is 1."""
+    def _by_group(
+        self, row_terms: Iterable[tuple[Variables, Jet]], shape: tuple[int, ...], order: int
+    ) -> Evaluation:
+        """Sum `_row_terms` into groups, with gradients if `order` is 1.
+
+        `shape` is (groups, nodes, coefficients), which is that of the gradients.
+        """
         result = Evaluation.zeros(shape, order)
-        for (variables, terms), (_, _, present, summing) in zip(parts, self._layers, strict=True):
-            result.value[present] += summing @ terms.value.T
+        for (variables, terms), piece in zip(row_terms, self._layered_pieces, strict=True):
+            result.value[piece.present] += piece.summing @ terms.value.T
             if order:
                 scores = variables.by_row(terms, shape[-1], 1).gradient.swapaxes(0, 1)
-                sums = summing @ scores.reshape(len(scores), -1)
-                result.gradient[present] += sums.reshape(-1, *shape[1:])
+                sums = piece.summing @ scores.reshape(len(scores), -1)
+                result.gradient[piece.present] += sums.reshape(-1, *shape[1:])
         return result
 
     def _integrate(self, point: Array, order: int) -> tuple[Evaluation, Array]:
-        """Return each group's term, and the Hessian of their weighted sum."""
+        """Return each group's log-likelihood and score, and the Hessian of their weighted sum."""
         modes, covariance = self._modes(point)
-        (unit, weights), root = self._rule, np.linalg.cholesky(covariance)
-        nodes = (modes[:, :, None] + root @ unit).transpose(1, 2, 0)
-        shape = (len(modes), len(weights), len(point))
-        kept = order < 2 or self.work <= _KEPT
-        parts: Any = self._given(point, nodes, order if kept else 1)
-        parts = list(parts) if order > 1 and kept else parts
-        given = self._by_group(parts, shape, min(order, 1))
-        logs = given.value + np.log(weights) + ((unit**2).sum(0) - (nodes**2).sum(0).T) / 2
-        values = np.logaddexp.reduce(logs, axis=1)
-        shares = np.exp(logs - values[:, None])
-        values += np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-        scores = np.where(shares[..., None] > 0, given.gradient, 0)
-        mean = np.einsum("gk,gkp->gp", shares, scores)
+        root = np.linalg.cholesky(covariance)
+        nodes = (modes[:, :, None] + root @ self._unit_nodes).transpose(1, 2, 0)
+
+        # The Hessian needs the rows' terms again, once the nodes' shares are known.
+        store = order > 1 and self.work <= _MOST_STORED
+        row_terms: Iterable[tuple[Variables, Jet]]
+        if store:
+            row_terms = list(self._row_terms(point, nodes, 2))
+        else:
+            row_terms = self._row_terms(point, nodes, min(order, 1))
+        shape = (len(modes), len(self._node_weights), len(point))
+        at_nodes = self._by_group(row_terms, shape, min(order, 1))
+
+        # The rule is for a standard normal at the unit nodes, which the effects' density replaces.
+        log_density_ratio = ((self._unit_nodes**2).sum(0) - (nodes**2).sum(0).T) / 2
+        logs = at_nodes.value + np.log(self._node_weights) + log_density_ratio
+        log_sums = np.logaddexp.reduce(logs, axis=1)
+        values = log_sums + np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+
+        # A group's score is the mean of the scores at its nodes, weighted by their shares.
+        shares = np.exp(logs - log_sums[:, None])
+        scores = np.where(shares[..., None] > 0, at_nodes.gradient, 0)
+        mean_scores = np.einsum("gk,gkp->gp", shares, scores)
+        by_group = Evaluation(values, mean_scores, np.zeros((len(values), 0, 0)))
+
+        # Its Hessian is the mean of the Hessians, plus the covariance of the scores.
         total = Evaluation.zeros(point.shape, order)
         if order > 1:
             shares = shares * self.weights[:, None]
-            parts = parts if kept else self._given(point, nodes, 2)
-            for (variables, terms), (block, *_) in zip(parts, self._layers, strict=True):
-                variables.add_total(terms.map(partial(_mean, shares[block.group].T)), total)
-            spread = ((scores - mean[:, None]) * np.sqrt(shares)[..., None]).reshape(-1, len(point))
-            total.hessian[:] += spread.T @ spread
-        return Evaluation(values, mean, np.zeros((len(values), 0, 0))), total.hessian
+            if not store:
+                row_terms = self._row_terms(point, nodes, 2)
+            for (variables, terms), piece in zip(row_terms, self._layered_pieces, strict=True):
+                row_shares = shares[piece.block.group].T
+                variables.add_total(terms.map(partial(_mean_over_nodes, row_shares)), total)
+            deviations = (scores - mean_scores[:, None]) * np.sqrt(shares)[..., None]
+            deviations = deviations.reshape(-1, len(point))
+            total.hessian[:] += deviations.T @ deviations
+        return by_group, total.hessian
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         """Return the log-likelihood, with its derivatives up to `order`."""
@@ -145,6 +204,7 @@ class RandomEffects(CellLikelihood):
                 float(self.weights @ terms.value), self.weights @ terms.gradient, hessian
             )
 
+    # The shortcuts of independent rows do not hold.
     evaluate_many = Objective.evaluate_many
     evaluate_expected = Objective.evaluate_expected
     scorer = Objective.scorer
@@ -163,14 +223,16 @@ class RandomEffects(CellLikelihood):
     def _inputs(self, point: Array, order: int, rng: np.random.Generator | None) -> Inputs:
         with np.errstate(all="ignore"):
             effects = self._modes(point)[0].T if rng is None else self.new_effects(rng)
-        return lambda block, variables: (
-            block.evaluate(point, variables, [Jet(each[block.group]) for each in effects]),
-            None,
-        )
+
+        def inputs(block: Block, variables: Variables) -> tuple[list[Jet], None]:
+            own = [Jet(each[block.group]) for each in effects]
+            return block.evaluate(point, variables, own), None
+
+        return inputs
 
     def new_effects(self, rng: np.random.Generator) -> Array:
-        """Draw effects, in standard deviations, with a column for each group."""
-        return rng.standard_normal((len(self._grouping.offset), self._grouping.groups))
+        """Draw effects in standard deviations, as (effects, groups)."""
+        return rng.standard_normal((self._n_effects, self._grouping.groups))
 
     def simulator(self, point: Array) -> Callable[[np.random.Generator], Objective]:
         """Return a function that draws new effects, and then new outcomes."""
@@ -180,20 +242,26 @@ class RandomEffects(CellLikelihood):
         return self._redrawn(self.probabilities(point, rng), rng)
 
     def given(self, point: Array, effects: Array, order: int = 0) -> Evaluation:
-        """Return each group's log-likelihood at some `effects`, by effect, node and group."""
+        """Return the log-likelihood as (groups, nodes), at (effects, nodes, groups) `effects`."""
+        _, n_nodes, n_groups = effects.shape
         with np.errstate(all="ignore"):
-            shape = (effects.shape[2], effects.shape[1], len(point))
-            return self._by_group(self._given(point, effects, order), shape, order)
+            row_terms = self._row_terms(point, effects, order)
+            return self._by_group(row_terms, (n_groups, n_nodes, len(point)), order)
 
     def effects(self, point: Array) -> Effects:
         """Return what the records say of each group's effects, on the link scale."""
         with np.errstate(all="ignore"):
             modes, covariance = self._modes(point)
-        size, sds, step = modes.shape[1], self._sds(point), 1e-4
-        nodes = modes.T[:, None] + step * np.hstack([np.eye(size), -np.eye(size)])[..., None]
-        scores = self.given(point, nodes, 1).gradient
-        gradients = covariance @ (scores[:, :size] - scores[:, size:]) / (2 * step)
+        # A mode moves with the coefficients as its covariance times the change of their scores
+        # with the effects, which comes from central differences.
+        step = 1e-4
+        identity = np.eye(self._n_effects)
+        nodes = modes.T[:, None] + step * np.hstack([identity, -identity])[..., None]
+        above, below = np.split(self.given(point, nodes, 1).gradient, 2, axis=1)
+        gradients = covariance @ (above - below) / (2 * step)
+        # On the link scale, it also grows with its standard deviation.
         gradients += modes[..., None] * self._grouping.matrix
+        sds = self._sds(point)
         return Effects(modes * sds, covariance * np.outer(sds, sds), gradients * sds[:, None])
 
     def draw_effects(self, point: Array, rng: np.random.Generator) -> Array:
@@ -203,15 +271,18 @@ class RandomEffects(CellLikelihood):
         """
         with np.errstate(all="ignore"):
             modes, covariance = self._modes(point)
-        (groups, size), (count, steps) = modes.shape, _LATTICES[modes.shape[1] - 1]
-        shares = (np.outer(steps, np.arange(count)) / count + rng.random((groups, size, 1))) % 1
-        nodes = modes[..., None] + np.linalg.cholesky(covariance) @ (0.7 * special.logit(shares))
+        n_nodes, steps = _LATTICES[self._n_effects]
+        shift = rng.random((*modes.shape, 1))
+        uniform = (np.outer(steps, np.arange(n_nodes)) / n_nodes + shift) % 1
+        # The nodes are logistic, whose tails are heavier than those of the effects.
+        nodes = modes[..., None] + np.linalg.cholesky(covariance) @ (0.7 * special.logit(uniform))
         logs = np.nan_to_num(self.given(point, nodes.transpose(1, 2, 0)).value, nan=-np.inf)
-        logs -= (nodes**2 / 2 + np.log(shares * (1 - shares))).sum(axis=1)
+        logs -= (nodes**2 / 2 + np.log(uniform * (1 - uniform))).sum(axis=1)
+        # The largest after Gumbel noise is a draw in proportion to the weights.
         picked = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
-        return nodes[np.arange(groups), :, picked] * self._sds(point)
+        return nodes[np.arange(len(modes)), :, picked] * self._sds(point)
 
 
-def _mean(shares: Array, part: Array) -> Array:
+def _mean_over_nodes(shares: Array, part: Array) -> Array:
     # A node without weight may have overflowed.
     return np.add.reduce(part * shares, 0, where=shares > 0)

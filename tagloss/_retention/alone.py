@@ -37,9 +37,8 @@ class Alone(Outcomes):
         """Return the log chance that exactly `kept` is left."""
         if len(kept) == 2 and self._closed_form:
             # In the same variables as the other outcomes, so that their sum carries few terms.
-            return jet.total(
-                self.paths[x].log_start - self.paths[x].cumulative_hazard for x in kept
-            )
+            paths = [self.paths[tag] for tag in kept]
+            return jet.total(path.log_start - path.cumulative_hazard for path in paths)
         if len(kept) > 1 or len(self.tags) == 1:
             return super().log_probability(kept)
         if kept:
@@ -50,6 +49,7 @@ class Alone(Outcomes):
 
     @cached_property
     def _log_single(self) -> dict[str, Jet]:
+        """For each type, the log chance that one tag of it is all that is left."""
         by_paths: dict[tuple[Path, ...], Jet] = {}
         singles = {}
         for tag in self.paths:
@@ -60,6 +60,7 @@ class Alone(Outcomes):
             singles[tag] = by_paths[key]
         return singles
 
+    # These two remember their results, which the outcomes with one tag and with none share.
     @cached_property
     def _outlasting(self) -> Callable[..., dict[bool, Jet] | None]:
         return cache(lambda own, others, alone: own.outlasting(others, alone))
@@ -76,19 +77,25 @@ class Alone(Outcomes):
         if not self._closed_form:
             return jet.log(self._lone_tag(tag, stays=True))
         # Barrowman and Myers' (1996) eq. 25, in a form that is smooth through its singularity.
-        own, (other,), lone = self.paths[tag], self._others(tag), self.alone[tag].cumulative_hazard
-        saved = jet.log_exprel(lone - own.cumulative_hazard - other.cumulative_hazard)
-        left = saved + (jet.log(other.cumulative_hazard) + other.log_start)
+        own = self.paths[tag]
+        (other,) = self._others(tag)
+        hazard_alone = self.alone[tag].cumulative_hazard
+        # The other tag goes at some moment, until which this one is spared its hazard alone.
+        log_mean = jet.log_exprel(hazard_alone - own.cumulative_hazard - other.cumulative_hazard)
+        log_other_went = log_mean + (jet.log(other.cumulative_hazard) + other.log_start)
         if other.log_start is not ZERO:
-            left = jet.logaddexp(left, jet.log1mexp(other.log_start))
-        return left + (own.log_start - lone + math.log(self.tags.count(tag)))
+            log_other_went = jet.logaddexp(log_other_went, jet.log1mexp(other.log_start))
+        return log_other_went + (own.log_start - hazard_alone + math.log(self.tags.count(tag)))
 
     def _lone_tag(self, tag: str, *, stays: bool) -> Jet:
         """Return the chance that a tag of this type became alone, and then stayed or went."""
-        own, alone, others = self.paths[tag], self.alone[tag], self._others(tag)
+        own = self.paths[tag]
+        alone = self.alone[tag]
+        others = self._others(tag)
         fate = jet.exp if stays else jet.one_minus_exp
         log_stays = alone.log_kept - alone.log_start
         if self._closed_form:
+            # Only for a tag that went: one that stayed has its own form in _log_lone_tag.
             result = _both_of_two_go(own, others[0], log_stays)
         elif quick := self._outlasting(own, tuple(others), alone):
             result = quick[stays]
@@ -110,7 +117,8 @@ def _last_loss_terms(own: Path, paths: tuple[Path, ...]) -> Jet:
     """Return the density at each node of `own` outlasting all `paths`, times the node's weight."""
     terms = []
     for last, path in enumerate(paths):
-        gone = [jet.one_minus_exp(p.log_kept_at_nodes) for k, p in enumerate(paths) if k != last]
+        earlier = paths[:last] + paths[last + 1 :]
+        gone = [jet.one_minus_exp(each.log_kept_at_nodes) for each in earlier]
         both = jet.exp(own.log_kept_at_nodes + path.log_kept_at_nodes)
         terms.append(_product([both, path.hazard_terms, *gone]))
     return jet.total(terms)

@@ -16,14 +16,14 @@ from tagloss._numerics.jet import ZERO, Jet, StandIns
 from tagloss._numerics.predictors import Predictor, Variables
 from tagloss._numerics.quadrature import Rule
 from tagloss._retention.curves import ExactCurve
-from tagloss._retention.named_curves import Additive, Exponential
-from tagloss._retention.outcomes import Outcomes
-from tagloss._retention.own_curves import OwnCurve, OwnPath
+from tagloss._retention.outcomes import Outcomes, Past
+from tagloss._retention.own_curves import OwnPath
 from tagloss._retention.paths import CurvePath, IntegratedPath, Path, Span
+from tagloss._types import Selection
 
 # A released combination and what is left of it.
 Outcome = tuple[Combination, Combination]
-Same = TypeVar("Same", bound="Block")
+_Self = TypeVar("_Self", bound="Block")
 _PER_ROW = ("time", "entry", "applied", "log_numbers", "earliest", "group", "history")
 
 
@@ -34,6 +34,11 @@ class Tag(NamedTuple):
     parameters: tuple[tuple[str, int], ...]
     retain: int | None
     clock: int
+
+    @property
+    def rate(self) -> int:
+        """The place of the predictor of the curve's first parameter, which is its rate."""
+        return self.parameters[0][1]
 
 
 class Cell(NamedTuple):
@@ -54,7 +59,11 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True)
 class Release:
-    """A released combination. `members` names its tags, apart where like tags differ in age."""
+    """A released combination. `members` names its tags, apart where like tags differ in age.
+
+    `together` has each member while it has company, and `alone` once it has none, if that differs.
+    `shared` gives the places of the predictors of the dependence.
+    """
 
     tags: Combination
     members: Combination
@@ -72,7 +81,10 @@ class Release:
 
 @dataclass(frozen=True)
 class Block:
-    """Rows with the same cells. A row's probability of a cell is its weight over their total."""
+    """Rows with the same cells. A row's probability of a cell is its weight over their total.
+
+    The last axis of every array is the rows. `values` are the linear predictors, from `evaluate`.
+    """
 
     releases: tuple[Release, ...]
     predictors: tuple[Predictor, ...]
@@ -104,28 +116,33 @@ class Block:
     @cached_property
     def nodes(self) -> int:
         """Quadrature nodes for each row, or 0 where everything has a closed form."""
-        varying = any(
-            tag.curve.integrated or self.predictors[tag.parameters[0][1]].varying is not None
-            for release in self.releases
-            for tag in release.together.values()
-        )
-        dependent = any(
-            len(release.tags) > 2
-            or not all(isinstance(tag.curve, Exponential) for tag in release.together.values())
-            for release in self.releases
-            if release.alone
-        )
-        depth = (varying or dependent) + (self.earliest is not None)
-        return self.rule.size**depth if depth else 0
+        integrals = 0
+        if any(self._integrates_over_age(release) for release in self.releases):
+            integrals += 1
+        if self.earliest is not None:
+            integrals += 1
+        return self.rule.size**integrals if integrals else 0
 
-    def _changed(self, names: Sequence[str], index: Any) -> dict[str, Any]:
+    def _integrates_over_age(self, release: Release) -> bool:
+        tags = release.together.values()
+        if any(tag.curve.integrated or self._varies_with_age(tag) for tag in tags):
+            return True
+        # The moment at which a tag became alone has a closed form for two tags at constant rates.
+        closed_form = len(release.tags) <= 2 and all(tag.curve.constant_hazard for tag in tags)
+        return bool(release.alone) and not closed_form
+
+    def _varies_with_age(self, tag: Tag) -> bool:
+        return self.predictors[tag.rate].varying is not None
+
+    def _indexed(self, names: Sequence[str], index: object) -> dict[str, Any]:
+        """Return ``array[index]`` for each of some fields that is not None."""
         arrays = {name: getattr(self, name) for name in names}
         return {name: array[index] for name, array in arrays.items() if array is not None}
 
-    def take(self: Same, rows: Any) -> Same:
+    def take(self: _Self, rows: Selection) -> _Self:
         """Select rows."""
         predictors = tuple(each.take(rows) for each in self.predictors)
-        taken = self._changed(_PER_ROW, (..., rows))
+        taken = self._indexed(_PER_ROW, (..., rows))
         return replace(self, predictors=predictors, rule=self.rule.take(rows), **taken)
 
     @cached_property
@@ -133,17 +150,18 @@ class Block:
         """The block for predictors with a leading axis, of several points or several effects."""
         return self._layered()
 
-    def _layered(self: Same) -> Same:
+    def _layered(self: _Self) -> _Self:
         predictors = tuple(each.layered() for each in self.predictors)
-        times = self._changed(("time", "entry", "earliest"), None)
+        times = self._indexed(("time", "entry", "earliest"), None)
         return replace(self, predictors=predictors, **times)
 
-    def with_predictors(self: Same, change: Callable[[Predictor], Predictor]) -> Same:
+    def with_predictors(self: _Self, change: Callable[[Predictor], Predictor]) -> _Self:
         """Return the block with each predictor changed."""
         return replace(self, predictors=tuple(map(change, self.predictors)))
 
     @cached_property
     def _stops(self) -> tuple[Array, Array | None]:
+        """The times at which the spans end, and their shares if weights are averaged over them."""
         if self.earliest is None:
             return self.time, None
         nodes, weights = self.rule.place(self.earliest, self.time)
@@ -158,40 +176,54 @@ class Block:
         ]
 
     def evaluate(
-        self, coefficients: Array, variables: Variables, effects: Any = None, *, scale: bool = True
+        self,
+        coefficients: Array,
+        variables: Variables,
+        effects: Sequence[Jet] | None = None,
+        *,
+        scale: bool = True,
     ) -> list[Jet]:
         """Return the linear predictors, with any random `effects` added.
 
         With `scale`, the effects are in standard deviations.
         """
         values = [predictor.evaluate(coefficients, variables) for predictor in self.predictors]
-        for place, sd, dimension in () if effects is None else self.effects:
-            values[place] += (
-                effects[dimension] * jet.exp(values[sd]) if scale else effects[dimension]
-            )
+        if effects is None:
+            return values
+        for place, sd, dimension in self.effects:
+            effect = effects[dimension]
+            if scale:
+                effect = effect * jet.exp(values[sd])
+            values[place] += effect
         return values
 
     def additive_hazards(self, coefficients: Array) -> list[Array]:
         """Return the values of each additive hazard, over the rows' spans."""
-        values, hazards = self.evaluate(coefficients, Variables(0)), []
+        values = self.evaluate(coefficients, Variables(0))
+        hazards = []
         for release in self.releases:
             for tag in (*release.together.values(), *release.alone.values()):
-                if isinstance(tag.curve, Additive):
-                    hazard = values[tag.parameters[0][1]].value
-                    used = self._spans[0].quadrature[1] > 0 if np.ndim(hazard) == 2 else True
-                    hazards.append(hazard * used)
+                if not tag.curve.additive:
+                    continue
+                hazard = values[tag.rate].value
+                if np.ndim(hazard) == 2:
+                    _, weights = self._spans[0].quadrature
+                    hazard = hazard * (weights > 0)
+                hazards.append(hazard)
         return hazards
 
     def outcomes(
-        self, values: list[Jet], stand_ins: StandIns | None = None, past: Any = None
+        self, values: list[Jet], stand_ins: StandIns | None = None, past: Past | None = None
     ) -> list[Outcomes]:
         """Return the outcome probabilities of each release, given the linear predictors."""
+        # Tags with the same curve and predictors share one path.
         known: dict[Tag, Path] = {}
 
         def paths(tags: Mapping[str, Tag]) -> dict[str, Path]:
             for tag in tags.values():
                 if tag not in known:
-                    path = known[tag] = self._path(tag, values)
+                    path = self._path(tag, values)
+                    known[tag] = path
                     if stand_ins is not None and self.earliest is None:
                         path.log_kept = stand_ins.replace(path.log_kept)
             return {name: known[tag] for name, tag in tags.items()}
@@ -209,45 +241,52 @@ class Block:
 
     def _path(self, tag: Tag, values: list[Jet]) -> Path:
         log_retain = ZERO if tag.retain is None else jet.log_expit(values[tag.retain])
-        place, span = tag.parameters[0][1], self._spans[tag.clock]
-        if self.predictors[place].varying is not None and isinstance(tag.curve, Exponential):
-            return IntegratedPath(tag.curve, values[place], log_retain, span)
+        span = self._spans[tag.clock]
+        if tag.curve.constant_hazard and self._varies_with_age(tag):
+            return IntegratedPath(tag.curve, values[tag.rate], log_retain, span)
         parameters = {name: values[place] for name, place in tag.parameters}
-        shape = OwnPath if isinstance(tag.curve, OwnCurve) else CurvePath
-        return shape(tag.curve, parameters, log_retain, span)
+        if tag.curve.numerical:
+            return OwnPath(tag.curve, parameters, log_retain, span)
+        return CurvePath(tag.curve, parameters, log_retain, span)
 
-    def _log_chance(self, chances: Outcomes, cell: Cell) -> Jet:
-        timed = self.exact and len(cell.kept) < len(chances.tags)
-        return jet.logsumexp(
-            map(chances.log_density if timed else chances.log_probability, cell.ways)
-        )
+    def _log_weight(self, chances: Outcomes, cell: Cell, values: list[Jet]) -> Jet:
+        """Return a cell's log chance, or density, times its rates of reporting."""
+        exact_loss = self.exact and len(cell.kept) < len(chances.tags)
+        log_chance = chances.log_density if exact_loss else chances.log_probability
+        log_reporting = [values[place] for place in cell.reporting]
+        return jet.total([jet.logsumexp(map(log_chance, cell.ways)), *log_reporting])
 
     def log_weights(
-        self, values: list[Jet], stand_ins: StandIns | None = None, past: Any = None
+        self, values: list[Jet], stand_ins: StandIns | None = None, past: Past | None = None
     ) -> tuple[list[Jet], Jet]:
         """Return the log weight of each cell, and the log of their total."""
-        cells, totals = [], []
+        cells = []
+        totals = []
         outcomes = self.outcomes(values, stand_ins, past)
-        for k, (release, chances) in enumerate(zip(self.releases, outcomes, strict=True)):
-            weights = [
-                jet.total([self._log_chance(chances, cell), *(values[x] for x in cell.reporting)])
-                for cell in release.cells
-            ]
+        for place, (release, chances) in enumerate(zip(self.releases, outcomes, strict=True)):
+            weights = [self._log_weight(chances, cell, values) for cell in release.cells]
             if any(cell.reporting for cell in release.cells):
-                seen = jet.logsumexp(weights)
+                log_seen = jet.logsumexp(weights)
+            elif release.complete:
+                log_seen = ZERO
             else:
-                seen = ZERO if release.complete else chances.log_any()
-            log_number = ZERO if self.log_numbers is None else self.log_numbers[k]
+                log_seen = chances.log_any()
+            log_number = ZERO if self.log_numbers is None else self.log_numbers[place]
             cells += [weight + log_number for weight in weights]
-            totals.append(seen + log_number)
+            totals.append(log_seen + log_number)
         total = jet.logsumexp(totals)
-        shares = self._stops[1]
+        _, shares = self._stops
         if shares is None:
             return cells, total
         return [jet.log_average(cell, shares) for cell in cells], jet.log_average(total, shares)
 
-    def log_probabilities(self, values: list[Jet], past: Any = None) -> list[Jet]:
+    def return_times(self, coefficients: Array, effects: Array, uniform: Array) -> Array:
+        """Return simulated times of recapture. Here they are given, and so stay as they are."""
+        return self.time
+
+    def log_probabilities(self, values: list[Jet], past: Past | None = None) -> list[Jet]:
         """Return the log probability of each cell."""
         cells, total = self.log_weights(values, None, past)
+        # The zeros give a result for every row, even where nothing differs among them.
         negated = -total + np.zeros(len(self))
         return [cell + negated for cell in cells]

@@ -84,14 +84,18 @@ class Curve:
             0 at time 0, and never rising.
         """
         time = np.asarray(time, dtype=float)
+        panels = Panels([time], self.breaks, 3)
+        # The hazard is integrated once for each set of parameters, along a new first axis.
         columns = np.broadcast_arrays(*parameters, *named.values())
-        which = np.arange(columns[0].size).reshape(columns[0].shape)
-        panels, sets = Panels([time], self.breaks, 3), [x.reshape(-1, 1, 1) for x in columns]
-        given = dict(zip(named, sets[len(parameters) :], strict=True))
+        which_set = np.arange(columns[0].size).reshape(columns[0].shape)
+        sets = [column.reshape(-1, 1, 1) for column in columns]
+        by_position = sets[: len(parameters)]
+        by_name = dict(zip(named, sets[len(parameters) :], strict=True))
         with np.errstate(all="ignore"):
-            terms = self.hazard(panels.ages, *sets[: len(parameters)], **given) * panels.ages
-        terms = np.broadcast_to(panels.usable(terms), (which.size, *panels.ages.shape))
-        return -panels.place(time).read(panels.integrate(terms[..., None]), which)[0]
+            # The integral is over the log of age.
+            terms = self.hazard(panels.ages, *by_position, **by_name) * panels.ages
+        terms = np.broadcast_to(panels.usable(terms), (which_set.size, *panels.ages.shape))
+        return -panels.place(time).read(panels.integrate(terms[..., None]), which_set)[0]
 
     def hazard(self, time: Array, *parameters: Any, **named: Any) -> Array:
         """Return the rate at which tags of age `time` are shed. Write this or `log_retention`.
@@ -155,6 +159,8 @@ class ExactCurve(Curve):
     constant_hazard = False
     # That one parameter's predictor is the log of the hazard.
     log_rate = False
+    # That predictor is the hazard itself, which must be kept from going below 0.
+    additive = False
     # The hazard is constant between the `breaks`.
     stepwise = False
 

@@ -7,33 +7,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from tagloss._arrays import Array
 from tagloss._labels import Combination
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._retention.curves import Parameter
-from tagloss._retention.outcomes import Outcomes, Traits
-
-
-class Loss(NamedTuple):
-    """A lost tag: its log chance of surviving the tagging, and its cumulative hazard after it."""
-
-    log_start: Jet
-    hazard: Jet
-
-
-class Past(NamedTuple):
-    """What earlier sightings showed: the hazard that tags outlasted, and the tags lost.
-
-    `timed` counts the losses at known times, which are not among `losses`.
-    """
-
-    outlasted: Jet = ZERO
-    losses: Sequence[Loss] = ()
-    timed: Any = 0.0
+from tagloss._retention.outcomes import Loss, Outcomes, Past, Traits
 
 
 class Frailty(Outcomes):
@@ -76,7 +58,8 @@ class Frailty(Outcomes):
 
     def log_density(self, kept: Combination) -> Jet:
         """Return the log density of every tag staying to the end, when all but `kept` go."""
-        lost, variance = self.lost(kept), jet.exp(self._log_variance)
+        lost = self.lost(kept)
+        variance = jet.exp(self._log_variance)
         terms = [self._log_chance(self.tags, [], len(lost))]
         for before, tag in enumerate(lost):
             # Each hazard brings a factor z into the mean, and so a moment of the gamma.
@@ -95,50 +78,65 @@ class Frailty(Outcomes):
 
     @cached_property
     def _past(self) -> Past:
-        return self.past or Past()
+        return Past() if self.past is None else self.past
 
     @cached_property
     def _log_variance(self) -> Jet:
         # Held at 0, it must still have a reciprocal.
-        x = self.shared["frailty"]
-        return x.chain(np.maximum(x.value, -200.0), 1.0 * (x.value > -200), 0.0)
+        given = self.shared["frailty"]
+        return given.chain(np.maximum(given.value, -200.0), 1.0 * (given.value > -200), 0.0)
 
     @cached_property
     def _losses(self) -> dict[str, Loss]:
-        return {k: Loss(p.log_start, p.cumulative_hazard) for k, p in self.paths.items()}
+        return {
+            tag: Loss(path.log_start, path.cumulative_hazard) for tag, path in self.paths.items()
+        }
 
     @cached_property
     def _log_past(self) -> Jet:
-        past = self._past
-        return (
-            ZERO if self.past is None else self._log_mean(past.outlasted, past.losses, past.timed)
-        )
+        if self.past is None:
+            return ZERO
+        return self._log_mean(self.past.outlasted, self.past.losses, self.past.timed)
 
     def _log_chance(self, kept: Combination, losses: list[Loss], timed: int = 0) -> Jet:
-        past, staying = self._past, [self._losses[tag] for tag in kept]
+        """Return the log chance, given the past, that `kept` stay and the `losses` happen."""
+        past = self._past
+        staying = [self._losses[tag] for tag in kept]
         outlasted = jet.total([past.outlasted, *(each.hazard for each in staying)])
         mean = self._log_mean(outlasted, [*past.losses, *losses], past.timed + timed)
         return jet.total([mean, *(each.log_start for each in staying)]) - self._log_past
 
-    def _log_mean(self, outlasted: Jet, losses: Sequence[Loss], timed: Any) -> Jet:
+    def _log_mean(self, outlasted: Jet, losses: Sequence[Loss], timed: Array | float) -> Jet:
         """Return the log mean of ``z**timed exp(-z outlasted)`` times each loss's chance.
 
         It leaves out the moment ``E[z**timed]``.
         """
         variance = jet.exp(self._log_variance)
-        shape, stretch = jet.exp(-self._log_variance) + timed, variance * outlasted
+        shape = jet.exp(-self._log_variance) + timed
+        stretch = variance * outlasted
         result = -(shape * jet.log1p(stretch))
         if not losses:
             return result
         # Weighted by the first factors, z is again a gamma, with this scale.
         scale = variance * jet.reciprocal(stretch + 1.0)
+        # Inclusion and exclusion run along a new first axis, over the subsets of the lost tags.
+        depth = max(np.ndim(each.value) for each in (scale, shape, *itertools.chain(*losses)))
+        member = _subsets(len(losses), depth)
+        log_start = _sum_over_members([loss.log_start for loss in losses], member)
+        hazard = _sum_over_members([loss.hazard for loss in losses], member)
         # The signs sum to 0, so each term can be taken less 1, which keeps a small loss's digits.
-        subsets = np.array(list(itertools.product((0.0, 1.0), repeat=len(losses)))[1:]).T
-        depth = max(np.ndim(x.value) for x in (scale, shape, *itertools.chain(*losses)))
-        subsets = subsets.reshape(*subsets.shape, *[1] * depth)
-        log_stay, hazard = (
-            jet.total(x * chosen for x, chosen in zip(part, subsets, strict=True) if x is not ZERO)
-            for part in zip(*losses, strict=True)
-        )
-        gone = jet.one_minus_exp(log_stay - shape * jet.log1p(scale * hazard))
-        return result + jet.log(jet.sum_nodes(gone * (2 * (subsets.sum(axis=0) % 2) - 1)))
+        some_gone = jet.one_minus_exp(log_start - shape * jet.log1p(scale * hazard))
+        sign = 2 * (member.sum(axis=0) % 2) - 1
+        return result + jet.log(jet.sum_nodes(some_gone * sign))
+
+
+def _subsets(size: int, depth: int) -> Array:
+    """Return 1 where an item is in a non-empty subset: (items, subsets), and `depth` axes of 1."""
+    member = np.array(list(itertools.product((0.0, 1.0), repeat=size))[1:]).T
+    return member.reshape(member.shape + (1,) * depth)
+
+
+def _sum_over_members(items: Sequence[Jet], member: Array) -> Jet:
+    """Return the sum of the items in each of `_subsets`."""
+    pairs = zip(items, member, strict=True)
+    return jet.total(item * inside for item, inside in pairs if item is not ZERO)

@@ -68,6 +68,7 @@ class Additive(Exponential):
     )
     parameters = {"shed": Parameter("additive", per_time=True)}
     log_rate = False
+    additive = True
 
     def loss(self, predictor: Jet, duration: Array) -> Jet:
         """Return the hazard times a duration."""
@@ -123,7 +124,8 @@ class Weibull(ExactCurve):
 
     def starts(self, rate: float, time: float) -> list[dict[str, float]]:
         """Start from flat, falling and rising hazards with the same loss at the mean time."""
-        return [{"shed": (rate * time) ** (1 / k) / time, "shape": k} for k in (1.0, 0.4, 2.5)]
+        shapes = (1.0, 0.4, 2.5)
+        return [{"shed": (rate * time) ** (1 / shape) / time, "shape": shape} for shape in shapes]
 
     def steep_starts(self, ages: Array, sheer: Array) -> list[dict[str, float]]:
         """Return a soft and a sharp step at each age, and one just before each `sheer` age."""
@@ -153,7 +155,11 @@ class Gamma(ExactCurve):
 
     def starts(self, rate: float, time: float) -> list[dict[str, float]]:
         """Start from little, some and much variation among tags."""
-        return [{"shed": rate * k, "shape": b} for k, b in ((1, 10.0), (1.5, 1.0), (8, 0.1))]
+        return [
+            {"shed": rate, "shape": 10.0},
+            {"shed": rate * 1.5, "shape": 1.0},
+            {"shed": rate * 8, "shape": 0.1},
+        ]
 
 
 class _PartlyPermanent(ExactCurve):
@@ -197,13 +203,15 @@ class WetherallLimit(_PartlyPermanent):
     parameters = {"shed": RATE, "wear": Parameter(), "power": _POSITIVE, "fraction": _SHARE}
 
     def _log_hazards(self, time: Array, predictors: Mapping[str, Jet]) -> tuple[Jet, Jet]:
-        log_time, log_power = jet.log_of(time), predictors["power"]
+        """Return the log cumulative hazards of the constant rate and of wear."""
+        log_time = jet.log_of(time)
+        log_power = predictors["power"]
         wear = predictors["wear"] + jet.exp(log_power, log_time) - log_power
         return predictors["shed"] + log_time, wear
 
     def log_decay(self, time: Array, predictors: Mapping[str, Jet]) -> Jet:
         """Return the log chance of staying on, without immediate loss."""
-        return jet.total(jet.vast_exp(x, -1.0) for x in self._log_hazards(time, predictors))
+        return jet.total(jet.vast_exp(log, -1.0) for log in self._log_hazards(time, predictors))
 
     def starts(self, rate: float, time: float) -> list[dict[str, float]]:
         """Split the loss at the mean time between the two hazards, for several powers."""
@@ -287,7 +295,8 @@ class Piecewise(ExactCurve):
     @property
     def parameters(self) -> Mapping[str, Parameter]:  # type: ignore[override]
         """The first rate, and a ratio for each later piece."""
-        return {"shed": RATE, **{f"ratio{k + 2}": Parameter() for k in range(len(self.breaks))}}
+        later_pieces = range(2, len(self.breaks) + 2)
+        return {"shed": RATE, **{f"ratio{piece}": Parameter() for piece in later_pieces}}
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -297,14 +306,12 @@ class Piecewise(ExactCurve):
 
     def log_decay(self, time: Array, predictors: Mapping[str, Jet]) -> Jet:
         """Return the log chance of staying on, without immediate loss."""
-        pieces = itertools.pairwise([0.0, *self.breaks, np.inf])
-        return jet.total(
-            jet.exp(
-                predictors["shed"] + predictors.get(f"ratio{k + 1}", jet.ZERO),
-                start - np.clip(time, start, stop),
-            )
-            for k, (start, stop) in enumerate(pieces)
-        )
+        terms = []
+        for piece, (start, stop) in enumerate(itertools.pairwise([0.0, *self.breaks, np.inf]), 1):
+            log_rate = predictors["shed"] + predictors.get(f"ratio{piece}", jet.ZERO)
+            time_in_piece = np.clip(time, start, stop) - start
+            terms.append(jet.exp(log_rate, -time_in_piece))
+        return jet.total(terms)
 
 
 # What curve= can name.

@@ -4,16 +4,35 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
+from tagloss._arrays import Array
 from tagloss._errors import TagLossError
 from tagloss._labels import Combination, remainders
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._retention.curves import Parameter
 from tagloss._retention.paths import Path
+
+
+class Loss(NamedTuple):
+    """A lost tag: its log chance of surviving the tagging, and its cumulative hazard after it."""
+
+    log_start: Jet
+    hazard: Jet
+
+
+class Past(NamedTuple):
+    """What earlier sightings showed: the hazard that tags outlasted, and the tags lost.
+
+    `timed` counts the losses at known times, which are not among `losses`.
+    """
+
+    outlasted: Jet = ZERO
+    losses: Sequence[Loss] = ()
+    timed: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +71,7 @@ class Outcomes:
     paths: Mapping[str, Path]
     alone: Mapping[str, Path] = field(default_factory=dict)
     shared: Mapping[str, Jet] = field(default_factory=dict)
-    past: Any = None
+    past: Past | None = None
 
     name: ClassVar[str] = "independent"
     parameters: ClassVar[Mapping[str, Parameter]] = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial, reduce
-from operator import mul, sub, truediv
+from operator import sub
 from typing import Any
 
 import numpy as np
@@ -33,13 +33,15 @@ class OwnCurve(ExactCurve):
     numerical = True
 
     def __init__(self, curve: Curve) -> None:
-        self.curve, self.breaks = curve, curve.breaks
+        self.curve = curve
+        self.breaks = curve.breaks
         self.integrated = type(curve).log_retention is Curve.log_retention
         self.description = f"followed a user-defined curve, {type(curve).__name__}"
-        written = curve.hazard if self.integrated else curve.log_retention
+        self._written = curve.hazard if self.integrated else curve.log_retention
+        # The first argument is the time.
         self.parameters = {
             name: Parameter(curve.links.get(name, "log"), per_time=name == "shed")
-            for name in list(inspect.signature(written).parameters)[1:]
+            for name in list(inspect.signature(self._written).parameters)[1:]
         }
 
     def __repr__(self) -> str:
@@ -57,80 +59,103 @@ class OwnCurve(ExactCurve):
     def log_decay(self, time: Array, predictors: Mapping[str, Jet]) -> Jet:
         """Return the user's `log_retention`, with derivatives by central differences."""
 
-        def logs(**values: Any) -> Array:
+        def logs(**values: Array) -> Array:
             found = self.curve.log_retention(time, **values)
             return np.where(time > 0, np.maximum(found, -HUGE), 0.0)
 
         return _as_jet(self._differenced(logs, predictors), predictors)
 
     def series(self, panels: Panels, sets: Mapping[str, Jet]) -> Array:
-        """Return the series of log retention and its derivatives, for some sets of predictors."""
-        ages = panels.ages
-        shape = np.broadcast_shapes(ages.shape, *(x.value.shape for x in sets.values()))
-        written = self.curve.hazard if self.integrated else self.curve.log_retention
+        """Return polynomials of log retention on the panels, for some sets of predictors.
 
-        def function(**natural: Any) -> Array:
-            found = written(ages, **natural) * (-ages if self.integrated else 1)
+        The first axis is the sets, and the last is the value followed by its derivatives.
+        """
+        ages = panels.ages
+        shape = np.broadcast_shapes(ages.shape, *(each.value.shape for each in sets.values()))
+
+        def at_ages(**natural: Array) -> Array:
+            found = self._written(ages, **natural)
+            if self.integrated:
+                # The slope of log retention in the log of age.
+                found = found * -ages
             return np.broadcast_to(panels.usable(found), shape)
 
-        parts = np.stack(self._differenced(function, sets), axis=-1)
+        parts = np.stack(self._differenced(at_ages, sets), axis=-1)
         return panels.integrate(parts) if self.integrated else panels.fit(parts)
 
     def _differenced(
         self, function: Callable[..., Array], predictors: Mapping[str, Jet]
     ) -> list[Array]:
-        """List a function's value, and the derivatives that the predictors carry."""
-        moving = [name for name, x in predictors.items() if x.first]
+        """List a function's value, and then its first and second derivatives in the predictors.
+
+        The function takes the parameters on their natural scale.
+        """
+        moving = [name for name, predictor in predictors.items() if predictor.first]
+        order = max(predictor.order for predictor in predictors.values())
 
         def moved(scales: Sequence[Any], steps: Array) -> Array:
-            step = dict(zip(moving, map(mul, scales, steps), strict=True))
-            at = {name: x.value + step.get(name, 0) for name, x in predictors.items()}
-            return function(**{k: LINKS[self.parameters[k].link].natural(x) for k, x in at.items()})
+            values = {name: predictor.value for name, predictor in predictors.items()}
+            for name, scale, step in zip(moving, scales, steps, strict=True):
+                values[name] = values[name] + scale * step
+            for name, value in values.items():
+                values[name] = LINKS[self.parameters[name].link].natural(value)
+            return function(**values)
 
-        def parts(scales: Sequence[Any]) -> list[Array]:
-            order = max(x.order for x in predictors.values())
+        def with_steps(scales: Sequence[Any]) -> list[Array]:
             centre, first, second = differences(partial(moved, scales), len(moving), order, 1e-3)
-            bends = (x / (scales[i] * scales[j]) for (i, j), x in sorted(second.items()))
-            return [centre, *map(truediv, first, scales), *bends]
+            slopes = [part / scale for part, scale in zip(first, scales, strict=False)]
+            bends = [part / (scales[i] * scales[j]) for (i, j), part in sorted(second.items())]
+            return [centre, *slopes, *bends]
 
-        found = parts([1.0] * len(moving))
+        found = with_steps([1.0] * len(moving))
         # Near its boundary a parameter barely matters, and a short step would show only rounding.
-        shape = np.broadcast_shapes(
-            (1,) * found[0].ndim, *(np.shape(x.value) for x in predictors.values())
+        shapes = [np.shape(predictor.value) for predictor in predictors.values()]
+        shape = np.broadcast_shapes((1,) * found[0].ndim, *shapes)
+        axes_of_age = tuple(axis for axis, length in enumerate(shape) if length == 1)
+        size, *slopes = (
+            np.abs(part).max(axes_of_age, keepdims=True) for part in found[: len(moving) + 1]
         )
-        ages = tuple(k for k, size in enumerate(shape) if size == 1)
-        size, *slopes = (np.abs(x).max(ages, keepdims=True) for x in found[: len(moving) + 1])
         weak = [slope < 1e-4 * size for slope in slopes]
-        return parts([np.where(x, 50.0, 1.0) for x in weak]) if any(map(np.any, weak)) else found
+        if not any(each.any() for each in weak):
+            return found
+        return with_steps([np.where(each, 50.0, 1.0) for each in weak])
 
 
-def _as_jet(parts: Any, predictors: Mapping[str, Jet]) -> Jet:
-    """Make a jet of a value and its derivatives in the predictors."""
-    inner = dict(enumerate(x for x in predictors.values() if x.first))
+def _as_jet(parts: Sequence[Array] | Array, predictors: Mapping[str, Jet]) -> Jet:
+    """Make a jet of a value and its derivatives in the predictors, as `_differenced` lists them."""
+    inner = dict(enumerate(predictor for predictor in predictors.values() if predictor.first))
     pairs = [(i, j) for i in inner for j in inner if i <= j]
+    first = dict(zip(inner, parts[1:], strict=False))
     second = dict(zip(pairs, parts[len(inner) + 1 :], strict=False))
-    return jet.compose(parts[0], dict(zip(inner, parts[1:], strict=False)), second, inner)
+    return jet.compose(parts[0], first, second, inner)
 
 
 class _Sets:
-    """The distinct values that some predictors take together, and `which` set each row has."""
+    """The `count` distinct values that some predictors take together, and `which` each row has.
+
+    `by_row` numbers the predictors as they were given.
+    """
 
     def __init__(self, predictors: Iterable[Jet]) -> None:
-        self.whole = dict(enumerate(dict.fromkeys(predictors)))
-        columns = np.broadcast_arrays(*(x.value for x in self.whole.values()))
-        first, which = np.zeros(1, dtype=int), np.zeros(columns[0].size, dtype=int)
-        for column in (x for x in columns if x.size > 1):
-            codes = which * column.size + np.unique(column.ravel(), return_inverse=True)[1]
-            _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-        self.which, self.count = which.reshape(columns[0].shape), len(first)
-        self._distinct = {
-            x: Jet.variable(column.ravel()[first, None, None], key, x.order)
-            for (key, x), column in zip(self.whole.items(), columns, strict=True)
-        }
+        self.by_row = dict(enumerate(dict.fromkeys(predictors)))
+        columns = np.broadcast_arrays(*(predictor.value for predictor in self.by_row.values()))
+        first = np.zeros(1, dtype=int)
+        which = np.zeros(columns[0].size, dtype=int)
+        if columns[0].size > 1:
+            for column in columns:
+                _, codes = np.unique(column.ravel(), return_inverse=True)
+                keys = which * column.size + codes
+                _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        self.which = which.reshape(columns[0].shape)
+        self.count = len(first)
+        self._by_set = {}
+        for (key, predictor), column in zip(self.by_row.items(), columns, strict=True):
+            values = column.ravel()[first, None, None]
+            self._by_set[predictor] = Jet.variable(values, key, predictor.order)
 
     def of(self, predictors: Mapping[str, Jet]) -> dict[str, Jet]:
         """Return a variable for each predictor, with a value for each set."""
-        return {name: self._distinct[x] for name, x in predictors.items()}
+        return {name: self._by_set[predictor] for name, predictor in predictors.items()}
 
 
 class OwnPath(CurvePath):
@@ -143,7 +168,7 @@ class OwnPath(CurvePath):
 
     @cached_property
     def _panels(self) -> Panels:
-        ends = [x for x in (self.span.entry, self.span.time) if x is not None]
+        ends = [age for age in (self.span.entry, self.span.time) if age is not None]
         return Panels(ends, self._curve.breaks, max(self.span.rule.level, 1))
 
     @cached_property
@@ -160,6 +185,7 @@ class OwnPath(CurvePath):
         return self._curve.integrated or self._table_pays(self._sets, 0.5)
 
     def _table_pays(self, sets: _Sets, cost: float) -> bool:
+        """Say whether a table is less work, if each of its ages costs as much as `cost` nodes."""
         nodes = np.broadcast(self.span.time, sets.which).size * self.span.rule.size
         return cost * sets.count * self._panels.ages.size < nodes
 
@@ -205,13 +231,16 @@ class OwnPath(CurvePath):
             return
         panels = self._panels
         losses = -panels.at_ages(panels.slopes(self._series))[..., 0]
-        if (negative := (losses < -1e-9 * np.abs(losses).max()).any(axis=0)).any():
+        negative = (losses < -1e-9 * np.abs(losses).max()).any(axis=0)
+        if negative.any():
             raise FormulaError(
                 f"At the estimates, the hazard of {self._curve!r} is negative at the tag age "
                 f"{panels.ages[negative].max():.3g}. Write it so that it cannot be."
             )
+        # The cumulative hazard at the end of each panel, of which the first is next to age 0.
         totals = -self._series[..., 0].sum(axis=2)
-        if (totals[:, 0] > 0.02 * totals[:, -1] + 1e-12).any() and self.span.entry is None:
+        diverges = (totals[:, 0] > 0.02 * totals[:, -1] + 1e-12).any()
+        if diverges and self.span.entry is None:
             raise FormulaError(
                 f"At the estimates, the hazard of {self._curve!r} rises so fast toward age 0 that "
                 "it cannot be integrated. For loss at tagging, use 'retain ~ 1'."
@@ -223,15 +252,21 @@ class OwnPath(CurvePath):
         Rows with like parameters share the integrand, and need only its running integral at their
         two ends.
         """
-        other, panels, span = others[0], self._panels, self.span
-        if not (isinstance(other, OwnPath) and isinstance(alone, OwnPath) and len(others) == 1):
+        other = others[0]
+        if not (len(others) == 1 and isinstance(other, OwnPath) and isinstance(alone, OwnPath)):
+            return None
+        same_ages = other.span is self.span
+        same_breaks = tuple(other._curve.breaks) == tuple(self._curve.breaks)
+        if not (same_ages and same_breaks and self.span.time.size > _MANY_ROWS):
             return None
         paths = (self, other, alone)
-        sets = _Sets(x for path in paths for x in path._predictors.values())
-        alike = other.span is span and tuple(other._curve.breaks) == tuple(self._curve.breaks)
-        if not (alike and span.time.size > _MANY_ROWS and self._table_pays(sets, 2)):
+        sets = _Sets(predictor for path in paths for predictor in path._predictors.values())
+        if not self._table_pays(sets, 2):
             return None
-        series = {x: x._curve.series(panels, sets.of(x._predictors)) for x in set(paths)}
+        panels = self._panels
+        series = {
+            path: path._curve.series(panels, sets.of(path._predictors)) for path in set(paths)
+        }
 
         def at_ages(path: OwnPath, series: Array) -> Jet:
             return _as_jet(np.moveaxis(panels.at_ages(series), -1, 0), sets.of(path._predictors))
@@ -240,19 +275,23 @@ class OwnPath(CurvePath):
         log_both = log_own + log_other
         if not np.minimum(log_both.value, log_alone.value).min() > -_MOST_HAZARD:
             return None
-        hazard = at_ages(other, -panels.slopes(series[other]))
-        ends = [panels.place(x) for x in (span.time, span.entry) if x is not None]
+        other_hazard = at_ages(other, -panels.slopes(series[other]))
+        ends = [panels.place(age) for age in (self.span.time, self.span.entry) if age is not None]
 
-        def integral(logs: Jet) -> Jet:
-            x = jet.exp(logs) * hazard
-            running = panels.integrate(
-                np.stack([x.value, *x.first.values(), *x.second.values()], -1)
-            )
-            value, *parts = reduce(sub, (end.read(running, sets.which) for end in ends))
-            second = dict(zip(x.second, parts[len(x.first) :], strict=True)) or x.second
-            return jet.compose(value, dict(zip(x.first, parts, strict=False)), second, sets.whole)
+        def over_spans(log_chance: Jet) -> Jet:
+            """Integrate a chance times the other tag's hazard, over each row's span."""
+            integrand = jet.exp(log_chance) * other_hazard
+            parts = [integrand.value, *integrand.first.values(), *integrand.second.values()]
+            running = panels.integrate(np.stack(parts, axis=-1))
+            value, *derivatives = reduce(sub, (end.read(running, sets.which) for end in ends))
+            first = dict(zip(integrand.first, derivatives, strict=False))
+            second = integrand.second
+            if second:
+                second = dict(zip(second, derivatives[len(first) :], strict=True))
+            return jet.compose(value, first, second, sets.by_row)
 
-        log_start = jet.total(x.log_start - x._log_at_entry for x in (self, other))
+        log_start = jet.total(path.log_start - path._log_at_entry for path in (self, other))
         log_end = alone._log_at_entry - alone.cumulative_hazard
-        stays = integral(log_both - log_alone) * jet.exp(log_start + log_end)
-        return {True: stays, False: integral(log_both) * jet.exp(log_start) - stays}
+        stays = over_spans(log_both - log_alone) * jet.exp(log_start + log_end)
+        became_alone = over_spans(log_both) * jet.exp(log_start)
+        return {True: stays, False: became_alone - stays}

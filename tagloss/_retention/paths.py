@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._numerics.quadrature import Rule
 from tagloss._retention.curves import ExactCurve
-from tagloss._retention.named_curves import Exponential
 
 # Half-width of the central difference that gives a curve's hazard, as a share of a node's weight.
 _NUDGE = 1e-3
@@ -31,7 +29,7 @@ class Span:
     stop: Array
     rule: Rule
     fresh: bool
-    applied: Any = None
+    applied: Array | None = None
 
     def _age(self, time: Array) -> Array:
         return time if self.applied is None else np.maximum(time - self.applied, 0)
@@ -54,7 +52,11 @@ class Span:
 
 
 class Path:
-    """Log chances that a tag is still on, given that it was applied or seen at the entry."""
+    """Log chances that a tag is still on, given that it was applied or seen at the entry.
+
+    `log_start` is that of surviving the tagging, and `log_kept` that of being on at the end of the
+    span. Both are (rows,), and what is at the quadrature nodes is (nodes, rows).
+    """
 
     constant_hazard = False
     span: Span
@@ -93,6 +95,9 @@ class Path:
         """
         return None
 
+    def check(self) -> None:
+        """Refuse a curve that makes no sense at these parameters. Those built in always do."""
+
 
 class CurvePath(Path):
     """A path whose curve has a closed form."""
@@ -103,9 +108,11 @@ class CurvePath(Path):
         if span.entry is not None and curve.scales_with_retain:
             # It would cancel, and take the digits of a small loss with it.
             log_retain = ZERO
-        self._curve, self._predictors, self._log_retain = curve, predictors, log_retain
+        self._curve = curve
+        self._predictors = predictors
+        self._log_retain = log_retain
         self.span = span
-        self.constant_hazard = isinstance(curve, Exponential)
+        self.constant_hazard = curve.constant_hazard
         self._log_at_entry = ZERO if span.entry is None else self._at(span.entry)
         self.log_kept = self._at(span.time) - self._log_at_entry
 
@@ -146,11 +153,12 @@ class CurvePath(Path):
     def last_hazard(self) -> Jet:
         """The hazard just before the end of the span."""
         time = self.span.time
-        if isinstance(self._curve, Exponential):
+        if self.constant_hazard:
             return -self._curve.log_decay(np.ones_like(time), self._predictors)
         # A backward difference, which must not reach across a break.
         breaks = np.array([-np.inf, *self._curve.breaks])
-        step = np.minimum(1e-4 * time, (time - breaks[np.searchsorted(breaks, time) - 1]) / 2)
+        last_break = breaks[np.searchsorted(breaks, time) - 1]
+        step = np.minimum(1e-4 * time, (time - last_break) / 2)
         now, near, far = (self._at(time - k * step) for k in range(3))
         return (near * 4.0 - far - now * 3.0) * (0.5 / step)
 
@@ -158,8 +166,10 @@ class CurvePath(Path):
 class IntegratedPath(Path):
     """A path whose hazard has a predictor at each quadrature node."""
 
-    def __init__(self, curve: Exponential, predictor: Jet, log_retain: Jet, span: Span) -> None:
-        self.span, self._curve, self._predictor = span, curve, predictor
+    def __init__(self, curve: ExactCurve, predictor: Jet, log_retain: Jet, span: Span) -> None:
+        self.span = span
+        self._curve = curve
+        self._predictor = predictor
         self.log_start = log_retain if span.entry is None else ZERO
         self.hazard_terms = curve.loss(predictor, span.quadrature[1])
         self.log_kept = self.log_start - jet.sum_nodes(self.hazard_terms)
