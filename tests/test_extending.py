@@ -82,7 +82,7 @@ def assert_covers(res, truth):
 def test_a_dependence_is_right_in_the_model_of_mortality(shock, permanent):
     releases = {"AA": 12_000, "A": 3_000}
     data = shocked_returns(releases, permanent=permanent)
-    truth = {"shed": np.log(0.15), "fishing": np.log(0.2), "natural": np.log(0.25)}
+    truth = {"shed_A": np.log(0.15), "fishing": np.log(0.2), "natural": np.log(0.25)}
     # Without a mark, a shock looks just like less fishing.
     formula, fixed = ("shock ~ 1", None) if permanent else ("", {"shock": 0.4})
     res = tlf.mortality(

@@ -15,7 +15,7 @@ from tagloss._inference.covariance import estimate_covariance
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
 from tagloss._numerics.optimizer import FLAT
-from tagloss._results.core import fitted_of
+from tagloss._results.fitted import fitted_of
 from tagloss._results.view import setup_of
 from tagloss._types import Column, Table
 
