@@ -7,10 +7,9 @@ from scipy.linalg import qr
 
 from tagloss import _animals
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._design.parameters import Parameters
 from tagloss._design.problem import Problem, Setup
-from tagloss._design.specification import Specification
+from tagloss._design.specification import Specification, changes_with_age
 from tagloss._errors import (
     ApproximationWarning,
     FormulaError,
@@ -22,13 +21,14 @@ from tagloss._errors import (
 )
 from tagloss._inference.identifiability import confounded_directions
 from tagloss._inference.restriction import Restriction
+from tagloss._record_arrays import CheckedRecords, Rows
 
 
 def known_ages(applied: Array, parameters: Parameters) -> Array:
     """Fill in the unknown ages of older tags, where the hazard does not depend on age."""
     if not np.isnan(applied).any():
         return applied
-    if parameters.timed or not all(curve.constant_hazard for curve in parameters.curves.values()):
+    if changes_with_age(parameters):
         raise RecordError(
             "After some retaggings the records do not say which of like tags stayed, so its age is "
             "unknown, and this hazard changes with age. Build the records from tag numbers, give "
@@ -101,13 +101,6 @@ def _warn_of_overlaps(records: CheckedRecords, animal: Array) -> None:
             'sighting as its entry, as the builders do, or fit with cov_type="HC0".',
             RecordWarning,
         )
-
-
-def check_possible(cells: object) -> None:  # forwarding
-    """Forward."""
-    __import__("tagloss._recaptures.building").__dict__["_recaptures"].building.check_possible(
-        cells
-    )
 
 
 def confounded_coefficients(spec: Specification, null: Array) -> tuple[Array, Array]:

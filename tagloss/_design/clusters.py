@@ -7,8 +7,8 @@ import pandas as pd
 
 from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords
 from tagloss._errors import TagLossError
+from tagloss._record_arrays import CheckedRecords
 from tagloss._types import Column, ColumnName
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,7 +13,6 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype
 
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords
 from tagloss._design.fit_checks import Bins, By, FitTable
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
 from tagloss._design.specification import Specification
@@ -24,6 +23,7 @@ from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
+from tagloss._record_arrays import CheckedRecords
 from tagloss._types import Column, ColumnName, Exog, Seed, Table
 from tagloss.records._left_out import without_left_out
 
@@ -278,11 +278,7 @@ class Setup:
     saved: Totals | None = None
     own: Objective | None = None
     overridden: bool = False
-    kind: type[Problem] = Problem
-
-    def __post_init__(self) -> None:
-        if self.held is not None:
-            object.__setattr__(self, "kind", type(self.held))
+    kind: type[Problem] = field(kw_only=True)
 
     @property
     def problem(self) -> Problem:

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array, check_size
-from tagloss._checked_records import Rows
 from tagloss._design.fishery import Fishery
-from tagloss._design.layout import Kind, Layout, Slot
+from tagloss._design.layout import BlockPlan, PredictorPlan, RowKind
 from tagloss._design.parameters import Parameters, check_held
 from tagloss._errors import RecordError, listing
 from tagloss._formulas.design import Design
@@ -26,6 +25,7 @@ from tagloss._numerics.links import LINKS
 from tagloss._numerics.predictors import Predictor
 from tagloss._numerics.quadrature import Rule
 from tagloss._numerics.sparse_design import SparseDesign
+from tagloss._record_arrays import Rows
 from tagloss._retention.blocks import Block
 
 
@@ -115,8 +115,7 @@ class Specification:
     @property
     def constant_hazard(self) -> bool:
         """Whether every tag's hazard is the same at all ages."""
-        curves = self.parameters.curves.values()
-        return not self.timed and all(curve.constant_hazard for curve in curves)
+        return not changes_with_age(self.parameters)
 
     @property
     def column_types(self) -> dict[str, ColumnType]:
@@ -127,7 +126,7 @@ class Specification:
                 types.update(factor.types)
         return types
 
-    def uses_time(self, slot: Slot) -> bool:
+    def uses_time(self, slot: PredictorPlan) -> bool:
         """Say whether a predictor changes with the time at liberty, as a reporting rate may."""
         source = slot.source
         if source.formula is None or not source.meaning.timed:
@@ -145,7 +144,11 @@ class Specification:
         return found
 
     def row_breaks(
-        self, slots: Iterable[Slot], covariates: Mapping[str, Any], start: Array, stop: Array
+        self,
+        slots: Iterable[PredictorPlan],
+        covariates: Mapping[str, Any],
+        start: Array,
+        stop: Array,
     ) -> list[Array]:
         """Return the times in each row's span at which its columns make a predictor turn."""
         crossings: list[Array] = []
@@ -159,7 +162,7 @@ class Specification:
         """Whether the hazard steps at each whole year of tag age."""
         return self.clock == "age" and self.timed
 
-    def rule_for(self, layout: Layout, rows: Rows) -> Rule:
+    def rule_for(self, layout: BlockPlan, rows: Rows) -> Rule:
         """Return the quadrature rule for rows that are all of the layout's kind.
 
         Its breaks are times since the animal's first tagging: one for all rows, or one for each.
@@ -184,7 +187,7 @@ class Specification:
             breaks += self.row_breaks(layout.slots, rows.covariates, rows.earliest, rows.time)
         return replace(self.rule, breaks=tuple(breaks))
 
-    def block(self, layout: Layout, rows: Rows, *, scaled: bool = True) -> Block:
+    def block(self, layout: BlockPlan, rows: Rows, *, scaled: bool = True) -> Block:
         """Build the block of rows that are all of the layout's kind."""
         kind = layout.kind
         rule = self.rule_for(layout, rows)
@@ -217,7 +220,7 @@ class Specification:
         )
         return self.scale(block) if scaled else block
 
-    def _predictors(self, layout: Layout, rows: Rows, rule: Rule) -> tuple[Predictor, ...]:
+    def _predictors(self, layout: BlockPlan, rows: Rows, rule: Rule) -> tuple[Predictor, ...]:
         """Return the predictor of each of the layout's slots."""
         values_by_clock = []
         for tagging in _taggings(layout, rows):
@@ -262,12 +265,12 @@ class Specification:
         latest = latest_in_row.max() if used.any() else max(ages.max(), 1e-12)
         return np.where(used, ages, np.where(latest_in_row < 0, latest, latest_in_row))
 
-    def retention_block(self, kind: Kind, rows: Rows, *, reporting: bool = False) -> Block:
+    def retention_block(self, kind: RowKind, rows: Rows, *, reporting: bool = False) -> Block:
         """Build a block for prediction, one level more accurate than the fit needed."""
         # Level 0 is for yearly steps, which it integrates exactly.
         level = self.rule.level + 1 if self.rule.level > 0 else 0
         finer = replace(self, rule=replace(self.rule, level=level))
-        return finer.block(Layout(self.parameters, kind, reporting=reporting, own=False), rows)
+        return finer.block(BlockPlan(self.parameters, kind, reporting=reporting, own=False), rows)
 
     def clock_at(self, times: Array) -> Array:
         """Return the clock's variable at some tag ages."""
@@ -275,7 +278,7 @@ class Specification:
             return np.maximum(np.ceil(times), 1).astype(np.int64)
         return times
 
-    def predictor(self, slot: Slot, values: Mapping[str, Any], size: int) -> Predictor:
+    def predictor(self, slot: PredictorPlan, values: Mapping[str, Any], size: int) -> Predictor:
         """Return a slot's unscaled predictor for `size` rows.
 
         Each of the `values` is (rows,), but the clock's may be (nodes, rows).
@@ -284,6 +287,7 @@ class Specification:
         if isinstance(source.held, str):
             return self._partly_fixed(slot, values, values[source.held], size)
         if source.formula is None:
+            assert source.held is not None
             return _constant(float(LINKS[source.link].predictor(source.held)))
         design = self.designs[source.formula]
         values = slot.values(values)
@@ -296,7 +300,7 @@ class Specification:
         return self._from_columns(source.formula, columns, design.offset(values), size)
 
     def _partly_fixed(
-        self, slot: Slot, values: Mapping[str, Any], fixed: Array, size: int
+        self, slot: PredictorPlan, values: Mapping[str, Any], fixed: Array, size: int
     ) -> Predictor:
         """Return the predictor of a parameter that a column fixes, except where it is blank."""
         source = slot.source
@@ -385,7 +389,13 @@ class Specification:
         return Linear(matrix, np.broadcast_to(design.offset(values), size))
 
 
-def _taggings(layout: Layout, rows: Rows) -> Sequence[Array | float]:
+def changes_with_age(parameters: Parameters) -> bool:
+    """Say whether the hazard of some tag depends on its age, by its curve or by its formula."""
+    constant = all(curve.constant_hazard for curve in parameters.curves.values())
+    return parameters.timed or not constant
+
+
+def _taggings(layout: BlockPlan, rows: Rows) -> Sequence[Array | float]:
     """Return, for each clock, when each row's tags on that clock were put on."""
     applied = layout.applied(rows)
     return [0.0] if applied is None else list(applied)

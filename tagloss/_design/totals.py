@@ -11,12 +11,12 @@ import pandas as pd
 
 from tagloss import _units
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._columns import group_codes
-from tagloss._design.layout import Layout, kinds_of
+from tagloss._design.layout import BlockPlan, kinds_of
 from tagloss._design.specification import Specification
 from tagloss._formulas.factors import Factor
 from tagloss._labels import Combination, fullest_first
+from tagloss._record_arrays import CheckedRecords, Rows
 from tagloss.records._left_out import left_out_notes
 
 
@@ -115,7 +115,7 @@ def _tag_states(spec: Specification, rows: Rows) -> dict[str, list[dict[str, Any
     """List, for each formula, the values of ``tag``, ``double`` and ``alone`` that occur."""
     found: dict[str, set[Any]] = {name: set() for name in spec.designs}
     for kind, _ in kinds_of(rows):
-        for slot in Layout(spec.parameters, kind).slots:
+        for slot in BlockPlan(spec.parameters, kind).slots:
             if slot.source.formula:
                 found[slot.source.formula].add(slot.states)
     return {name: [dict(state) for state in sorted(states)] for name, states in found.items()}

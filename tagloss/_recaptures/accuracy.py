@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._checked_records import Rows
 from tagloss._design.layout import kinds_of
 from tagloss._design.specification import Specification
 from tagloss._errors import ApproximationWarning, warn
@@ -16,6 +15,7 @@ from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.predictors import Variables
 from tagloss._numerics.quadrature import FINEST_LEVEL
 from tagloss._recaptures.building import Cells, log_sds, rebuild
+from tagloss._record_arrays import Rows
 
 # The error allowed in each animal's log-likelihood, from the integral over tag age.
 _TOLERANCE = 1e-6

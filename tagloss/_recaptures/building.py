@@ -11,16 +11,19 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array, check_size
-from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._columns import group_codes
-from tagloss._design.domain import domain_of
+from tagloss._design.design_matrices import Group, learn_designs, time_breaks
 from tagloss._design.fishery import Fishery
-from tagloss._design.layout import Layout, Slot, kinds_of
+from tagloss._design.layout import BlockPlan, PredictorPlan, kinds_of
 from tagloss._design.parameters import Parameters
-from tagloss._design.scaling import find_scaling
 from tagloss._design.specification import Specification
-from tagloss._design.starts import rough_rates, starting_points, steep_points
-from tagloss._design.training import Group, time_breaks, train_designs
+from tagloss._design.starts import (
+    find_scaling,
+    rough_rates,
+    search_domain,
+    starting_points,
+    steep_points,
+)
 from tagloss._errors import FormulaError
 from tagloss._formulas.factors import ColumnType
 from tagloss._inference.objective import Domain
@@ -34,6 +37,7 @@ from tagloss._recaptures.fishery import mortality_block, with_time_scale
 from tagloss._recaptures.pasts import Pasts
 from tagloss._recaptures.random_effects import Grouping, RandomEffects
 from tagloss._recaptures.resightings import Resightings
+from tagloss._record_arrays import CheckedRecords, Rows
 from tagloss._retention.blocks import Block
 
 # Small groups need more nodes than large ones, whose likelihood is nearly normal.
@@ -97,7 +101,7 @@ def build(
         fishery = with_time_scale(fishery, parameters, records)
         duration = fishery.duration
     animals = np.bincount(distinct.row, records.count, len(rows))
-    designs = train_designs(parameters, distinct.kinds, rows, animals, namespace, types, duration)
+    designs = learn_designs(parameters, distinct.kinds, rows, animals, namespace, types, duration)
     rule = _first_rule(parameters, {*breaks, *time_breaks(designs, namespace)})
     spec = Specification(
         parameters, designs, dict(namespace), np.eye(0), rule, fishery, levels, effect_nodes
@@ -214,7 +218,7 @@ def _distinct_rows(parameters: Parameters, records: CheckedRecords) -> _Distinct
     kinds = []
     start = 0
     for kind, places in found:
-        kinds.append((Layout(parameters, kind), slice(start, start + len(places))))
+        kinds.append((BlockPlan(parameters, kind), slice(start, start + len(places))))
         start += len(places)
     return _Distinct(rows, row, kinds, pasts)
 
@@ -281,7 +285,7 @@ def _join(
     likelihood: CellLikelihood
     if spec.levels:
         sds = log_sds(spec)
-        grouping = Grouping(len(spec.levels), spec.effect_nodes, sds.matrix, sds.offset)
+        grouping = Grouping(len(spec.levels), spec.effect_nodes, sds.matrix, np.asarray(sds.offset))
         likelihood = RandomEffects(blocks, placement, domain, grouping)
     elif distinct.pasts is not None:
         likelihood = Resightings(blocks, placement, domain, distinct.pasts.histories(spec))
@@ -325,7 +329,7 @@ def _domain(
     constraints = _non_negative_hazards(spec, distinct)
     if constraints is not None:
         starts = [inside_cone(start, constraints) for start in starts]
-    domain = domain_of(spec, starts, constraints, float(records.lost @ records.count))
+    domain = search_domain(spec, starts, constraints, float(records.lost @ records.count))
     if domain.rugged and domain.thin:
         return replace(domain, remote=steep_points(blocks, records, domain.neutral))
     return domain
@@ -348,7 +352,7 @@ def _non_negative_hazards(spec: Specification, distinct: _Distinct) -> Array | N
 
 
 def _hazard_designs(
-    spec: Specification, formula: str, layout: Layout, slot: Slot, rows: Rows
+    spec: Specification, formula: str, layout: BlockPlan, slot: PredictorPlan, rows: Rows
 ) -> list[Array]:
     """Return an additive hazard's design, at both ends of each panel and at its nodes."""
     design = spec.designs[formula]

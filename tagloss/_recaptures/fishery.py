@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._columns import group_codes
 from tagloss._design.fishery import Fishery
-from tagloss._design.layout import Layout, Slot
+from tagloss._design.layout import BlockPlan, PredictorPlan
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification
 from tagloss._numerics.predictors import Predictor
 from tagloss._recaptures.mortality import Deaths, Exposure, MortalityBlock, UnreturnedBlock
+from tagloss._record_arrays import CheckedRecords, Rows
 from tagloss._retention.blocks import Block
 
 # Each panel of the study is this many times as long as the one before.
@@ -42,7 +42,7 @@ def _has_closed_form(fishery: Fishery, parameters: Parameters) -> bool:
 
 
 def mortality_block(
-    spec: Specification, fishery: Fishery, layout: Layout, rows: Rows, plain: Block
+    spec: Specification, fishery: Fishery, layout: BlockPlan, rows: Rows, plain: Block
 ) -> MortalityBlock:
     """Turn the unscaled block `plain` into one in which the times of return are outcomes too."""
     block_class = MortalityBlock if layout.kind.returned else UnreturnedBlock
@@ -62,7 +62,7 @@ def mortality_block(
 
 
 def _exposure(
-    spec: Specification, fishery: Fishery, layout: Layout, rows: Rows, plain: Block
+    spec: Specification, fishery: Fishery, layout: BlockPlan, rows: Rows, plain: Block
 ) -> Exposure:
     """Return the whole study for each of some rows, whose block is `plain`."""
     end = fishery.duration
@@ -84,7 +84,7 @@ def _exposure(
 def deaths_between(
     spec: Specification,
     fishery: Fishery,
-    slots: Sequence[Slot],
+    slots: Sequence[PredictorPlan],
     rates: Mapping[str, int],
     covariates: Mapping[str, Any],
     start: Array,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -246,5 +246,4 @@ def _split_by(cells: Cells, by: By) -> Cells:
         codes = np.full(len(records.position), -1)
         codes[in_table], levels = pd.factorize(values, sort=True)
         covariates[f"{_BY}{column.name}"] = pd.Categorical.from_codes(codes, np.asarray(levels))
-    rows = replace(records.rows, covariates=covariates)
-    return rebuild(cells.spec, replace(records, rows=rows), cells.starts)
+    return rebuild(cells.spec, records.with_rows(covariates=covariates), cells.starts)

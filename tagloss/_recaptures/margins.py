@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords
 from tagloss._design.animals import Animals, read_ages
 from tagloss._design.chances import since_tagging
 from tagloss._design.predictions import MarginalEffects
-from tagloss._design.problem import Setup
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
 from tagloss._errors import TagLossError, check_choice, listing
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._numerics.links import LINKS
+from tagloss._record_arrays import CheckedRecords
 
 _MOST_LEVELS = 100
 # The step of a numerical slope, as a share of the covariate's range.
@@ -68,11 +67,6 @@ def average_effects(
     if not effects:
         raise TagLossError("No covariate acts on the tags in this model, so there is no effect.")
     return MarginalEffects(effects, inference)
-
-
-def marginal_effects(setup: Setup, *args: Any) -> MarginalEffects:  # forwarding
-    """Forward."""
-    return setup.problem.marginal_effects(setup.totals, *args)
 
 
 class _ChanceOfLoss:

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tagloss import _animals, _columns
+from tagloss import _columns, _tag_ages
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords, Pool, Rows
 from tagloss._design.chances import over_groups
 from tagloss._design.checks import check_later_sightings, known_ages
-from tagloss._design.layout import Layout, kinds_of
+from tagloss._design.layout import BlockPlan, kinds_of
 from tagloss._design.predictions import OutcomePrediction
 from tagloss._design.problem import Setup
 from tagloss._design.queries import covariates_of, needed_columns, new_frame
@@ -27,6 +26,7 @@ from tagloss._numerics import jet
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import Jet
 from tagloss._numerics.predictors import Variables
+from tagloss._record_arrays import CheckedRecords, Pool, Rows
 from tagloss._retention.blocks import Block
 from tagloss._retention.named_curves import check_not_negative
 from tagloss._types import Exog
@@ -175,7 +175,7 @@ class _NewRecords:
         )
         needed = self._needed_covariates(rows)
         no_outcome = np.full(len(codes), -1)
-        tags = _animals.read_tags(self._frame, labels, codes, no_outcome, rows.entry)
+        tags = _tag_ages.read_tags(self._frame, labels, codes, no_outcome, rows.entry)
         if tags is not None:
             rows = replace(rows, applied=known_ages(tags.applied, self._spec.parameters))
         return replace(rows, covariates=covariates_of(self._spec, self._frame, needed))
@@ -237,7 +237,7 @@ class _NewRecords:
         parameters = self._spec.parameters
         names = []
         for kind, _ in kinds_of(rows):
-            slots = Layout(parameters, kind, own=False).slots
+            slots = BlockPlan(parameters, kind, own=False).slots
             names += needed_columns(self._spec, slots)[1]
         group = parameters.group
         if group is not None and _columns.match_column(self._frame.columns, group) is not None:

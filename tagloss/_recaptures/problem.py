@@ -12,7 +12,6 @@ import pandas as pd
 
 from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords, Rows
 from tagloss._design.clusters import cluster_codes
 from tagloss._design.fit_checks import Bins, By, FitTable
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
@@ -27,6 +26,7 @@ from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
 from tagloss._recaptures import accuracy, fit_checks, margins, predictions, simulation
 from tagloss._recaptures.building import Cells, build, rebuild
+from tagloss._record_arrays import CheckedRecords, Rows
 from tagloss._types import Column, ColumnName, Exog, Seed, Table
 
 # Each key of a saved fit, with its field in `Rows` and in `CheckedRecords`.
@@ -243,10 +243,9 @@ class Recaptures(Problem):
                 name = f"_extra{len(columns)}"
                 columns[name] = values
                 formulas[left] = replace(formulas[left], right=f"{formulas[left].right} + {name}")
-        rows = replace(records.rows, covariates=records.rows.covariates | columns)
         wider = build(
             replace(spec.parameters, formulas=formulas),
-            replace(records, rows=rows),
+            records.with_rows(covariates=records.rows.covariates | columns),
             spec.namespace,
             spec.column_types,
             breaks=spec.rule.breaks,

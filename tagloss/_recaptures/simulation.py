@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _animals, _units
+from tagloss import _animals, _tag_ages, _units
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords, Pool
 from tagloss._columns import group_codes
 from tagloss._design.problem import Description, marked_simulated
 from tagloss._design.totals import unit_of_records
@@ -18,6 +17,7 @@ from tagloss._inference.objective import Objective
 from tagloss._labels import Combination
 from tagloss._recaptures.building import Cells, rebuild
 from tagloss._recaptures.cells import draw_counts
+from tagloss._record_arrays import CheckedRecords, Pool
 
 
 def draw_likelihood(cells: Cells, point: Array, rng: np.random.Generator) -> Objective:
@@ -304,13 +304,24 @@ def _long_table(records: CheckedRecords, table: pd.DataFrame) -> pd.DataFrame:
         if names.get(role) is not None:
             table[names[role]] = values
 
-    stems = (_animals.APPLIED, _animals.KEPT)
+    return _with_tag_ages(records, table)
+
+
+def _with_tag_ages(records: CheckedRecords, table: pd.DataFrame) -> pd.DataFrame:
+    """Replace the source's columns on each tag, which are about tags that the draw changed."""
+    rows = records.rows
+    for name, values in rows.covariates.items():
+        # The fit took this covariate from each tag's own tagging, and so did the draw.
+        if f"{_tag_ages.TAGGING}1_{name}" in table:
+            table[name] = values
+    stems = (_tag_ages.APPLIED, _tag_ages.KEPT, _tag_ages.TAGGING)
     table = table.drop(columns=[name for name in table if str(name).startswith(stems)])
-    if rows.applied is not None and records.kept is not None:
-        present = np.arange(len(rows.applied))[:, None] < records.sizes(records.released)
-        for stem, values in zip(stems, (rows.applied, records.kept), strict=True):
-            for place, column in enumerate(np.where(present, values, np.nan), 1):
-                table[f"{stem}{place}"] = column
+    if rows.applied is None or records.kept is None:
+        return table
+    present = np.arange(len(rows.applied))[:, None] < records.sizes(records.released)
+    for stem, values in ((_tag_ages.APPLIED, rows.applied), (_tag_ages.KEPT, records.kept)):
+        for place, column in enumerate(np.where(present, values, np.nan), 1):
+            table[f"{stem}{place}"] = column
     return table
 
 
