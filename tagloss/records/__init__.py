@@ -7,7 +7,7 @@ Each builder lists every source row that it cannot use, with the reason. By defa
 from tagloss.records._counts import from_counts
 from tagloss.records._histories import from_histories
 from tagloss.records._long import to_long
-from tagloss.records._problems import Records
+from tagloss.records._result import Records
 from tagloss.records._seasons import to_histories
 from tagloss.records._sightings import from_sightings
 from tagloss.records._status import from_status

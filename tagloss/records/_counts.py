@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +11,26 @@ from tagloss._arrays import Array
 from tagloss._columns import find_role, get_column
 from tagloss._errors import RecordError
 from tagloss._files.roles import without_roles
-from tagloss.records import _fields
-from tagloss.records._fields import DateColumns, ReleaseDate
-from tagloss.records._problems import BARE, Ledger, Records, finish, showing_loss
+from tagloss.records import _codes, _fields, _times
+from tagloss.records._left_out import BARE
+from tagloss.records._occasions import DEFAULT_UNIT, stated_unit
+from tagloss.records._problems import Ledger
+from tagloss.records._result import Records, finish, mark_role, showing_loss
+from tagloss.records._times import TOO_EARLY, DateColumns, Liberty, ReleaseDate
 
 
 def from_counts(
     data: pd.DataFrame,
     *,
-    outcomes: Mapping[Any, str],
+    outcomes: Mapping[str | tuple[str, str], str],
     released: str = "released",
     time: str | None = None,
     interval: Sequence[str] | None = None,
     release_date: ReleaseDate = None,
     recapture_date: DateColumns = None,
-    unit: str = "years",
+    unit: str = DEFAULT_UNIT,
     dayfirst: bool | None = None,
+    entry: str | None = None,
     permanent: bool | str | None = None,
     errors: str = "raise",
 ) -> Records:
@@ -46,10 +49,10 @@ def from_counts(
     released : str
         The tags at release, for keys that are not pairs: a label for all rows, or a column.
     time : str, optional
-        The column of times at liberty, used as it is. By default ``time``.
+        The column of times at liberty, used as it is. By default ``time``, if there is one.
     interval : (str, str), optional
         In place of `time`, the columns where each period starts and ends. Its midpoint is used.
-    release_date, recapture_date, unit, dayfirst, permanent, errors
+    release_date, recapture_date, unit, dayfirst, entry, permanent, errors
         As in `from_status`.
 
     Returns
@@ -59,61 +62,104 @@ def from_counts(
     """
     ledger = Ledger(data)
     data = ledger.data
-    if not isinstance(outcomes, Mapping) or not outcomes:
-        raise RecordError("outcomes= maps labels to columns, as in {'AA': 'both', 'A': 'one'}.")
-    columns = [get_column(data, name, "outcomes") for name in outcomes.values()]
-    if len({column.name for column in columns}) < len(columns):
-        raise RecordError("outcomes= names a column twice, which would count its animals twice.")
-    marked = _fields.marks(ledger, permanent)
-    counts = np.column_stack([_fields.counts(ledger, column) for column in columns])
+    columns = _count_columns(data, outcomes)
     used = {"permanent": find_role(data, "permanent", permanent)}
+    marked = _fields.marks(ledger, used["permanent"])
+    # Each cell of these, a row for each row and a column for each outcome, can become a record.
+    counts = np.column_stack([_fields.counts(ledger, column) for column in columns])
+    rows = np.arange(len(data)).repeat(len(columns))
+
+    times: dict[str, Array] = {}
     if interval is None:
-        dates = (release_date, recapture_date, unit, dayfirst)
-        _, times = _fields.time_at_liberty(ledger, time, *dates)
-        used["time"] = None if release_date is not None else find_role(data, "time", time)
-    elif any(other is not None for other in (time, release_date, recapture_date)):
+        liberty = Liberty.read(data, data, time, release_date, recapture_date, dayfirst)
+        known_unit = liberty.recapture.known_unit(unit)
+        used["time"] = liberty.time_column
+        if liberty.timed:
+            _, times["time"] = liberty.ages(ledger, unit)
+    elif time is not None or release_date is not None or recapture_date is not None:
         raise RecordError("Give only one of time=, interval= and the two dates.")
     else:
-        _fields.refuse_unit(unit)
-        times = _midpoints(ledger, interval)
+        known_unit = stated_unit(unit)
+        times["time"] = _midpoints(ledger, interval)
+    entry_column = _entry_column(data, entry)
+    if entry_column is not None:
+        if not times:
+            raise RecordError("An entry needs the time of recapture too. Name it with time=.")
+        used["entry"] = entry_column
+        times["entry"] = _times.known_times(ledger, entry_column.name, "entry")
+        ledger.reject(times["entry"] > times["time"], TOO_EARLY, [entry_column])
 
-    starts, ends = np.empty((2, *counts.shape), dtype=object)
+    starts = np.empty(counts.shape, dtype=object)
+    ends = np.empty(counts.shape, dtype=object)
     for place, label in enumerate(outcomes):
-        if isinstance(label, tuple) and len(label) == 2:
+        if isinstance(label, tuple):
             starts[:, place], ends[:, place] = label
         else:
-            used["released"] = find_role(data, "released", released or "released")
-            starts[:, place], ends[:, place] = used["released"], label
-    rows, places = np.indices(counts.shape).reshape(2, -1)
-    roles, faults = _fields.outcome_faults(
+            used["released"] = _codes.released_column(data, released)
+            starts[:, place] = used["released"]
+            ends[:, place] = label
+    roles, faults = _fields.read_outcomes(
         pd.Series(starts.ravel(), data.index[rows], name="released"),
         pd.Series(ends.ravel(), data.index[rows], name="outcomes="),
     )
-    faults[BARE] = (roles["recaptured"] == "none") & ~marked[rows]
-    shown = showing_loss(roles["released"], roles["recaptured"], marked[rows])
-    ledger.tally(*((counts * each.reshape(counts.shape)).sum(axis=1) for each in shown))
+    with_loss, intact = showing_loss(roles["released"], roles["recaptured"], marked[rows])
+    ledger.tally(
+        counts.sum(axis=1, where=with_loss.reshape(counts.shape)),
+        counts.sum(axis=1, where=intact.reshape(counts.shape)),
+    )
     for reason, bad in faults.items():
+        faulty = bad.reshape(counts.shape) & (counts > 0)
         for place, column in enumerate(columns):
-            faulty = bad[places == place] & (counts[:, place] > 0)
-            if reason == BARE:
-                # The models allow for these animals' absence, so the row's other counts stand.
-                ledger.note(np.flatnonzero(faulty & ledger.sound), reason, [column])
-                counts[faulty, place] = 0
-            else:
-                ledger.reject(faulty, reason, [column])
+            ledger.reject(faulty[:, place], reason, [column])
+    # The models allow for these animals' absence, so the row's other counts stand.
+    bare = ((roles["recaptured"] == "none") & ~marked[rows]).reshape(counts.shape) & (counts > 0)
+    for place, column in enumerate(columns):
+        ledger.note(bare[:, place], BARE, [column])
+    counts[bare] = 0
 
-    roles |= {"time": times[rows], "count": counts.ravel(), **_fields.mark_role(marked[rows])}
-    roles["source_row"] = data.index.to_flat_index()[rows]
-    others = without_roles(data, used).drop(columns=[column.name for column in columns])
     kept = ledger.sound[rows] & (counts.ravel() > 0)
+    rows = rows[kept]
     roles = {role: column[kept] for role, column in roles.items()}
-    return finish(roles, others.iloc[rows[kept]].reset_index(drop=True), [ledger], errors)
+    roles |= {role: column[rows] for role, column in times.items()}
+    roles["count"] = counts.ravel()[kept]
+    roles |= mark_role(marked[rows])
+    roles["source_row"] = data.index.to_flat_index()[rows]
+    others = without_roles(data, used)
+    others = others.drop(columns=[column.name for column in columns], errors="ignore")
+    others = others.iloc[rows].reset_index(drop=True)
+    return finish(roles, others, [ledger], errors=errors, unit=known_unit)
+
+
+def _count_columns(
+    data: pd.DataFrame, outcomes: Mapping[str | tuple[str, str], str]
+) -> list[pd.Series]:
+    """Return the column that counts each outcome."""
+    problem = "outcomes= maps labels to columns, as in {'AA': 'both', 'A': 'one'}."
+    if not isinstance(outcomes, Mapping) or not outcomes:
+        raise RecordError(problem)
+    if any(isinstance(label, tuple) and len(label) != 2 for label in outcomes):
+        raise RecordError(problem)
+    columns = [get_column(data, name, "outcomes") for name in outcomes.values()]
+    if len({column.name for column in columns}) < len(columns):
+        raise RecordError("outcomes= names a column twice, which would count its animals twice.")
+    return columns
+
+
+def _entry_column(data: pd.DataFrame, entry: str | None) -> pd.Series | None:
+    """Return the column of entries. One that has that name but no numbers is a covariate."""
+    column = find_role(data, "entry", entry)
+    if entry is not None or column is None:
+        return column
+    if column.dtype.kind in "mM" or np.isnan(_fields.numbers(column)).all():
+        return None
+    return column
 
 
 def _midpoints(ledger: Ledger, interval: Sequence[str]) -> Array:
-    shown = _fields.columns_named(ledger.data, interval, "interval")
-    if len(shown) != 2:
+    columns = _fields.columns_named(ledger.data, interval, "interval")
+    if len(columns) != 2:
         raise RecordError("interval= takes two columns, as in ('from', 'to').")
-    start, end = (_fields.known_times(ledger, column.name, "interval") for column in shown)
-    ledger.reject(end < start, "interval ends before it starts", shown)
+    start = _times.known_times(ledger, columns[0].name, "interval")
+    end = _times.known_times(ledger, columns[1].name, "interval")
+    ledger.reject(end < start, "interval ends before it starts", columns)
     return (start + end) / 2

@@ -2,64 +2,113 @@
 
 from __future__ import annotations
 
-import datetime
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._columns import find_role
-from tagloss._errors import RecordError, check_choice
+from tagloss._errors import RecordError
 from tagloss._files.cells import is_missing, tidy
-from tagloss._files.dates import is_written_date, join_dates, read_dates
 from tagloss._labels import contains
-from tagloss.records._problems import SHEET_ROW, Ledger
+from tagloss.records._problems import (
+    DUPLICATE,
+    NEVER_APPLIED,
+    NO_TAGS,
+    UNKNOWN_ANIMAL,
+    UNKNOWN_TAGS,
+    Ledger,
+)
 
-# One column, or three: the year, the month and the day.
-DateColumns = str | Sequence[str] | None
-# A date of release may also be one date for all rows.
-ReleaseDate = DateColumns | datetime.date | np.datetime64
-_DAYS = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0, "hours": 1 / 24}
+# The name of one column, or those of several.
+Names: TypeAlias = str | Sequence[str]
+# The column by which `to_long` tells the builders which rows are one animal.
+SHEET_ROW = "tagloss_row"
 
 
-def key(value: Any) -> str:
+def as_list(values: object) -> list[object] | None:
+    """Return the items of a list, a range, an array or a column, and None for anything else."""
+    if isinstance(values, np.ndarray) and values.ndim != 1:
+        return None
+    if isinstance(values, str | bytes | Mapping | set | frozenset | pd.DataFrame):
+        return None
+    if isinstance(values, Iterable):
+        return list(values)
+    return None
+
+
+def key(value: object) -> str:
     """Return one spelling of a code or a tag number: 2, 2.0 and ' 2' agree, 007 and 7 do not."""
     if isinstance(value, str) and value.isascii() and value.isdigit():
         return value
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    text = "" if pd.isna(value) else tidy(str(value))
+    if not isinstance(value, str) and pd.isna(value) is True:
+        return ""
+    text = tidy(str(value))
     if text.endswith(".0") and text[:-2].isdigit():
         text = text[:-2]
-    return "" if is_missing(text) else _columns.label_key(text)
+    if is_missing(text):
+        return ""
+    return _columns.label_key(text)
 
 
 def keys(column: pd.Series) -> Array:
     """Return the `key` of each cell."""
     codes, values = _columns.factorize(column)
-    return np.array([*map(key, values), ""], dtype=object)[codes]
+    return _spell(values)[codes]
+
+
+def _spell(values: Iterable[object]) -> Array:
+    """Return the key of each value, and a last blank, which serves the code -1."""
+    return np.array([*map(key, values), ""], dtype=object)
 
 
 def key_codes(columns: list[pd.Series]) -> tuple[list[Array], Array]:
-    """Return codes for each column into one list of the distinct keys."""
-    # Columns of one type are read as one, so that a number found in several is spelled once.
-    alike = len({column.dtype for column in columns}) == 1
-    parts = [pd.concat(columns, ignore_index=True)] if alike else columns
-    factors = [_columns.factorize(part) for part in parts]
-    spelled = [np.array([*map(key, values), ""], dtype=object) for _, values in factors]
-    merged, distinct = pd.factorize(np.concatenate(spelled))
-    lookups = np.split(merged.astype(np.int32), np.cumsum([len(each) for each in spelled])[:-1])
-    codes = np.concatenate([x[each] for x, (each, _) in zip(lookups, factors, strict=True)])
-    return np.split(codes, np.cumsum([len(column) for column in columns])[:-1]), distinct
+    """Return codes for each column into one list of the distinct keys, and that list."""
+    parts = columns
+    if len({column.dtype for column in columns}) == 1:
+        # Columns of one type are read as one, so that a number found in several is spelled once.
+        parts = [pd.concat(columns, ignore_index=True)]
+    part_codes = []
+    spellings = []
+    offset = 0
+    for part in parts:
+        codes, values = _columns.factorize(part)
+        part_codes.append(offset + np.where(codes < 0, len(values), codes))
+        spellings.append(_spell(values))
+        offset += len(values) + 1
+    merged, distinct = pd.factorize(np.concatenate(spellings))
+    codes = merged.astype(np.int32)[np.concatenate(part_codes)]
+    ends = np.cumsum([len(column) for column in columns])
+    return np.split(codes, ends[:-1]), distinct
 
 
-def columns_named(data: pd.DataFrame, names: Any, keyword: str) -> list[pd.Series]:
+def columns_named(data: pd.DataFrame, names: object, keyword: str) -> list[pd.Series]:
     """Return the columns behind one name or a list of them."""
-    listed = names if isinstance(names, list | tuple) else [names]
+    listed = as_list(names)
+    if listed is None:
+        listed = [names]
+    if not listed:
+        raise RecordError(f"{keyword}= needs the name of at least one column.")
     return [_columns.get_column(data, name, keyword) for name in listed]
+
+
+def optional_columns(data: pd.DataFrame, names: Names | None, keyword: str) -> list[pd.Series]:
+    """Return the columns behind a keyword that may name none."""
+    if names is None or as_list(names) == []:
+        return []
+    return columns_named(data, names, keyword)
+
+
+def blank(columns: list[pd.Series]) -> Array:
+    """Mark the rows with nothing in any of these columns."""
+    empty = np.ones(len(columns[0]), dtype=bool)
+    for column in columns:
+        empty[empty] = keys(column[empty]) == ""
+    return empty
 
 
 def numbers(column: pd.Series) -> Array:
@@ -71,178 +120,119 @@ def numbers(column: pd.Series) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def counts(ledger: Ledger, column: pd.Series) -> Array:
-    """Return numbers of animals."""
-    values = numbers(column)
-    ledger.reject(np.isnan(values), "unknown count", [column])
-    bad = (values < 0) | (values >= 2**53) | (np.abs(values - np.round(values)) > 1e-9)
-    ledger.reject(bad, "negative or fractional count", [column])
-    return np.where(bad | np.isnan(values), 0, np.round(values)).astype(np.int64)
-
-
-def marks(ledger: Ledger, permanent: bool | str | None) -> Array:
-    """Return whether each animal is recognised without its tags."""
-    column = find_role(ledger.data, "permanent", permanent)
-    if column is None:
-        return np.zeros(len(ledger.data), dtype=bool)
-    flags = _columns.read_flags(column)
-    ledger.reject(np.isnan(flags), "unknown permanent mark", [column])
-    return flags == 1
-
-
-def mark_role(flags: Array) -> dict[str, Array]:
-    """Return the ``permanent`` column of the records, which they need only if some are marked."""
-    return {"permanent": flags} if flags.any() else {}
-
-
-def days_in(unit: str) -> float:
-    """Return the length of a unit of time, in days."""
-    check_choice("unit", unit, _DAYS)
-    return _DAYS[unit]
-
-
 def as_days(dates: Array) -> Array:
     """Return dates as days from 1970, with NaN for NaT."""
     return (dates - np.datetime64(0, "us")) / np.timedelta64(1, "D")
 
 
-def _date_columns(data: pd.DataFrame, names: Any, keyword: str) -> list[pd.Series]:
-    only = names[0] if isinstance(names, list | tuple) and len(names) == 1 else names
-    written = isinstance(only, str) and is_written_date(only.strip())
-    dated = written or isinstance(only, datetime.date | np.datetime64)
-    if dated and keyword == "release_date" and _columns.match_column(data.columns, only) is None:
-        return [pd.Series(str(only), data.index, name=keyword)]
-    return columns_named(data, names, keyword)
-
-
-def days(
-    data: pd.DataFrame, names: ReleaseDate, keyword: str, dayfirst: bool | None
-) -> tuple[Array, list[pd.Series]]:
-    """Return a date for each row as `as_days` does, and the columns that gave it."""
-    columns = _date_columns(data, names, keyword)
-    if len(columns) == 1:
-        dates = read_dates(columns[0], dayfirst)
-    elif len(columns) == 3:
-        dates = join_dates(numbers(columns[0]), columns[1], numbers(columns[2]))
-    else:
-        raise RecordError(f"{keyword}= takes one column, or three: the year, month and day.")
-    if len(data) and np.isnat(dates).all() and columns[0].notna().any():
-        example = columns[0].dropna().tolist()[0]
-        raise RecordError(
-            f"{keyword}={names!r} holds no dates: it begins with {example!r}. "
-            "Give dates such as 2020-01-31, spreadsheet serials, or three columns in the order "
-            "year (four digits), month, day. Times that are already numbers go in time=."
-        )
-    return as_days(dates), columns
-
-
-def known_times(ledger: Ledger, name: Any, keyword: str = "time") -> Array:
-    """Return a column of tag ages, and reject the rows without a possible one."""
-    column = _columns.get_column(ledger.data, name, keyword)
+def counts(ledger: Ledger, column: pd.Series) -> Array:
+    """Return numbers of animals, with 0 in the rows that are rejected for theirs."""
     values = numbers(column)
-    ledger.reject(np.isnan(values), "unknown time", [column])
-    ledger.reject(values < 0, "recapture before release", [column])
-    return values
+    unknown = np.isnan(values)
+    impossible = (values < 0) | (values >= 2**53) | (np.abs(values - np.round(values)) > 1e-9)
+    ledger.reject(unknown, "unknown count", [column])
+    ledger.reject(impossible, "negative or fractional count", [column])
+    return np.where(unknown | impossible, 0, np.round(values)).astype(np.int64)
 
 
-def uses_dates(
-    time: Any, release_date: ReleaseDate, recapture_date: DateColumns, unit: str
-) -> bool:
-    """Say whether time at liberty comes from two dates, and refuse a mixture."""
-    days_in(unit)
-    given = [release_date is not None, recapture_date is not None]
-    if any(given) and (not all(given) or time is not None):
-        raise RecordError("Give either time=, or both release_date= and recapture_date=.")
-    if not any(given):
-        refuse_unit(unit)
-    return all(given)
+def flags(
+    ledger: Ledger, column: pd.Series | None, reason: str, needed: Array | bool = True
+) -> Array:
+    """Return a column of true and false, or all false, and reject the `needed` rows left blank."""
+    if column is None:
+        return np.zeros(len(ledger), dtype=bool)
+    values = _columns.read_flags(column)
+    ledger.reject(np.isnan(values) & needed, reason, [column])
+    return values == 1
 
 
-def refuse_unit(unit: str) -> None:
-    """Refuse a unit for times that are numbers already, which a caller may expect it to convert."""
-    if unit != "years":
-        raise RecordError(
-            "unit= applies to the time between dates. Times that are numbers are used as they are, "
-            "and rates are per their unit."
-        )
+def marks(ledger: Ledger, column: pd.Series | None, needed: Array | bool = True) -> Array:
+    """Return whether each row's animal is recognised without its tags."""
+    return flags(ledger, column, "unknown permanent mark", needed)
 
 
-def time_at_liberty(
-    ledger: Ledger,
-    time: Any,
-    release_date: ReleaseDate,
-    recapture_date: DateColumns,
-    unit: str,
-    dayfirst: bool | None,
-    animal: Array | None = None,
-) -> tuple[Array, Array]:
-    """Return each row's times of release and recapture, from its `animal`'s first release."""
-    length = days_in(unit)
-    if not uses_dates(time, release_date, recapture_date, unit):
-        return np.zeros(len(ledger.data)), known_times(ledger, "time" if time is None else time)
-    start, start_shown = days(ledger.data, release_date, "release_date", dayfirst)
-    end, end_shown = days(ledger.data, recapture_date, "recapture_date", dayfirst)
-    ledger.reject(np.isnan(start), "unknown date", start_shown)
-    ledger.reject(np.isnan(end), "unknown date", end_shown)
-    ledger.reject(end < start, "recapture before release", start_shown + end_shown)
-    first = start if animal is None else pd.Series(start).groupby(animal).transform("min").values
-    return (start - first) / length, (end - first) / length
+def animal_column(data: pd.DataFrame, animal: str | None) -> pd.Series | None:
+    """Return the column of animal ids, if there is one."""
+    if animal is None:
+        return data.get(SHEET_ROW)
+    return _columns.get_column(data, animal, "animal")
 
 
-def outcome_faults(
+def animal_codes(ids: Sequence[pd.Series], group: Array) -> Array:
+    """Return a code for each id in some columns laid end to end, with -1 for a blank.
+
+    An id stands for one animal only within its `group`.
+    """
+    spelled = np.concatenate([keys(column) for column in ids])
+    return within(np.where(spelled == "", -1, pd.factorize(spelled)[0]), group)
+
+
+def read_groups(ledgers: Sequence[Ledger], by: Names | None) -> Array:
+    """Return a code for the values of `by` in each row of some tables, laid end to end."""
+    cells_by_table = []
+    for ledger in ledgers:
+        columns = optional_columns(ledger.data, by, "by")
+        cells = [keys(column) for column in columns]
+        for column, spelled in zip(columns, cells, strict=True):
+            ledger.reject(spelled == "", UNKNOWN_ANIMAL, [column])
+        cells_by_table.append(cells)
+    joined = [np.concatenate(parts) for parts in zip(*cells_by_table, strict=True)]
+    return _columns.group_codes(joined, sum(map(len, ledgers)))[0]
+
+
+def within(codes: Array, group: Array) -> Array:
+    """Give each group of rows codes of its own. Negative codes stay."""
+    if not group.any():
+        return codes
+    cells = np.nonzero(codes >= 0)
+    rows = cells[0]
+    scoped = codes.copy()
+    scoped[cells] = _columns.group_codes([codes[cells], group[rows]], len(rows))[0]
+    return scoped
+
+
+def read_outcomes(
     released: pd.Series, recaptured: pd.Series
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return both columns with one spelling of each label, and the rows with each fault."""
     (start, end), labels, notation = _columns.read_labels([released, recaptured])
-    group, first = _columns.group_codes([start, end], len(start))
-    possible = [
-        min(start[k], end[k]) < 0 or contains(labels[start[k]], labels[end[k]]) for k in first
-    ]
-    bare = np.array([*(not tags for tags in labels), False])
-    faults = {
-        "unknown tags": (start < 0) | (end < 0),
-        "no tags at release": bare[start],
-        "tag never applied": ~np.array(possible, dtype=bool)[group],
-    }
+    unknown = (start < 0) | (end < 0)
+    pair, first = _columns.group_codes([start, end], len(start))
+    gained = np.zeros(len(first), dtype=bool)
+    for place, row in enumerate(first):
+        gained[place] = not (unknown[row] or contains(labels[start[row]], labels[end[row]]))
+    # The last place of each lookup serves the unknown labels.
+    untagged = np.array([not tags for tags in labels] + [False])
     spelled = np.array([*map(notation.format, labels), None], dtype=object)
+    faults = {UNKNOWN_TAGS: unknown, NO_TAGS: untagged[start], NEVER_APPLIED: gained[pair]}
     return {"released": spelled[start], "recaptured": spelled[end]}, faults
 
 
-def reject_repeats(ledger: Ledger, animal: Array, content: list[Array], reason: str) -> None:
-    """Keep the first of an animal's rows if they all agree, and none of them otherwise.
+def reject_repeats(ledger: Ledger, event: Array, content: list[Array], reason: str) -> None:
+    """Keep the first of the rows of one event if they all agree, and none of them otherwise.
 
-    `animal` holds codes, with -1 for an unknown one.
+    `event` holds codes, with -1 for a row that is to be left alone.
     """
-    known, size = animal >= 0, len(animal)
-    version, first = _columns.group_codes([animal, *content], size)
-    earlier = first[version]
-    copies = known & (earlier != np.arange(size))
-    ledger.reject(copies, "duplicate", ledger.naming("repeats row", earlier, copies))
-    versions = np.bincount(animal[first] + 1, minlength=1)[animal + 1]
+    known = event >= 0
+    version, first = _columns.group_codes([event, *content], len(event))
+    original = first[version]
+    copies = known & (original != np.arange(len(event)))
+    ledger.reject(copies, DUPLICATE, ledger.naming("repeats row", original, copies))
+    versions = np.bincount(event[first] + 1, minlength=1)[event + 1]
     conflicts = known & (versions > 1)
-    # Each row points at another version: the animal's first, or for that one its last.
-    places = pd.Series(earlier).groupby(animal)
-    low, high = places.transform("min").to_numpy(), places.transform("max").to_numpy()
-    other = np.where(earlier == low, high, low)
+    if not conflicts.any():
+        return
+    # Each row points at another version: the event's first, or for that one its last.
+    by_event = pd.Series(original).groupby(event)
+    earliest = by_event.transform("min").to_numpy()
+    latest = by_event.transform("max").to_numpy()
+    other = np.where(original == earliest, latest, earliest)
     ledger.reject(conflicts, reason, ledger.naming("differs from row", other, conflicts))
 
 
-def blank(columns: list[pd.Series]) -> Array:
-    """Return the rows with nothing in any of these columns."""
-    empty = np.ones(len(columns[0]), dtype=bool)
-    for column in columns:
-        empty[empty] = keys(column[empty]) == ""
-    return empty
-
-
-def animal_column(data: pd.DataFrame, animal: Any) -> pd.Series | None:
-    """Return the column of animal ids, if there is one."""
-    return data.get(SHEET_ROW) if animal is None else _columns.get_column(data, animal, "animal")
-
-
-def read_strata(ledger: Ledger, strata: Any) -> list[pd.Series]:
+def read_strata(ledger: Ledger, strata: Names | None) -> list[pd.Series]:
     """Return the columns that define cohorts, and reject the rows without one."""
-    cohorts = [] if strata is None else columns_named(ledger.data, strata, "strata")
+    cohorts = optional_columns(ledger.data, strata, "strata")
     if any(_columns.plain_name(column.name) in _columns.ROLES for column in cohorts):
         names = ", ".join(_columns.ROLES)
         raise RecordError(f"strata= cannot use the names {names}. Rename the column.")
@@ -253,20 +243,7 @@ def read_strata(ledger: Ledger, strata: Any) -> list[pd.Series]:
 
 def numbers_released(released: Array, count: Array, cohorts: list[pd.Series]) -> pd.DataFrame:
     """Add up the animals in each row, by cohort and by their tags at release."""
-    groups = {**{column.name: column.array for column in cohorts}, "released": released}
+    groups = {column.name: column.array for column in cohorts}
+    groups["released"] = released
     table = pd.DataFrame({**groups, "count": count.astype(np.int64)})[count > 0]
     return table.groupby(list(groups), observed=True)["count"].sum().reset_index()
-
-
-def animal_codes(ids: Array) -> Array:
-    """Return a code for each key, with -1 for a blank."""
-    return np.where(ids == "", -1, pd.factorize(ids)[0])
-
-
-def as_list(values: object) -> list[Any] | None:
-    """Return the items of a list, a range, an array or a column, and None for anything else."""
-    if isinstance(values, np.ndarray) and values.ndim != 1:
-        return None
-    if isinstance(values, Mapping) or not pd.api.types.is_list_like(values, allow_sets=False):
-        return None
-    return list(values)  # type: ignore[call-overload]

@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from numbers import Real
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._columns import find_role
 from tagloss._errors import RecordError
-from tagloss._files.dates import read_dates
 from tagloss._files.roles import without_roles
-from tagloss._labels import Notation
-from tagloss._limits import MAX_ROWS, MAX_TAGS
-from tagloss.records import _codes, _fields, _tags
+from tagloss._limits import MAX_ROWS
+from tagloss.records import _codes, _fields, _signs, _tags
 from tagloss.records._codes import Codes
-from tagloss.records._intervals import Lives, animal_role, between, overlooks, spread, starts
-from tagloss.records._problems import BARE, CAME_BACK, Ledger, Records, finish, showing_loss
-
-# Word processors turn a minus into a dash.
-_DASHES = str.maketrans("\u2212\u2013", "--")
-_SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
+from tagloss.records._encounter_table import overlooks
+from tagloss.records._intervals import Intervals, follow
+from tagloss.records._occasions import DEFAULT_UNIT, choose_seasons
+from tagloss.records._problems import NO_TAGS, UNKNOWN_TAGS, Ledger
+from tagloss.records._result import Records, animal_role, finish, mark_role
+from tagloss.records._runs import as_mask, spread
+from tagloss.records._signs import Captures
 
 
 def from_histories(
@@ -35,8 +29,8 @@ def from_histories(
     tags: str | Sequence[str],
     history: str | Sequence[str] = "history",
     codes: Codes | None = None,
-    times: Sequence[Any] | None = None,
-    unit: str = "years",
+    times: Sequence[object] | None = None,
+    unit: str = DEFAULT_UNIT,
     dayfirst: bool | None = None,
     count: str | None = None,
     permanent: bool | str | None = None,
@@ -62,9 +56,10 @@ def from_histories(
         For histories such as ``2201``, the meaning of each code: signs, as in ``{1: "++", 2:
         "+-"}``, or labels as in `from_status`. Without separators each character is an occasion.
     times : list of numbers or dates, optional
-        When each occasion took place. By default they are one unit of time apart.
+        When each occasion took place. By default they are the seasons of a table from
+        `to_histories`, or else one unit of time apart. An anniversary is a whole number of years.
     unit, dayfirst
-        As in `from_status`, if `times` holds dates.
+        As in `from_status`.
     count : str, optional
         The column of animals with each history. By default ``count``, if there is one.
     permanent : bool or str, optional
@@ -80,159 +75,71 @@ def from_histories(
     Records
         A row for each interval, with its ``entry``, the table's columns and its ``source_row``.
     """
-    if isinstance(data, list | tuple | np.ndarray | pd.Series):
-        data = pd.DataFrame({history: data})
-    ledger, overlooked = Ledger(data), overlooks(came_back)
+    ledger = Ledger(_as_table(data, history))
     data = ledger.data
-    types, shown = read_types(tags), _fields.columns_named(data, history, "history")
-    meanings, told_apart = (None, True) if codes is None else _codes.as_signs(codes, types)
-    kind, lengths, (owner, occasion, signs) = read_captures(shown, meanings, len(types))
-    moments = read_moments(times, lengths[kind], unit, dayfirst)
-    ledger.reject(lengths[kind] == 0, "unreadable history", shown)
-    ledger.reject(lengths[kind] != len(moments), "wrong number of occasions", shown)
+    overlooked = overlooks(came_back)
+    types = _signs.read_types(tags)
+    columns = _fields.columns_named(data, history, "history")
+    meanings = None
+    told_apart = True
+    if codes is not None:
+        meanings, told_apart = _codes.as_signs(codes, types)
+    mark_column = find_role(data, "permanent", permanent)
+    count_column = find_role(data, "count", count)
+    marked = _fields.marks(ledger, mark_column)
+    captures = Captures.read(ledger, columns, meanings, len(types), marked)
+    seasons = choose_seasons(data, times, unit, dayfirst, captures.usual_length)
+    captures = captures.checked(len(seasons), "unlisted code" if meanings else "unreadable history")
+    if count_column is not None:
+        ledger.counts = _fields.counts(ledger, count_column)
 
-    def rows_of(histories: Array) -> Array:
-        return (np.bincount(histories, minlength=len(lengths)) > 0)[kind]
+    encounters = captures.encounters(types, np.array(seasons.times))
+    encounters.reject(np.flatnonzero(encounters.at_first & encounters.unread), UNKNOWN_TAGS)
+    tagged = encounters.row[encounters.at_first & (encounters.tag >= 0).any(axis=1)]
+    captures.sources.reject(np.flatnonzero(~as_mask(tagged, captures.sources.size)), NO_TAGS)
+    captures.sources.note(encounters.row[encounters.unread], "unknown tags on an occasion")
+    encounters.tally_losses()
+    intervals = follow(encounters, overlooked, told_apart=told_apart)
+    _tags.check_notation(intervals.released, encounters.notation)
+    intervals, rows = _for_each_row(intervals, captures.sources.group, ledger.sound)
 
-    tagging, unknown = starts(owner), (signs == b"u").any(axis=1)
-    on, new = (signs == b"+") | (signs == b"r"), signs == b"r"
-    unreadable = "unreadable history" if codes is None else "unlisted code"
-    ledger.reject(rows_of(owner[(signs == b"!").any(axis=1)]), unreadable, shown)
-    ledger.reject(rows_of(owner[tagging & unknown]), "unknown tags", shown)
-    ledger.reject(~rows_of(owner[tagging & on.any(axis=1)]), "no tags at release", shown)
-    gone = _latest(owner, signs == b"-") > _latest(owner, on)
-    had = _latest(owner, on) >= 0
-    if not overlooked:
-        returned = ((signs == b"+") & gone & had).any(axis=1)
-        ledger.reject(rows_of(owner[returned]), CAME_BACK, shown)
-    marked = _fields.marks(ledger, permanent)
-    used = {"count": find_role(data, "count", count)}
-    counts = None if used["count"] is None else _fields.counts(ledger, used["count"])
-    gaps = rows_of(owner[unknown]) & ledger.sound
-    ledger.note(np.flatnonzero(gaps), "unknown tags on an occasion", shown)
-
-    # A tag put on at an occasion that is left out is first known at the next one.
-    known = np.broadcast_to(~unknown[:, None], on.shape)
-    new |= on & (~had | (_latest(owner, new | (on & ~had)) > _latest(owner, known)))
-    usable = ~unknown & (lengths[owner] == len(moments))
-    captures, leaving = np.nonzero(np.column_stack([usable & ~tagging, usable & new.any(axis=1)]))
-    owner, release = owner[captures], leaving == 1
-    present = on[captures] & (release[:, None] | ~new[captures])
-    clock = moments[occasion[captures]]
-    age = clock - clock[starts(owner)][np.cumsum(starts(owner)) - 1]
-    lives = Lives.of_slots(owner, present, release, types)
-    found = between(owner, age, ~release, lives, _tags.notation_for(types), told_apart=told_apart)
-
-    sizes = np.bincount(owner[found.end], minlength=len(lengths))
-    if (total := sizes[kind].sum()) > MAX_ROWS:
-        raise RecordError(
-            f"The histories hold {total:,} intervals, and the limit is {MAX_ROWS:,}. Group like "
-            "histories, with a count column."
-        )
-    rows, steps = spread(sizes[kind])
-    steps = (np.cumsum(sizes) - sizes)[kind[rows]] + steps
-    losses = showing_loss(found.released[steps], found.recaptured[steps], marked[rows])
-    weight = 1 if counts is None else counts
-    ledger.tally(*(np.bincount(rows[each], minlength=len(data)) * weight for each in losses))
-    bare = found.bare[steps] & ~marked[rows] & ledger.sound[rows]
-    ledger.note(rows[bare], BARE, shown)
-    kept = ledger.sound[rows] & ~bare
-    found, rows = found.take(steps[kept]), rows[kept]
-
-    roles = found.roles()
-    if counts is not None:
-        roles |= {"count": counts[rows], "entry": roles.pop("entry")}
-    roles |= _fields.mark_role(marked[rows])
+    roles = intervals.roles()
+    if count_column is not None:
+        roles["count"] = ledger.counts[rows]
+        roles["entry"] = roles.pop("entry")
+    roles |= mark_role(marked[rows])
     roles["source_row"] = data.index.to_flat_index()[rows]
-    roles |= animal_role(rows) | found.clocks()
-    _tags.check_notation(found.released, types)
-    used["permanent"] = find_role(data, "permanent", permanent)
-    others = without_roles(data, used).iloc[rows].reset_index(drop=True)
-    return finish(roles, others, [ledger], errors)
+    roles |= animal_role(rows)
+    roles |= intervals.tag_ages()
+    others = without_roles(data, {"count": count_column, "permanent": mark_column})
+    others = others.iloc[rows].reset_index(drop=True)
+    return finish(roles, others, [ledger], errors=errors, unit=seasons.unit)
 
 
-def read_captures(
-    columns: list[pd.Series], meanings: dict[str, str] | None, size: int
-) -> tuple[Array, Array, tuple[Array, Array, Array]]:
-    """Return each row's distinct history, their lengths, and the captures in them.
-
-    A capture has its history, its occasion and a sign for each tag, which is ``!`` if unreadable.
-    """
-
-    @cache
-    def read(cell: str) -> str:
-        if meanings is not None:
-            return meanings.get(_fields.key(cell), "" if cell == "0" else "!" * size)
-        signs = cell.lower().translate(_DASHES).replace("?", "u")
-        if set(signs) == {"0"}:
-            return ""
-        return signs if len(signs) == size and set(signs) <= set("+-ur") else "!" * size
-
-    kind, histories = _occasions(columns, by_character=meanings is not None)
-    lengths, seen, written = [], bytearray(), bytearray()
-    for history in histories:
-        signs = [read(cell) for cell in history]
-        lengths.append(len(signs))
-        seen.extend(map(bool, signs))
-        written.extend("".join(signs).encode())
-    sizes = np.array([*lengths, 0])
-    ends, places = np.cumsum(sizes), np.flatnonzero(np.array(seen, dtype=np.uint8))
-    owner = np.searchsorted(ends, places, side="right")
-    table = np.array(written, dtype=np.uint8).view("S1").reshape(-1, size)
-    return kind, sizes, (owner, places - (ends - sizes)[owner], table)
-
-
-def _occasions(
-    columns: list[pd.Series], *, by_character: bool
-) -> tuple[Array, Iterator[list[str]]]:
-    """Return each row's distinct history, or -1 for a blank, and the cells of those histories."""
-    if len(columns) > 1:
-        cells = [_fields.keys(column) for column in columns]
-        kind, first = _columns.group_codes(cells, len(cells[0]))
-        return kind, ([column[row] or "0" for column in cells] for row in first)
-    (column,) = columns
-    kind, texts = _columns.factorize(column)
-    if by_character and not all(isinstance(text, str) for text in texts):
+def _as_table(data: object, history: str | Sequence[str]) -> object:
+    """Put histories that come alone into a table."""
+    if not isinstance(data, list | tuple | np.ndarray | pd.Series):
+        return data
+    histories = _fields.as_list(data)
+    if histories is None or not isinstance(history, str):
         raise RecordError(
-            f"Column {column.name!r} holds numbers, so its histories may have lost leading zeros "
-            "or last digits. Read it as text, with text=."
+            "Give a list with a history for each animal, such as ['++,0,+-'], or a DataFrame with "
+            "its columns named in history=."
         )
-    plain = by_character and not any(_SEPARATOR.search(text.strip()) for text in texts)
-    split: Callable[[str], list[str]] = list if plain else _SEPARATOR.split
-    return kind, (split(str(text).strip()) for text in texts)
+    if isinstance(data, pd.Series):
+        return data.to_frame(history)
+    return pd.DataFrame({history: pd.Series(histories, dtype=object).infer_objects()})
 
 
-def _latest(owner: Array, marked: Array) -> Array:
-    """Return the last earlier capture of the same history that is marked, or -1, for each tag."""
-    places = np.arange(len(owner), dtype=np.int32)[:, None]
-    latest = np.roll(np.maximum.accumulate(np.where(marked, places, -1)), 1, axis=0)
-    return np.where((latest < places) & (owner[latest] == owner[:, None]), latest, -1)
-
-
-def read_types(tags: str | Sequence[str]) -> Array:
-    """Return the type of the tag behind each sign."""
-    if isinstance(tags, str):
-        tags = tags.split("+") if Notation.detect([tags]).words else list("".join(tags.split()))
-    if not isinstance(tags, list | tuple) or not 0 < len(tags) <= MAX_TAGS:
+def _for_each_row(intervals: Intervals, history: Array, sound: Array) -> tuple[Intervals, Array]:
+    """Repeat the intervals of each distinct history for its `sound` rows, and return those rows."""
+    sizes = np.bincount(intervals.end, minlength=history.max(initial=0) + 1)
+    needed = np.where(sound, sizes[history], 0)
+    if needed.sum() > MAX_ROWS:
         raise RecordError(
-            "tags= lists the type of the tag behind each sign, as in 'LR' or ['dart', 'roto']. "
-            f"The limit is {MAX_TAGS} tags."
+            f"The histories hold {needed.sum():,} intervals, and the limit is {MAX_ROWS:,}. Group "
+            "like histories, with a count column."
         )
-    return np.array([_tags.checked_type(name) for name in tags], dtype=object)
-
-
-def read_moments(times: Any, lengths: Array, unit: str, dayfirst: bool | None) -> Array:
-    """Return the time of each occasion."""
-    length = _fields.days_in(unit)
-    if times is None:
-        _fields.refuse_unit(unit)
-        return np.arange(np.bincount(lengths[lengths > 0], minlength=1).argmax(), dtype=float)
-    given = pd.Series(list(times) if np.ndim(times) == 1 else [None], name="times=")
-    if all(isinstance(time, Real) for time in given):
-        _fields.refuse_unit(unit)
-        moments = given.to_numpy(dtype=float)
-    else:
-        moments = _fields.as_days(read_dates(given, dayfirst)) / length
-    if not np.isfinite(moments).all() or (np.diff(moments) <= 0).any():
-        raise RecordError("times= needs a number or a date for each occasion, in rising order.")
-    return moments
+    rows, steps = spread(needed)
+    first_interval = np.cumsum(sizes) - sizes
+    return intervals.take(first_interval[history[rows]] + steps), rows

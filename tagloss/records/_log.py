@@ -1,217 +1,235 @@
-"""Sightings with tag numbers, from one table or two: which tag is which, and which rows clash."""
+"""Encounters from rows with tag numbers: which animal, which tag, and which numbers are wrong."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from tagloss._arrays import Array
 from tagloss._columns import group_codes
-from tagloss._errors import RecordWarning, listing, warn
-from tagloss.records import _tags
-from tagloss.records._intervals import Intervals, Lives, between, first_rows, starts
-from tagloss.records._problems import BARE, CAME_BACK, Ledger
-from tagloss.records._tags import TagColumns
+from tagloss.records import _fields, _links, _tags
+from tagloss.records._encounter_table import Encounters
+from tagloss.records._fields import Names
+from tagloss.records._fillers import find_fillers
+from tagloss.records._intervals import Intervals, follow
+from tagloss.records._problems import (
+    NEVER_GIVEN,
+    ON_TWO_ANIMALS,
+    UNKNOWN_ANIMAL,
+    Ledger,
+    Sources,
+)
+from tagloss.records._runs import first_rows, run_starts, starts
+from tagloss.records._tags import UNREAD, WRITTEN_TWICE, TagColumns
 
 
-class Log:
-    """The rows of some tables, end to end, as sightings.
+def identify(
+    ledger: Ledger,
+    columns: list[pd.Series],
+    time: Array,
+    *,
+    ids: pd.Series | None,
+    new_tags: Mapping[str, str] | None,
+    lost: object,
+    unknown: object,
+    by: Names | None,
+    max_gap: float | None,
+) -> tuple[TagColumns, Array]:
+    """Return the tags in a table of sightings, and each row's animal, or -1 if it is unknown."""
+    _links.check_max_gap(max_gap, has_ids=ids is not None)
+    new = _tags.new_tag_columns(ledger.data, columns, new_tags)
+    (tags,), texts = _tags.read_tags([(columns, new)], lost, unknown)
+    group = _fields.read_groups([ledger], by)
+    animal = np.full(len(ledger), -1)
+    if ids is not None:
+        animal = _fields.animal_codes([ids], group)
+    tags = tags.without(find_fillers(tags.numbers, texts, animal, time, group), ledger)
+    tags = replace(tags, numbers=_fields.within(tags.numbers, group))
+    if ids is not None:
+        ledger.reject(animal < 0, UNKNOWN_ANIMAL, [ids])
+        return tags, animal
 
-    `animal` is -1 where unknown. `stage` orders the rows of one moment, as a release, a recapture
-    and a second release; rows clash only within a stage.
+    linking = replace(tags, numbers=_links.split_at_gaps(tags.numbers, time, max_gap))
+    if tags.only_old.any():
+        animal = _links.link_old_and_new(ledger, linking, time)
+    else:
+        animal = _links.link(linking.numbers)
+    _links.warn_of_traits([ledger.data], animal)
+    if max_gap is None:
+        _links.warn_of_gaps(ledger.data.index, animal, time)
+    ledger.reject(animal < 0, UNKNOWN_ANIMAL, tags.columns)
+    return tags, animal
+
+
+@dataclass(eq=False)
+class Log(Encounters):
+    """Encounters whose tags have numbers, with one for each source row.
+
+    Attributes
+    ----------
+    clock
+        When each took place, on one clock for all animals.
+    found, numbers
+        The numbers with which the animal was found, and those with which it left.
+    declared
+        Whether the source says of each of the latter that it was put on.
+    only_old
+        Whether each column of `found` may hold only tags that the animal was given before.
+    twins_are_usual
+        Whether both tags of an animal usually bear one number.
     """
 
-    def __init__(
-        self,
+    clock: Array
+    found: Array
+    numbers: Array
+    declared: Array
+    only_old: Array
+    twins_are_usual: bool
+
+    @classmethod
+    def of(
+        cls,
         tables: Sequence[tuple[Ledger, TagColumns]],
+        *,
         types: Array,
         animal: Array,
         clock: Array,
-        stage: Array,
-    ) -> None:
-        self.tables, self.types, self.animal, self.clock = tables, types, animal, clock
-        self.numbers = np.concatenate([tags.numbers for _, tags in tables])
-        self.order = np.lexsort((stage, clock, animal)).astype(np.int32)
-        self.moment, self.first = np.empty((2, len(animal)), dtype=np.int32)
-        new = starts(animal[self.order])
-        self.first[self.order] = self.order[new][np.cumsum(new) - 1]
-        new |= starts(clock[self.order]) | starts(stage[self.order])
-        self.moment[self.order] = np.cumsum(new)
-        # Rows that another row of the same moment stands for.
-        self._merged = np.zeros(len(animal), dtype=bool)
+        time: Array,
+        marked: Array,
+        stage: Array | None = None,
+        observed: Array | None = None,
+        from_tagging: bool = True,
+    ) -> Log:
+        """Put the rows of some tables in order. The arrays have them end to end.
 
-    def _parts(self, column: Array) -> list[Array]:
-        return np.split(column, np.cumsum([len(tags.numbers) for _, tags in self.tables])[:-1])
+        `stage` orders the rows of one time, as a release, a recapture and a second release. Rows
+        are simultaneous only within a stage. Of two tables, the first holds releases.
+        """
+        if stage is None:
+            stage = np.zeros(len(animal), dtype=np.int8)
+        if observed is None:
+            observed = np.ones(len(animal), dtype=bool)
+        row = np.lexsort((stage, clock, animal)).astype(np.int32)
+        animal = animal[row]
+        numbers = np.concatenate([tags.left for _, tags in tables])[row]
+        declared = np.concatenate([tags.new >= 0 for _, tags in tables])
+        if len(tables) > 1:
+            declared[: len(tables[0][0])] = True
+        twins_are_usual = _tags.twins_are_usual(numbers[starts(animal)])
+        log = cls(
+            sources=Sources([(ledger, tags.columns) for ledger, tags in tables]),
+            row=row,
+            animal=animal,
+            time=time[row],
+            moment=np.cumsum(starts(animal) | starts(clock[row]) | starts(stage[row])),
+            tag=_tell_tags_apart(numbers, animal, twins_are_usual),
+            types=types[row],
+            notation=_tags.notation_for(types),
+            put_on=np.zeros(numbers.shape, dtype=bool),
+            marked=marked[row],
+            observed=observed[row],
+            from_tagging=from_tagging,
+            clock=clock[row],
+            found=np.concatenate([tags.found for _, tags in tables])[row],
+            numbers=numbers,
+            declared=declared[row],
+            only_old=tables[-1][1].only_old,
+            twins_are_usual=twins_are_usual,
+        )
+        log.put_on = log._first_showings(np.arange(len(log))) & ~log._already_on()
+        return log
 
-    @property
-    def rows(self) -> Array:
-        """The rows still in use, in order of animal and time."""
-        sound = np.concatenate([ledger.sound for ledger, _ in self.tables]) & ~self._merged
-        return self.order[sound[self.order]]
+    def _first_showings(self, chosen: Array) -> Array:
+        """Mark the cells in which each tag appears for the first time among `chosen`."""
+        first, _ = self.spans(chosen)
+        return first == np.arange(len(self))[:, None]
 
-    def marking(self, rows: Array) -> Array:
-        """Turn positions into a mask."""
-        return np.bincount(rows, minlength=len(self.order)) > 0
+    def _already_on(self) -> Array:
+        """Mark the cells whose tag was put on before the animal's first encounter."""
+        tagged_before = self.at_first
+        if self.from_tagging:
+            tagged_before = tagged_before & (self.time > 0)
+        return tagged_before[:, None] & ~self.declared
 
-    def reject(self, rows: Array, reason: str) -> None:
-        """Leave out some rows, and quote their tags."""
-        for (ledger, tags), bad in zip(self.tables, self._parts(self.marking(rows)), strict=True):
-            ledger.reject(bad, reason, tags.columns)
-
-    def reject_animals(self, rows: Array) -> None:
-        """Leave out the other rows of the animals that these rows belong to."""
-        cause = np.full(len(self.order), -1)
-        cause[self.first[rows]] = rows
-        start = 0
-        for source, _ in self.tables:
-            for (ledger, _), place in zip(self.tables, self._parts(cause[self.first]), strict=True):
-                bad = (place >= start) & (place < start + len(source.data))
-                text = "see row" if source is ledger else f"see {source.name} row"
-                ledger.reject(bad, "faulty animal", source.naming(text, place - start, bad))
-            start += len(source.data)
-
-    @cached_property
-    def _twins_are_usual(self) -> bool:
-        return _tags.twins_are_usual(self.numbers[np.unique(self.first)])
-
-    @cached_property
-    def tag(self) -> Array:
-        """A code for each tag of each animal, in the cells that show it, and otherwise -1."""
-        place = _tags.match(self.numbers[self.first], self.numbers)
-        width = place.shape[1]
-        tag = np.where(place >= 0, width * self.first[:, None] + place, -1).astype(np.int32)
-        rows, columns = np.nonzero((self.numbers >= 0) & (place < 0))
-        # Where both tags bear one number, only the column tells them apart.
-        parts = [self.animal[rows], self.numbers[rows, columns], columns * self._twins_are_usual]
-        tag[rows, columns] = tag.max(initial=0) + 1 + group_codes(parts, len(rows))[0]
-        return tag
-
-    def spans(self) -> tuple[Array, Array]:
-        """Return the first and the last row in use that show the tag in each cell, or -1."""
-        rows = self.rows
-        tags = self.tag[rows]
-        first, last = np.full((2, self.tag.max(initial=0) + 2), -1, dtype=np.int32)
-        last[tags], first[tags[::-1].ravel()] = rows[:, None], rows[::-1].repeat(tags.shape[1])
-        first[-1] = last[-1] = -1
-        return first[self.tag], last[self.tag]
-
-    def doubled(self) -> Array:
-        """Return the rows that show one tag twice."""
-        plain = ~_tags.twins(self.numbers[self.first]) & (not self._twins_are_usual)
-        return np.flatnonzero(_tags.twins(self.tag) | (_tags.twins(self.numbers) & plain))
+    def written_twice(self) -> Array:
+        """Return the encounters that show one tag twice."""
+        twice = _tags.twins(self.tag)
+        if not self.twins_are_usual:
+            twice |= _tags.twins(self.numbers) & ~_tags.twins(self.numbers[self.first])
+        return np.flatnonzero(twice)
 
     def borrowed(self) -> Array:
-        """Return the rows with a new number that another animal got at its tagging, or earlier."""
-        rows = self.rows
+        """Return the encounters with a new number that another animal has a better claim to."""
+        used = self.in_use()
         # Most numbers date from a tagging, and nobody else shows them.
         later = (self.numbers >= 0) & (_tags.match(self.numbers[self.first], self.numbers) < 0)
-        rows = rows[np.isin(self.numbers[rows], self.numbers[later]).any(axis=1)]
-        rows = rows[np.lexsort((self.clock[rows], self.first[rows] != rows))]
-        places, columns = np.nonzero(self.tag[rows] >= 0)
-        rows = rows[places]
-        origin = first_rows(self.tag[rows, columns])
-        series, first = group_codes(
-            [self.numbers[rows, columns], self.types[rows, columns][origin]], len(rows)
-        )
-        return rows[self.animal[rows] != self.animal[rows[first[series]]]]
+        used = used[np.isin(self.numbers[used], self.numbers[later]).any(axis=1)]
+        # The best claim is that of a first tagging, and then the earliest.
+        by_claim = used[np.lexsort((self.clock[used], self.first[used] != used))]
+        positions, columns = np.nonzero(self.tag[by_claim] >= 0)
+        claims = by_claim[positions]
+        # A tag has the type of the column in which it first appears.
+        types = self.types[claims, columns][first_rows(self.tag[claims, columns])]
+        number, first = group_codes([self.numbers[claims, columns], types], len(claims))
+        owner = self.animal[claims[first[number]]]
+        return claims[self.animal[claims] != owner]
 
-    def check_moments(self) -> Array:
-        """Reject repeated rows, and return those that disagree with another of their moment.
-
-        An animal may have one row as it was found, and another with new tags added.
-        """
-        rows = self.rows
-        rows = rows[np.bincount(self.moment[rows])[self.moment[rows]] > 1]
-        version, first = group_codes([self.moment[rows], *np.sort(self.tag[rows]).T], len(rows))
-        earlier = np.arange(len(self.order))
-        earlier[rows] = rows[first[version]]
-        start = 0
-        for (ledger, _), place in zip(self.tables, self._parts(earlier), strict=True):
-            copies = place - start != np.arange(len(place))
-            ledger.reject(copies, "duplicate", ledger.naming("repeats row", place - start, copies))
-            start += len(place)
-
-        rows = rows[first]
-        versions = np.bincount(self.moment[rows])[self.moment[rows]]
-        if (versions == 2).any():
-            pairs = rows[versions == 2].reshape(-1, 2)
-            size = (self.tag[pairs] >= 0).sum(axis=2)
-            found, left = np.take_along_axis(pairs, np.argsort(size), axis=1).T
-            shared = (self.tag[left][:, :, None] == self.tag[found][:, None, :]).any(axis=2)
-            extra = ~shared & (self.tag[left] >= 0)
-            new = self.moment[self.spans()[0][left]] == self.moment[left, None]
-            retagged = (extra.sum(axis=1) == np.ptp(size, axis=1)) & (new | ~extra).all(axis=1)
-            retagged &= self.moment[left] != self.moment[self.first[left]]
-            self._merged[found[retagged]] = True
-            versions[np.isin(rows, pairs[retagged])] = 1
-        return rows[versions > 1]
-
-    def lives(self, rows: Array) -> Lives:
-        """Return the lives of the tags in these rows."""
-        shown = self.tag[rows] >= 0
-        places = np.arange(len(rows), dtype=np.int32).repeat(shown.sum(axis=1))
-        return Lives.of_tags(places, self.tag[rows][shown], self.types[rows][shown])
-
-    def tally_losses(self, marked: Array) -> None:
-        """Tell the ledgers which rows lack a tag of the row before them, and which have all."""
-        read = ~(self.numbers == _tags.UNREAD).any(axis=1)
-        rows = self.order[(read & (self.animal >= 0))[self.order]]
-        later = np.flatnonzero(~starts(self.animal[rows]))
-        before, rows = self.tag[rows[later - 1]], rows[later]
-        stayed = (before[:, :, None] == self.tag[rows][:, None, :]).any(axis=2) | (before < 0)
-        telling = ((before >= 0).sum(axis=1) > 1) | marked[rows]
-        lost, whole = (self.marking(rows[telling & (stayed.all(axis=1) == k)]) for k in (0, 1))
-        for (ledger, _), *tally in zip(
-            self.tables, self._parts(lost), self._parts(whole), strict=True
-        ):
-            ledger.tally(*tally)
-
-    def follow(
-        self, age: Array, observed: Array, marked: Array, overlooked: bool
-    ) -> tuple[Intervals, Array, Array]:
-        """Return the intervals, and the rows at which they start and end."""
-        if (untyped := self.types == "").any():
-            untyped &= self.spans()[0] == np.arange(len(untyped))[:, None]
-            self.reject(np.flatnonzero(untyped.any(axis=1)), "unknown tag type")
-        rows = self.rows
-        if overlooked:
-            self._forget_misread(rows)
-        else:
-            returned = rows[self.lives(rows).returned]
-            self.reject(returned, CAME_BACK)
-            self.reject_animals(returned)
-            rows = self.rows
-        notation = _tags.notation_for(self.types)
-        found = between(self.animal[rows], age[rows], observed[rows], self.lives(rows), notation)
-        end = rows[found.end]
-        # Such an animal is known by its id alone. It goes on with any tags that it was given.
-        bare = found.bare & ~marked[end]
-        idle = rows[(self.tag[rows] < 0).all(axis=1) & ~marked[rows]]
-        self.reject(np.append(end[bare], np.setdiff1d(idle, end)), BARE)
-        found = found.take(~bare)
-        _tags.check_notation(found.released, self.types)
-        return found, rows[found.end - 1], end[~bare]
-
-    def _forget_misread(self, rows: Array) -> None:
-        """Drop a number that was seen once, in the place of a tag that was there all along."""
-        crowded = rows[self.lives(rows).carried(len(rows)) > self.tag.shape[1]]
-        if not len(crowded):
+    def check_old_tags(self) -> None:
+        """Reject the rows with a number in a column of old tags that the animal was never given."""
+        if not self.only_old.any():
             return
-        first, last = (span[crowded] for span in self.spans())
-        once = (first == last) & (self.first[crowded] != crowded)[:, None]
-        self.tag[crowded] = np.where(once, -1, self.tag[crowded])
-        labels = [
-            f"{label} of {ledger.name}" if len(self.tables) > 1 else label
-            for (ledger, _), part in zip(
-                self.tables, self._parts(self.marking(crowded)), strict=True
-            )
-            for label in ledger.data.index[part]
-        ]
-        warn(
-            "With its overlooked tags, an animal would carry more tags than there are columns in "
-            f"rows {listing(labels, 5)}. A number seen only there was taken as misread. Any other "
-            "counts as lost once it is no longer written down, which makes the rate too high.",
-            RecordWarning,
-        )
+        at_first = self.at_first[:, None]
+        given = at_first | self.declared | ~self.only_old
+        numbers = np.hstack([np.where(given, self.numbers, -1), self.found])
+        gives = np.hstack([given, np.broadcast_to(at_first | ~self.only_old, self.found.shape)])
+        encounters, columns = np.nonzero(numbers >= 0)
+        gives = gives[encounters, columns]
+        moment = self.moment[encounters]
+        tag, _ = group_codes([self.animal[encounters], numbers[encounters, columns]], len(moment))
+        given_at = np.full(len(tag), np.inf)
+        np.minimum.at(given_at, tag[gives], moment[gives].astype(float))
+        # A new tag whose number was not read may be any that is found later.
+        unread = ((self.numbers == UNREAD) & (self.found != UNREAD)).any(axis=1)
+        unread_so_far = np.cumsum(unread)
+        excused = unread_so_far > (unread_so_far - unread)[self.first]
+        self.reject(encounters[(given_at[tag] > moment) & ~excused[encounters]], NEVER_GIVEN)
+
+    def check_numbers(self, *, has_ids: bool) -> None:
+        """Reject the rows of a log whose numbers cannot be right."""
+        self.reject(self.written_twice(), WRITTEN_TWICE)
+        self.check_old_tags()
+        # Rows that were linked by their numbers cannot share one with another animal.
+        if has_ids:
+            self.reject(self.borrowed(), ON_TWO_ANIMALS)
+
+    def intervals(self, overlooked: bool) -> Intervals:
+        """Return the records of the animals."""
+        untyped = self.types == ""
+        if untyped.any():
+            untyped &= self._first_showings(self.in_use())
+            self.reject(np.flatnonzero(untyped.any(axis=1)), "unknown tag type")
+        self.tally_losses()
+        intervals = follow(self, overlooked)
+        _tags.check_notation(intervals.released, self.notation)
+        return intervals
+
+
+def _tell_tags_apart(numbers: Array, animal: Array, twins_are_usual: bool) -> Array:
+    """Return a code for each tag of each animal, in the cells that show it.
+
+    A number is followed into whichever column it is written.
+    """
+    first = run_starts(animal)
+    place = _tags.match(numbers[first], numbers)
+    original = numbers.shape[1] * first[:, None] + place
+    tag = np.where(place >= 0, original, np.minimum(numbers, -1)).astype(np.int32)
+    rows, columns = np.nonzero((numbers >= 0) & (place < 0))
+    identity = [animal[rows], numbers[rows, columns]]
+    if twins_are_usual:
+        # Where both tags bear one number, only the column tells them apart.
+        identity.append(columns)
+    tag[rows, columns] = tag.max(initial=0) + 1 + group_codes(identity, len(rows))[0]
+    return tag

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from tagloss._arrays import Array
 from tagloss._columns import as_frame, plain_name
 from tagloss._errors import RecordError, listing
 from tagloss._files.roles import unused_name
 from tagloss.records import _fields
-from tagloss.records._problems import SHEET_ROW
+from tagloss.records._fields import SHEET_ROW
 
 
 def to_long(data: pd.DataFrame, columns: Mapping[str, str | Sequence[str]]) -> pd.DataFrame:
@@ -51,50 +51,72 @@ def to_long(data: pd.DataFrame, columns: Mapping[str, str | Sequence[str]]) -> p
             "Map each new column to those that it stacks, as in {'date': ['date1', 'date2']} or "
             "{'date': 'date#'}."
         )
-    found = {name: _stacked(data, given) for name, given in columns.items()}
-    patterns = [list(found[name]) for name, given in columns.items() if isinstance(given, str)]
-    occasions = (patterns or [list(each) for each in found.values()])[0]
-    uneven = any(len(each) != len(occasions) for each in found.values())
-    if uneven or any(each != occasions for each in patterns):
-        shown = "; ".join(listing(column.name for column in x.values()) for x in found.values())
-        raise RecordError(f"Each new column needs a column for every occasion, but has: {shown}.")
+    stacks = {name: _find_columns(data, given) for name, given in columns.items()}
+    numbered = [name for name, given in columns.items() if isinstance(given, str)]
+    occasions = _shared_occasions(stacks, numbered)
 
-    groups = list(zip(*(each.values() for each in found.values()), strict=True))
-    filled = np.column_stack([~_fields.blank(list(group)) for group in groups])
-    empty = filled.sum(axis=1) == 0
-    filled[empty, 0] = True
+    by_occasion = list(zip(*(stack.values() for stack in stacks.values()), strict=True))
+    filled = np.column_stack([~_fields.blank(list(group)) for group in by_occasion])
+    never_seen = ~filled.any(axis=1)
+    filled[never_seen, 0] = True
     rows, places = np.nonzero(filled)
+    # The cells are gathered occasion by occasion, and wanted animal by animal.
     order = np.argsort(np.argsort(places, kind="stable"))
-    new: dict[str, Any] = {}
-    for name, each in found.items():
-        parts = [column[filled[:, k]] for k, column in enumerate(each.values())]
-        if len({part.dtype for part in parts}) > 1:
-            # A common numeric type could round long tag numbers.
-            parts = [part.astype(object) for part in parts]
-        new[name] = pd.concat(parts).infer_objects().array[order]
-    new.setdefault("occasion", pd.Series(occasions).iloc[places].mask(empty[rows]).array)
+    new = {name: _gather(list(stack.values()), filled)[order] for name, stack in stacks.items()}
+    new.setdefault("occasion", pd.Series(occasions).iloc[places].mask(never_seen[rows]).array)
     new[SHEET_ROW] = rows
-    others = data.drop(columns=[column.name for group in groups for column in group])
-    taken = [name for name in others if plain_name(name) in map(plain_name, new)]
+
+    others = data.drop(columns=[column.name for group in by_occasion for column in group])
+    new_names = set(map(plain_name, new))
+    taken = [name for name in others if plain_name(name) in new_names]
     others = others.rename(columns={name: unused_name(f"{name}_source", others) for name in taken})
     return others.iloc[rows].assign(**new)
 
 
-def _stacked(data: pd.DataFrame, given: Any) -> dict[Any, pd.Series]:
-    """Return the column of each occasion."""
+def _find_columns(data: pd.DataFrame, given: str | Sequence[str]) -> dict[Hashable, pd.Series]:
+    """Return the column of each occasion, under its number or its name."""
     if not isinstance(given, str):
-        columns = _fields.columns_named(data, list(given), "columns")
-        found = {column.name: column for column in columns}
-        if not found or len(found) < len(columns):
+        columns = _fields.optional_columns(data, given, "columns")
+        named = {column.name: column for column in columns}
+        if not named or len(named) < len(columns):
             raise RecordError(f"The list {given!r} must name each occasion's column once.")
-        return found
+        return named
     before, mark, after = plain_name(given).partition("#")
-    pattern = re.compile(rf"{re.escape(before)}(\d+){re.escape(after)}")
-    matches = [(x, name) for name in data if (x := pattern.fullmatch(plain_name(name))) and mark]
-    found = {int(match[1]): data[name] for match, name in matches}
-    if not found or len(found) < len(matches):
+    pattern = re.compile(rf"{re.escape(before)}(\d{{1,18}}){re.escape(after)}")
+    matches = []
+    for name in data:
+        match = pattern.fullmatch(plain_name(name))
+        if match:
+            matches.append((int(match[1]), name))
+    names = dict(matches)
+    if not mark or not names or len(names) < len(matches):
         raise RecordError(
             f"The pattern {given!r} must match one column for each number that # stands for. The "
             f"columns are {listing(data.columns)}."
         )
-    return dict(sorted(found.items()))
+    return {number: data[names[number]] for number in sorted(names)}
+
+
+def _shared_occasions(
+    stacks: dict[str, dict[Hashable, pd.Series]], numbered: list[str]
+) -> list[Hashable]:
+    """Return the occasions, which every new column must have. Patterns give them numbers."""
+    leading = numbered[0] if numbered else next(iter(stacks))
+    occasions = list(stacks[leading])
+    same_size = all(len(stack) == len(occasions) for stack in stacks.values())
+    same_numbers = all(list(stacks[name]) == occasions for name in numbered)
+    if not (same_size and same_numbers):
+        found = [listing(column.name for column in stack.values()) for stack in stacks.values()]
+        raise RecordError(
+            f"Each new column needs a column for every occasion, but has: {'; '.join(found)}."
+        )
+    return occasions
+
+
+def _gather(columns: list[pd.Series], filled: Array) -> pd.api.extensions.ExtensionArray:
+    """Return the `filled` cells of some columns, end to end."""
+    parts = [column[filled[:, place]] for place, column in enumerate(columns)]
+    if len({part.dtype for part in parts}) > 1:
+        # A common numeric type could round long tag numbers.
+        parts = [part.astype(object) for part in parts]
+    return pd.concat(parts).infer_objects().array

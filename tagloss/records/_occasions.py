@@ -112,7 +112,7 @@ def _times_of_dates(dates: Array, unit: str) -> Array:
     if unit == "months" and same_day and calendar.to_period("M").is_unique:
         return 12.0 * years + calendar.month.to_numpy() - 1
     days = _fields.as_days(dates)
-    day_of_year = calendar.dayofyear.to_numpy() - 1 + days % 1
+    day_of_year = calendar.day_of_year.to_numpy() - 1 + days % 1
     # In a leap year, 28 and 29 February share one day, so that each later date keeps its place.
     leap_day = np.clip((day_of_year - 58) / 2, 0, 1)
     day_of_year = np.where(calendar.is_leap_year, day_of_year - leap_day, day_of_year)

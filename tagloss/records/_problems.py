@@ -1,127 +1,116 @@
-"""The account of source rows that a builder could not use, and the frame that carries it."""
+"""The source rows that a builder cannot use: their list, and what the caller is told of them."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import FAULTS, as_frame
-from tagloss._errors import RecordError, RecordWarning, bias_note, check_choice, listing, warn
-from tagloss._files.roles import with_roles
-from tagloss._labels import Notation
+from tagloss._columns import as_frame
+from tagloss._errors import RecordError, RecordWarning, check_choice, listing, warn
+from tagloss.records._left_out import BARE
+from tagloss.records._runs import as_mask
 
-# The column by which `to_long` tells the builders which rows are one animal.
-SHEET_ROW = "tagloss_row"
-# The variables that models supply to formulas.
-_SUPPLIED = ("tag", "double", "alone", "age")
-BARE, CAME_BACK, FILLER = "no tags and no permanent mark", "tag came back", "not a tag number"
-_ADVICE = {
+# The reasons that more than one module names.
+CAME_BACK = "tag came back"
+DUPLICATE = "duplicate"
+FAULTY_ANIMAL = "faulty animal"
+FILLER = "not a tag number"
+NEVER_APPLIED = "tag never applied"
+NO_TAGS = "no tags at release"
+ON_TWO_ANIMALS = "number on two animals"
+OF_TWO_ANIMALS = "numbers of two animals"
+UNKNOWN_ANIMAL = "unknown animal"
+UNKNOWN_TAGS = "unknown tags"
+NEVER_GIVEN = "old tag never given"
+
+ADVICE = {
     BARE: "If animals without tags are recognised by another mark, pass permanent=True, or a "
     "column's name, to keep them: dropping them from such a study loses information.",
     CAME_BACK: 'If a tag that came back was there all along, pass came_back="overlooked". If it '
     "is a new tag, record the retagging, as the builder's documentation shows.",
     FILLER: "List a word or a filler in lost= if it means that the tag was gone, and in unknown= "
     "if it means that the tag was not read.",
-    "unknown tags": 'If an animal had no tag left, write "none" for it or for its code.',
-    "no tags at release": "If a log has its own columns for the tags that were put on, name them "
-    "with new_tags=.",
+    UNKNOWN_TAGS: 'If an animal had no tag left, write "none" for it or for its code.',
+    NO_TAGS: "If a log has its own columns for the tags that were put on, name them with "
+    "new_tags=.",
+    NEVER_GIVEN: "An old tag that the animal was never given may be misread, or the row in which "
+    "it was put on may be missing.",
+    ON_TWO_ANIMALS: "If numbers were used again at other sites or on other species, name those "
+    "columns with by=. If each kind of tag has its own series, give each its own type in tags=.",
     "number matches nothing": "A number that is never seen again may be misread. If new tags were "
     "put on at recapture, name their columns with new_tags=.",
     "repeated release": "If the animal was caught in between, add that recapture, or use "
     "from_sightings, which takes every row as a sighting.",
+    "conflicting sightings": "If a tag was missed at one of two checks on a day, pass "
+    'came_back="overlooked".',
 }
 
-
-class Records(pd.DataFrame):
-    """A DataFrame of records, with an account of how it was built.
-
-    A selection or a copy of it is a plain DataFrame, since the account is not true of a part.
-
-    Attributes
-    ----------
-    problems : pandas.DataFrame
-        A row for each faulty source row: its ``table``, its index label ``row``, the ``reason``
-        and a ``detail``. Empty if there were none.
-    releases : pandas.DataFrame or None
-        The numbers released, to pass as a model's ``releases=``. It comes from `from_tag_numbers`,
-        and from `from_status` if the table lists animals that were never recaptured.
-
-    References
-    ----------
-    Barrowman, N. J. and Myers, R. A. (1996). Estimating tag-shedding rates for experiments with
-    multiple tag types. Biometrics 52: 1410-1416.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> from tagloss import records
-    >>> sheet = pd.DataFrame({"status": [2, 1, None], "time": [0.5, 2.0, None]})
-    >>> fish = records.from_status(sheet, codes={2: "AA", 1: "A"}, released="AA")
-    >>> len(fish), len(fish.problems), fish.releases["count"].tolist()
-    (2, 0, [3])
-    """
-
-    _metadata: ClassVar[list[str]] = ["problems", "releases"]
-    problems: pd.DataFrame
-    releases: pd.DataFrame | None
+# What is said of a faulty row: a text for each row of the table, or the columns to quote.
+Detail: TypeAlias = Array | list[pd.Series]
 
 
 class Ledger:
-    """A source table, and the first fault found in each of its rows."""
+    """A source table, and the first fault found in each of its rows.
 
-    def __init__(self, data: Any, name: str = "data") -> None:
-        self.data, self.name = as_frame(data, name), name
-        self.sound = np.ones(len(self.data), dtype=bool)
-        self._reasons = np.full(len(self.data), None, dtype=object)
-        self._details = self._reasons.copy()
-        self._lost = self._whole = np.zeros(len(self.data), dtype=bool)
+    `sound` marks the rows that are still in use, and `counts` has the animals in each row.
+    """
 
-    def tally(self, lost: Array, whole: Array) -> None:
-        """Note how many recaptures in each row showed a loss, and how many could but did not."""
-        self._lost, self._whole = lost, whole
+    def __init__(self, data: object, name: str = "data") -> None:
+        self.data = as_frame(data, name)
+        self.name = name
+        size = len(self.data)
+        self.sound = np.ones(size, dtype=bool)
+        self.counts = np.ones(size, dtype=np.int64)
+        self._reasons = np.full(size, None, dtype=object)
+        self._details = np.full(size, None, dtype=object)
+        self._losses = np.zeros(size, dtype=bool)
+        self._intact = np.zeros(size, dtype=bool)
 
-    def listed(self, reason: str) -> Array:
-        """Return the rows that are listed for a reason."""
-        return self._reasons == reason
+    def __len__(self) -> int:
+        return len(self.data)
 
-    def dropped(self) -> Array:
-        """Return the rows left out that showed a loss, their two tallies, and the rows in all.
+    def reject(self, bad: Array, reason: str, detail: Detail) -> None:
+        """Leave out the marked rows."""
+        newly = bad & self.sound
+        self.note(newly, reason, detail)
+        self.sound &= ~newly
 
-        Rows whose absence cannot bias a rate are not counted.
-        """
-        rows = np.flatnonzero(pd.notna(self._reasons))
-        rows = rows[(self._reasons[rows] != "duplicate") & (self._reasons[rows] != BARE)]
-        lost, whole = (tally[rows] * ~self.sound[rows] for tally in (self._lost, self._whole))
-        return np.array([np.count_nonzero(lost), lost.sum(), whole.sum(), len(rows)])
+    def note(self, faulty: Array, reason: str, detail: Detail) -> None:
+        """List those of the marked rows that are in use, of which a part is left out."""
+        rows = np.flatnonzero(faulty & self.sound)
+        if not len(rows):
+            return
+        self._reasons[rows] = reason
+        if isinstance(detail, list):
+            self._details[rows] = _quote(detail, rows)
+        else:
+            self._details[rows] = detail[rows]
 
-    def naming(self, text: str, places: Array, wanted: Array) -> Array:
-        """Return details that point at other rows of this table, for the `wanted` rows only."""
+    def naming(self, text: str, others: Array, wanted: Array) -> Array:
+        """Return details that point at `others`, rows of this table, for the `wanted` rows only."""
         details = np.full(len(wanted), None, dtype=object)
-        details[wanted] = [f"{text} {label}" for label in self.data.index[places[wanted]]]
+        details[wanted] = [f"{text} {label}" for label in self.data.index[others[wanted]]]
         return details
 
-    def reject(self, bad: Array, reason: str, detail: Any) -> None:
-        """Leave out the marked rows.
+    def listed(self, reason: str) -> Array:
+        """Mark the rows that are listed for a reason."""
+        return self._reasons == reason
 
-        `detail` is text, an array with text for each row, or a list of the columns to quote.
-        """
-        places = np.flatnonzero(bad & self.sound)
-        self.sound[places] = False
-        self.note(places, reason, detail)
+    def tally(self, losses: Array, intact: Array) -> None:
+        """Note each row's recaptures that showed a loss, and those that could have but did not."""
+        self._losses = losses * self.counts
+        self._intact = intact * self.counts
 
-    def note(self, places: Array, reason: str, detail: Any) -> None:
-        """List the rows at some positions, whether or not a part of them is used."""
-        if isinstance(detail, list):
-            cells = [[_quoted(c.name, v) for v in c.iloc[places].tolist()] for c in detail]
-            detail = [", ".join(row) for row in zip(*cells, strict=True)]
-        elif not isinstance(detail, str):
-            detail = detail[places]
-        self._reasons[places], self._details[places] = reason, detail
+    def tally_left_out(self) -> tuple[Array, Array]:
+        """Return the two tallies of each row that was left out, unless that cannot bias a rate."""
+        rows = np.flatnonzero(~self.sound)
+        reasons = self._reasons[rows]
+        rows = rows[pd.notna(reasons) & (reasons != DUPLICATE) & (reasons != BARE)]
+        return self._losses[rows], self._intact[rows]
 
     def problems(self) -> pd.DataFrame:
         """Return the faults in the order of the rows."""
@@ -135,7 +124,15 @@ class Ledger:
         return pd.DataFrame(columns)
 
 
-def _quoted(name: Any, value: Any) -> str:
+def _quote(columns: list[pd.Series], rows: Array) -> list[str]:
+    """Return the cells of some rows, as a message shows them."""
+    quoted = []
+    for column in columns:
+        quoted.append([_quote_cell(column.name, value) for value in column.iloc[rows].tolist()])
+    return [", ".join(cells) for cells in zip(*quoted, strict=True)]
+
+
+def _quote_cell(name: Hashable, value: object) -> str:
     if pd.isna(value):
         return f"{name} is blank"
     if isinstance(value, pd.Timestamp):
@@ -143,46 +140,126 @@ def _quoted(name: Any, value: Any) -> str:
     return f"{name} = {value!r}"
 
 
-def finish(
-    roles: Mapping[str, Any],
-    others: pd.DataFrame,
-    ledgers: list[Ledger],
-    errors: str,
-    releases: pd.DataFrame | None = None,
-) -> Records:
-    """Put the records together, raise or warn about the faults, and attach them."""
+class Sources:
+    """The rows of one table or two, numbered end to end, to which encounters refer.
+
+    Each table comes as its ledger and the columns to quote for a faulty row.
+    """
+
+    def __init__(self, tables: Sequence[tuple[Ledger, list[pd.Series]]]) -> None:
+        self.tables = tables
+        self.ledgers = [ledger for ledger, _ in tables]
+        self.size = sum(map(len, self.ledgers))
+
+    def _by_table(self, values: Array) -> list[Array]:
+        """Turn a value for each source row into an array for each table."""
+        ends = np.cumsum([len(ledger) for ledger in self.ledgers])
+        return np.split(values, ends[:-1])
+
+    @property
+    def sound(self) -> Array:
+        """Whether each source row is still in use."""
+        return np.concatenate([ledger.sound for ledger in self.ledgers])
+
+    def reject(self, rows: Array, reason: str) -> None:
+        """Leave out some rows."""
+        masks = self._by_table(as_mask(rows, self.size))
+        for (ledger, quoted), bad in zip(self.tables, masks, strict=True):
+            ledger.reject(bad, reason, quoted)
+
+    def note(self, rows: Array, reason: str) -> None:
+        """List some rows, of which a part is left out."""
+        masks = self._by_table(as_mask(rows, self.size))
+        for (ledger, quoted), faulty in zip(self.tables, masks, strict=True):
+            ledger.note(faulty, reason, quoted)
+
+    def reject_because_of(self, rows: Array, causes: Array, reason: str, verb: str) -> None:
+        """Leave out some rows, each on account of another, as in "see row 3"."""
+        if not len(rows):
+            return
+        cause = np.full(self.size, -1)
+        cause[rows] = causes
+        start = 0
+        for source in self.ledgers:
+            for ledger, other in zip(self.ledgers, self._by_table(cause - start), strict=True):
+                bad = (other >= 0) & (other < len(source)) & ledger.sound
+                text = f"{verb} row" if source is ledger else f"{verb} {source.name} row"
+                ledger.reject(bad, reason, source.naming(text, other, bad))
+            start += len(source)
+
+    def tally(self, with_loss: Array, intact: Array) -> None:
+        """Count the recaptures of each kind, from a source row for each of them."""
+        losses = self._by_table(np.bincount(with_loss, minlength=self.size))
+        others = self._by_table(np.bincount(intact, minlength=self.size))
+        for ledger, *tallies in zip(self.ledgers, losses, others, strict=True):
+            ledger.tally(*tallies)
+
+    def labels(self, rows: Array) -> list[str]:
+        """Return the names by which a message calls some rows."""
+        names = []
+        masks = self._by_table(as_mask(rows, self.size))
+        for ledger, wanted in zip(self.ledgers, masks, strict=True):
+            table = f" of {ledger.name}" if len(self.ledgers) > 1 else ""
+            names += [f"{label}{table}" for label in ledger.data.index[wanted]]
+        return names
+
+
+class GroupedRows(Sources):
+    """The rows of one table in groups that stand or fall together, such as those of one history.
+
+    A source row is then a group, and `group` has that of each row of the table.
+    """
+
+    def __init__(self, ledger: Ledger, quoted: list[pd.Series], group: Array) -> None:
+        super().__init__([(ledger, quoted)])
+        self.group = group
+        self.size = int(group.max(initial=-1)) + 1
+
+    def _by_table(self, values: Array) -> list[Array]:
+        return [values[self.group]]
+
+    @property
+    def sound(self) -> Array:
+        """Whether any row of each group is still in use."""
+        return as_mask(self.group[self.ledgers[0].sound], self.size)
+
+
+def check_errors(errors: str) -> None:
+    """Refuse anything but "raise" and "drop"."""
     check_choice("errors", errors, ("raise", "drop"))
-    others = others.drop(columns=SHEET_ROW, errors="ignore")
-    # In a formula such a name means the model's own variable, so the column gets a second one.
-    aliases = {f"{name}_source": others[name].array for name in _SUPPLIED if name in others}
-    aliases = {name: column for name, column in aliases.items() if name not in others}
-    records = with_roles(roles, others.assign(**aliases))
-    found = [ledger.problems() for ledger in ledgers]
-    problems = pd.concat([each for each in found if len(each)] or found[:1], ignore_index=True)
-    if len(problems):
-        account = "\n".join(
-            account_of(ledger, each)
-            for ledger, each in zip(ledgers, found, strict=True)
-            if len(each)
-        )
-        advice = [_ADVICE[reason] for reason in problems["reason"].unique() if reason in _ADVICE]
-        bare = int((problems["reason"] == BARE).sum())
-        account = "\n".join([account, _bias(records, ledgers, bare), *advice])
-        raise_or_warn(account, problems, errors)
-    result = Records(records)
-    result.attrs = passed_on(ledgers[0].data, problems)
-    result.problems, result.releases = problems, releases
-    return result
 
 
-def passed_on(source: pd.DataFrame, problems: pd.DataFrame) -> dict[Any, Any]:
-    """Return the source's ``attrs`` with a count of its faults, which a fit then reports."""
-    faults = Counter(source.attrs.get(FAULTS, {})) + Counter(problems["reason"])
-    return {**source.attrs, **({FAULTS: dict(faults)} if faults else {})}
+def list_problems(ledgers: Sequence[Ledger]) -> pd.DataFrame:
+    """Return the faults of all the tables."""
+    lists = [ledger.problems() for ledger in ledgers]
+    filled = [problems for problems in lists if len(problems)]
+    return pd.concat(filled or lists[:1], ignore_index=True)
 
 
-def raise_or_warn(account: str, problems: pd.DataFrame, errors: str) -> None:
+def describe(ledgers: Sequence[Ledger], problems: pd.DataFrame) -> list[str]:
+    """Return lines that count the faulty rows by table and reason, with a few of each."""
+    lines = []
+    for ledger in ledgers:
+        own = problems[problems["table"] == ledger.name]
+        if len(own):
+            lines.append(f"Problems in {len(own):,} of {len(ledger):,} rows of {ledger.name}:")
+        for reason, rows in own.groupby("reason", sort=False):
+            where = listing(rows["row"].head(3))
+            if len(rows) > 3:
+                where += ", ..."
+            noun = "rows" if len(rows) > 1 else "row"
+            lines.append(f"  {reason}: {len(rows):,} ({noun} {where}; {rows['detail'].iloc[0]})")
+    return lines
+
+
+def advise(problems: pd.DataFrame, advice: dict[str, str]) -> list[str]:
+    """Return the advice for each reason that occurs."""
+    return [advice[reason] for reason in problems["reason"].unique() if reason in advice]
+
+
+def raise_or_warn(lines: list[str], problems: pd.DataFrame, errors: str) -> None:
     """Tell the caller of faulty rows, as ``errors=`` asks."""
+    account = "\n".join(lines)
     if errors == "raise":
         raise RecordError(
             f'{account}\nCorrect them, or pass errors="drop" to go on without them. The '
@@ -190,39 +267,3 @@ def raise_or_warn(account: str, problems: pd.DataFrame, errors: str) -> None:
             problems,
         )
     warn(f"{account}\nThey were left out. The result's .problems lists them.", RecordWarning)
-
-
-def showing_loss(released: Any, recaptured: Any, marked: Any) -> tuple[Array, Array]:
-    """Return the rows that lost a tag, and those that could have shown a loss but had none."""
-    factors = [pd.factorize(column) for column in (released, recaptured)]
-    notation = Notation.detect(factors[0][1])
-    before, after = (
-        np.array([*(len(notation.parse(x)) for x in labels), -1], dtype=np.int8)[codes]
-        for codes, labels in factors
-    )
-    telling = (after >= 0) & (before > np.where(marked, 0, 1))
-    return telling & (after < before), telling & (after >= before)
-
-
-def _bias(records: pd.DataFrame, ledgers: list[Ledger], bare: int) -> str:
-    """Say how many faulty rows showed a loss, and what their absence does to the rate."""
-    rows, lost, whole, counted = sum(ledger.dropped() for ledger in ledgers)  # type: ignore[misc]
-    text = f"{rows + bare:,.0f} of them showed a loss"
-    if bare:
-        text += f" ({bare:,} of every tag, which the models allow for)"
-    if not counted:
-        return f"{text}. Leaving them out does not bias the rate."
-    shown = showing_loss(records["released"], records["recaptured"], records.get("permanent", 0))
-    others = [np.sum(each * np.asarray(records.get("count", 1))) for each in shown]
-    return bias_note(text, lost, lost + whole, others[0], sum(others))
-
-
-def account_of(ledger: Ledger, problems: pd.DataFrame) -> str:
-    """Count the faulty rows by reason, with a few of each."""
-    lines = [f"Problems in {len(problems):,} of {len(ledger.data):,} rows of {ledger.name}:"]
-    for reason, rows in problems.groupby("reason", sort=False):
-        where = (
-            f"row{'s' * (len(rows) > 1)} {listing(rows['row'].head(3))}{', ...' * (len(rows) > 3)}"
-        )
-        lines.append(f"  {reason}: {len(rows):,} ({where}; {rows['detail'].iloc[0]})")
-    return "\n".join(lines)

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
-from tagloss._arrays import Array
 from tagloss._columns import find_role
 from tagloss._errors import RecordError
 from tagloss._files.roles import unused_name, without_roles
-from tagloss.records import _fields, _links, _tags
-from tagloss.records._fields import DateColumns, ReleaseDate
-from tagloss.records._fillers import find_fillers
-from tagloss.records._intervals import animal_role, overlooks, starts
-from tagloss.records._log import Log
-from tagloss.records._problems import Ledger, Records, finish
+from tagloss.records import _fields, _tags, _times
+from tagloss.records._encounter_table import overlooks
+from tagloss.records._intervals import Intervals
+from tagloss.records._log import Log, identify
+from tagloss.records._occasions import DEFAULT_UNIT
+from tagloss.records._problems import UNKNOWN_TAGS, Ledger
+from tagloss.records._result import Records, animal_role, finish, mark_role
+from tagloss.records._runs import earliest_rows, starts
 from tagloss.records._tags import LOST
+from tagloss.records._times import TOO_EARLY, Clock, DateColumns, ReleaseDate
 
 
 def from_sightings(
@@ -32,10 +30,10 @@ def from_sightings(
     date: DateColumns = None,
     time: str | None = None,
     release_date: ReleaseDate = None,
-    unit: str = "years",
+    unit: str = DEFAULT_UNIT,
     dayfirst: bool | None = None,
-    lost: Sequence[Any] = LOST,
-    unknown: Sequence[Any] = (),
+    lost: Sequence[object] = LOST,
+    unknown: Sequence[object] = (),
     new_tags: Mapping[str, str] | None = None,
     came_back: str = "problem",
     by: str | Sequence[str] | None = None,
@@ -47,7 +45,8 @@ def from_sightings(
 
     An animal's first sighting is its tagging. Each later one ends an interval whose ``entry`` is
     the tag age at the sighting before, so that no stretch of a tag's life counts twice. A
-    number that the animal has not shown before is a new tag, put on at that sighting.
+    number that the animal has not shown before is a new tag, put on at that sighting. In a sheet
+    that writes its first taggings under `new_tags`, an old tag at first sight has an unknown age.
 
     Parameters
     ----------
@@ -84,108 +83,111 @@ def from_sightings(
     Records
         Indexed by the sighting that ends each interval. The log's columns hold their values at the
         first sighting. Those that change also come with ``_entry`` and ``_recapture``, for the two
-        ends of the interval.
+        ends of the interval. A model finds their values at each tag's own tagging too.
 
     Notes
     -----
     With ``errors="drop"``, an interval runs across a sighting with an unread tag. An animal whose
     tag comes back is left out whole, unless ``came_back="overlooked"``.
     """
-    ledger, overlooked = Ledger(data), overlooks(came_back)
+    ledger = Ledger(data)
     data = ledger.data
+    overlooked = overlooks(came_back)
     columns = _tags.tag_columns(data, tags)
-    new = _tags.read_new_tags(data, columns, new_tags)
-    (seen,), texts = _tags.read_tags([[*columns, *new.values()]], lost, unknown, len(new))
     types = _tags.read_types(data, tags)
-    clock, shown, length = _clock(data, date, time, release_date, unit, dayfirst)
+    seen, released = _read_clocks(data, date, time, release_date, dayfirst)
+    length = seen.unit_length(unit)
     ids = _fields.animal_column(data, animal)
-    if max_gap is not None and not (isinstance(max_gap, Real) and max_gap > 0 and ids is None):
-        raise RecordError("max_gap= takes a time above 0, and applies only without animal=.")
-    group = _groups(ledger, by)
-    owner = np.full(len(data), -1)
-    if ids is not None:
-        owner = _links.within(_fields.animal_codes(_fields.keys(ids)), group)
-    seen = seen.without(find_fillers(seen.numbers, texts, owner, clock, group), ledger)
-    del texts
-    seen = replace(seen, numbers=_links.within(seen.numbers, group))
-    if ids is None:
-        owner = _links.link(_links.split_at_gaps(seen.numbers, clock / length, max_gap))
-        _links.warn_of_traits([data], owner, "Pass by= with that column, or name ids with animal=.")
-        if max_gap is None:
-            _links.warn_of_gaps(data.index, owner, clock / length)
-    ledger.reject(owner < 0, "unknown animal", seen.columns if ids is None else [ids])
-    seen = seen.replaced(list(new))
-    log = Log([(ledger, seen)], types, owner, clock, np.zeros(len(data), dtype=np.int8))
-    first, tagging = log.first, (log.first == np.arange(len(data))) & (owner >= 0)
-
-    undated = np.isnan(clock)
-    ledger.reject(undated, "unknown date" if time is None else "unknown time", shown)
-    origin = clock
-    if release_date is None:
-        # The undated sighting may have been the tagging, from which every age is counted.
-        log.reject_animals(np.flatnonzero(undated))
-    else:
-        origin, origin_shown = _fields.days(data, release_date, "release_date", dayfirst)
-        ledger.reject(tagging & np.isnan(origin), "unknown date", origin_shown)
-        ledger.reject(tagging & (clock < origin), "recapture before release", shown + origin_shown)
-    # Rows that their numbers linked share a number only where max_gap= parted them.
-    _tags.check_taggings(ledger, seen, types, owner * (ids is not None), tagging)
-    flags = find_role(data, "permanent", permanent)
-    marks = np.zeros(len(data)) if flags is None else _columns.read_flags(flags)
-    ledger.reject(
-        tagging & np.isnan(marks), "unknown permanent mark", [flags] * (flags is not None)
+    numbers, owner = identify(
+        ledger,
+        columns,
+        seen.values / length,
+        ids=ids,
+        new_tags=new_tags,
+        lost=lost,
+        unknown=unknown,
+        by=by,
+        max_gap=max_gap,
     )
-    marked = marks[first] == 1
-    log.tally_losses(marked)
-    log.reject_animals(np.flatnonzero(tagging & ~ledger.sound))
-    _check_sightings(log, seen.unread, has_ids=ids is not None)
+    first = earliest_rows(owner, seen.values)
+    tagging = (first == np.arange(len(data))) & (owner >= 0)
 
-    age = (clock - origin[first]) / length
-    found, start, end = log.follow(age, np.ones(len(data), dtype=bool), marked, overlooked)
-    roles = found.roles() | _fields.mark_role(marked[end])
-    roles |= animal_role(owner[end]) | found.clocks()
-    others = _covariates(without_roles(data, {"permanent": flags}), first[end], start, end)
-    return finish(roles, others, [ledger], errors)
+    seen.reject_unknown(ledger)
+    if release_date is not None:
+        released.reject_unknown(ledger, tagging)
+        too_early = tagging & (seen.values < released.values)
+        ledger.reject(too_early, TOO_EARLY, seen.columns + released.columns)
+    _tags.check_taggings(ledger, numbers, types, tagging)
+    if ids is not None:
+        _tags.check_shared_numbers(ledger, numbers, types, owner, tagging)
+    mark_column = find_role(data, "permanent", permanent)
+    marked = _fields.marks(ledger, mark_column, tagging)[first]
 
+    # A sheet that writes first taggings among its new tags shows which tags were already on.
+    shows_taggings = (numbers.new[tagging][:, numbers.only_old] >= 0).any()
+    log = Log.of(
+        [(ledger, numbers)],
+        types=types,
+        animal=owner,
+        clock=seen.values,
+        time=(seen.values - released.values[first]) / length,
+        marked=marked,
+        from_tagging=release_date is not None or not shows_taggings,
+    )
+    if release_date is None:
+        # An undated sighting may have been the tagging, from which every age is counted.
+        log.reject_animals(np.flatnonzero(np.isnan(log.clock)))
+    log.reject_animals(np.flatnonzero((tagging & ~ledger.sound)[log.row]))
+    _check_sightings(log, overlooked, has_ids=ids is not None)
+    intervals = log.intervals(overlooked)
 
-def _groups(ledger: Ledger, by: Any) -> Array:
-    """Return a code for each row's values of `by`, and reject the rows without them."""
-    columns = [] if by is None else _fields.columns_named(ledger.data, by, "by")
-    cells = [_fields.keys(column) for column in columns]
-    for column, keys in zip(columns, cells, strict=True):
-        ledger.reject(keys == "", "unknown animal", [column])
-    return _columns.group_codes(cells, len(ledger.data))[0]
-
-
-def _clock(
-    data: pd.DataFrame, date: Any, time: Any, release_date: Any, unit: str, dayfirst: bool | None
-) -> tuple[Array, list[pd.Series], float]:
-    """Return the moment of each sighting, its columns, and the length of a unit on that clock."""
-    length = _fields.days_in(unit)
-    if time is None:
-        return *_fields.days(data, "date" if date is None else date, "date", dayfirst), length
-    if date is not None or release_date is not None:
-        raise RecordError("Give either time= or dates, not both.")
-    _fields.refuse_unit(unit)
-    column = _columns.get_column(data, time, "time")
-    return _fields.numbers(column), [column], 1.0
-
-
-def _check_sightings(log: Log, unread: Array, *, has_ids: bool) -> None:
-    log.reject(np.flatnonzero(unread), "unknown tags")
-    log.reject(log.doubled(), "number written twice")
-    if has_ids:
-        log.reject(log.borrowed(), "number on two animals")
-    clashing = log.check_moments()
-    clashing = clashing[~starts(log.moment[clashing])]
-    log.reject(clashing, "conflicting sightings")
-    log.reject_animals(clashing)
+    no_covariates = [*numbers.columns, ids, mark_column]
+    if seen.dated:
+        no_covariates += seen.columns
+    skipped = [column.name for column in no_covariates if column is not None]
+    roles = intervals.roles() | mark_role(marked[intervals.end])
+    roles |= animal_role(owner[intervals.end])
+    roles |= intervals.tag_ages()
+    others = _covariates(without_roles(data, {"permanent": mark_column}), intervals)
+    others = others.assign(**intervals.tagging_covariates([data], skipped))
+    return finish(roles, others, [ledger], errors=errors, unit=seen.known_unit(unit), numbered=True)
 
 
-def _covariates(data: pd.DataFrame, first: Array, start: Array, end: Array) -> pd.DataFrame:
-    result = data.iloc[first].set_axis(data.index[end]).copy()
+def _read_clocks(
+    data: pd.DataFrame,
+    date: DateColumns,
+    time: str | None,
+    release_date: ReleaseDate,
+    dayfirst: bool | None,
+) -> tuple[Clock, Clock]:
+    """Return when each row's animal was seen, and when it was tagged if the row is its first."""
+    if time is not None:
+        if date is not None or release_date is not None:
+            raise RecordError("Give either time= or dates, not both.")
+        seen = _times.read_number_clock(data, time)
+    else:
+        seen = _times.read_date_clock(data, "date" if date is None else date, "date", dayfirst)
+    if release_date is None:
+        return seen, seen
+    return seen, _times.read_date_clock(data, release_date, "release_date", dayfirst)
+
+
+def _check_sightings(log: Log, overlooked: bool, *, has_ids: bool) -> None:
+    """Reject the sightings that were not read, or that contradict others."""
+    log.reject(np.flatnonzero(log.unread), UNKNOWN_TAGS)
+    log.check_numbers(has_ids=has_ids)
+    clashing = log.check_moments(overlooked)
+    later = clashing[~starts(log.moment[clashing])]
+    log.reject(later, "conflicting sightings")
+    log.reject_animals(later)
+
+
+def _covariates(data: pd.DataFrame, intervals: Intervals) -> pd.DataFrame:
+    """Return each column at the first sighting, and at both ends of the interval if it changes."""
+    result = data.iloc[intervals.first].set_axis(data.index[intervals.end]).copy()
     for name, column in data.items():
-        if not column.array[first].equals(column.array[end]):
-            for suffix, rows in (("entry", start), ("recapture", end)):
-                result[unused_name(f"{name}_{suffix}", result)] = column.array[rows]
+        at_end = column.array[intervals.end]
+        if not column.array[intervals.first].equals(at_end):
+            result[unused_name(f"{name}_entry", result)] = column.array[intervals.start]
+            result[unused_name(f"{name}_recapture", result)] = at_end
     return result

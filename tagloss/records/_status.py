@@ -13,13 +13,20 @@ from tagloss._arrays import Array
 from tagloss._columns import find_role, get_column, group_codes
 from tagloss._files.roles import without_roles
 from tagloss._labels import Notation
-from tagloss.records import _codes, _fields
+from tagloss.records import _codes, _fields, _times
 from tagloss.records._codes import Codes
-from tagloss.records._fields import DateColumns, ReleaseDate
-from tagloss.records._intervals import Intervals, Lives, animal_role, between, overlooks, starts
-from tagloss.records._problems import BARE, CAME_BACK, Ledger, Records, finish, showing_loss
+from tagloss.records._encounter_table import Encounters, overlooks, tags_by_place
+from tagloss.records._intervals import Intervals, follow
+from tagloss.records._left_out import BARE
+from tagloss.records._occasions import DEFAULT_UNIT
+from tagloss.records._problems import DUPLICATE, NEVER_APPLIED, Ledger, Sources
+from tagloss.records._result import Records, animal_role, finish, mark_role, showing_loss
+from tagloss.records._runs import as_mask, earliest_rows, first_rows, starts
+from tagloss.records._times import TOO_EARLY, DateColumns, Liberty, ReleaseDate
 
-_NEVER_APPLIED = "tag never applied"
+# A row has up to three labels: the tags at release, as found, and as the animal left if retagged.
+_RELEASED = 0
+_FOUND = 1
 
 
 def from_status(
@@ -31,12 +38,13 @@ def from_status(
     time: str | None = None,
     release_date: ReleaseDate = None,
     recapture_date: DateColumns = None,
-    unit: str = "years",
+    unit: str = DEFAULT_UNIT,
     dayfirst: bool | None = None,
     count: str | None = None,
     entry: str | None = None,
     permanent: bool | str | None = None,
     animal: str | None = None,
+    by: str | Sequence[str] | None = None,
     came_back: str = "problem",
     strata: str | Sequence[str] | None = None,
     errors: str = "raise",
@@ -60,11 +68,13 @@ def from_status(
         The tags at release: a label for all rows, or a column.
     time : str, optional
         The column of times at liberty, used as it is. By default ``time``, unless dates are given.
+        Without either, the study has no times, and the model takes ``time=None``.
     release_date, recapture_date : str or list of str, optional
         A column of dates, or three columns: the year, the month and the day. The release date may
         also be one date for all rows.
     unit : {'years', 'months', 'weeks', 'days', 'hours'}
         The unit of the time between dates. A year is 365.25 days, and a month a twelfth of that.
+        If you name it for times that are numbers, it is their unit. Otherwise they have none.
     dayfirst : bool, optional
         Whether 01/02/2020 is in February. Needed if no date in its column shows the order.
     count, entry : str, optional
@@ -76,6 +86,8 @@ def from_status(
         The column of animal ids. An animal's recaptures then become successive intervals, each
         starting with the tags that the one before left. A row with its own `entry` or release date
         starts with its own `released`, and any tag gained there is a new one.
+    by
+        As in `from_sightings`.
     came_back, strata
         As in `from_tag_numbers`.
     errors : {'raise', 'drop'}
@@ -86,148 +98,226 @@ def from_status(
     Records
         With the index and the columns of `data`.
     """
-    ledger, overlooked = Ledger(data), overlooks(came_back)
+    ledger = Ledger(data)
     data = ledger.data
-    shown = _fields.columns_named(data, status, "status")
-    start = find_role(data, "released", released or "released")
-    assert start is not None
-    used = {"count": find_role(data, "count", count), "entry": find_role(data, "entry", entry)}
-    ids = _fields.animal_column(data, animal)
-    owner = np.full(len(data), -1) if ids is None else _fields.animal_codes(_fields.keys(ids))
-    owner = np.where(owner < 0, len(data) + np.arange(len(data)), owner)
-    decoded = _codes.decode(shown, codes)
-    if _fields.uses_dates(time, release_date, recapture_date, unit):
-        when = _fields.columns_named(data, recapture_date, "recapture_date")
-    else:
-        when = [get_column(data, "time" if time is None else time, "time")]
-        used["time"] = when[0]
-    unseen = decoded.unseen | _fields.blank([*when, *shown])
-    followed = (np.bincount(owner[~unseen], minlength=2 * len(data))[owner] > 1) & ~unseen
+    overlooked = overlooks(came_back)
+    code_columns = _fields.columns_named(data, status, "status")
+    released_column = _codes.released_column(data, released)
+    count_column = find_role(data, "count", count)
+    entry_column = find_role(data, "entry", entry)
+    mark_column = find_role(data, "permanent", permanent)
+    owner = _read_animals(ledger, animal, by)
+    decoded = _codes.decode(code_columns, codes)
+    liberty = Liberty.read(data, data, time, release_date, recapture_date, dayfirst)
+    unseen = decoded.unseen
+    if liberty.timed:
+        unseen = unseen | _fields.blank([*liberty.recapture.columns, *code_columns])
+    # A row of an animal that was recaptured once is a record as it stands. The rest are followed.
+    recaptures = np.bincount(owner[~unseen], minlength=2 * len(data))
+    followed = (recaptures[owner] > 1) & ~unseen
+    if not liberty.timed and (followed.any() or entry_column is not None):
+        # Successive recaptures need times, so this raises.
+        get_column(data, "time", "time")
 
-    end = pd.Series(decoded.found, data.index, name="codes=").where(~unseen, start.to_numpy())
-    roles, faults = _fields.outcome_faults(start, end)
-    marked = _fields.marks(ledger, permanent)
-    ledger.reject(decoded.unlisted, "unlisted code", shown)
-    faults[_NEVER_APPLIED] &= ~followed
+    found = pd.Series(decoded.found, data.index, name="codes=")
+    roles, faults = _fields.read_outcomes(
+        released_column, found.where(~unseen, released_column.to_numpy())
+    )
+    marked = _fields.marks(ledger, mark_column)
+    ledger.reject(decoded.unlisted, "unlisted code", code_columns)
+    faults[NEVER_APPLIED] &= ~followed
     for reason, bad in faults.items():
-        ledger.reject(bad, reason, [*shown, start])
-    counts = np.ones(len(data), dtype=int)
-    if used["count"] is not None:
-        counts = _fields.counts(ledger, used["count"])
+        ledger.reject(bad, reason, [*code_columns, released_column])
+    if count_column is not None:
+        ledger.counts = _fields.counts(ledger, count_column)
     cohorts = _fields.read_strata(ledger, strata)
     ledger.sound &= ~unseen
-    dates = (release_date, recapture_date, unit, dayfirst)
-    since, roles["time"] = _fields.time_at_liberty(ledger, time, *dates, owner)
-    if used["count"] is not None:
-        roles["count"] = counts
-    if used["entry"] is not None:
-        since = _fields.known_times(ledger, used["entry"].name, "entry")
-        ledger.reject(since > roles["time"], "recapture before release", [used["entry"]])
-    if used["entry"] is not None or followed.any() or (since > 0).any():
-        roles["entry"] = since
-    releases = _releases(roles, owner, counts, cohorts) if unseen.any() else None
 
-    before, clocks = roles["released"].copy(), {}
+    entries, roles["time"] = liberty.ages(ledger, unit, owner)
+    if count_column is not None:
+        roles["count"] = ledger.counts
+    if entry_column is not None:
+        entries = _times.known_times(ledger, entry_column.name, "entry")
+        ledger.reject(entries > roles["time"], TOO_EARLY, [entry_column])
+    if entry_column is not None or followed.any() or (entries > 0).any():
+        roles["entry"] = entries
+    releases = _releases(roles, owner, ledger.counts, cohorts) if unseen.any() else None
+
+    is_record = ~followed
+    tags_before = roles["released"].copy()
+    tags_found = roles["recaptured"].copy()
+    ages: dict[str, Array] = {}
     if followed.any():
-        captures = _Captures.of(ledger, np.where(followed, owner, -1), roles, decoded.left)
-        before[captures.rows] = captures.before
-    ledger.tally(*(counts * each for each in showing_loss(before, roles["recaptured"], marked)))
-    if followed.any():
-        found, rows = captures.follow(ledger, owner, overlooked, shown)
-        # An animal that has lost every tag has nothing more to lose.
-        idle = followed & (np.bincount(rows, minlength=len(data)) == 0)
-        ledger.reject(idle & ~marked, BARE, shown)
-        ledger.sound &= ~idle
-        for role, column in found.roles().items():
-            roles[role][rows] = column
+        repeats = _Repeats.of(
+            ledger, np.where(followed, owner, -1), roles, decoded.left, overlooked
+        )
+        tags_before[repeats.rows] = repeats.tags_before
+        encounters = repeats.encounters(Sources([(ledger, code_columns)]), marked)
+        intervals = follow(encounters, overlooked, told_apart=False)
+        is_record |= as_mask(intervals.end, len(data))
+        for role, column in intervals.roles().items():
+            roles[role][intervals.end] = column
         # Records that a builder made before know more of their tags than their labels show.
-        for name, column in ({} if f"{APPLIED}1" in data else found.clocks()).items():
-            clocks[name] = np.full(len(data), np.nan)
-            clocks[name][rows] = column
-    ledger.reject((roles["recaptured"] == "none") & ~marked, BARE, [*shown, start])
+        if f"{APPLIED}1" not in data:
+            ages = _ages_by_row(intervals, len(data))
+    ledger.tally(*showing_loss(tags_before, tags_found, marked))
+    bare = ~followed & (roles["recaptured"] == "none") & ~marked
+    ledger.reject(bare, BARE, [*code_columns, released_column])
 
-    kept = ledger.sound
-    roles = {role: column[kept] for role, column in roles.items()} | _fields.mark_role(marked[kept])
-    roles |= animal_role(owner[kept]) | {name: column[kept] for name, column in clocks.items()}
-    used |= {"released": start, "permanent": find_role(data, "permanent", permanent)}
-    return finish(roles, without_roles(data, used)[kept], [ledger], errors, releases)
+    kept = ledger.sound & is_record
+    if not liberty.timed:
+        del roles["time"]
+    roles = {role: column[kept] for role, column in roles.items()}
+    roles |= mark_role(marked[kept])
+    roles |= animal_role(owner[kept])
+    roles |= {name: column[kept] for name, column in ages.items()}
+    used = {
+        "released": released_column,
+        "time": liberty.time_column,
+        "count": count_column,
+        "entry": entry_column,
+        "permanent": mark_column,
+    }
+    return finish(
+        roles,
+        without_roles(data, used)[kept],
+        [ledger],
+        errors=errors,
+        unit=liberty.recapture.known_unit(unit),
+        releases=releases,
+    )
+
+
+def _read_animals(ledger: Ledger, animal: str | None, by: str | Sequence[str] | None) -> Array:
+    """Return a code for each row's animal. A row without an id is an animal of its own."""
+    alone = len(ledger) + np.arange(len(ledger))
+    ids = _fields.animal_column(ledger.data, animal)
+    group = _fields.read_groups([ledger], by)
+    if ids is None:
+        return alone
+    codes = _fields.animal_codes([ids], group)
+    return np.where(codes < 0, alone, codes)
 
 
 def _releases(
     roles: dict[str, Array], owner: Array, counts: Array, cohorts: list[pd.Series]
 ) -> pd.DataFrame:
     """Count each animal once, with the tags in its earliest row."""
-    order, labels = np.lexsort((roles["time"], owner)), roles["released"]
-    first = np.zeros(len(owner), dtype=bool)
-    first[order] = starts(owner[order])
-    return _fields.numbers_released(labels, counts * (first & (labels != "none")), cohorts)
+    labels = roles["released"]
+    first = earliest_rows(owner, roles["time"]) == np.arange(len(owner))
+    return _fields.numbers_released(
+        labels, np.where(first & (labels != "none"), counts, 0), cohorts
+    )
+
+
+def _ages_by_row(intervals: Intervals, size: int) -> dict[str, Array]:
+    """Return the columns of tags' ages, with a cell for each row of the source."""
+    columns = {}
+    for name, values in intervals.tag_ages().items():
+        columns[name] = np.full(size, np.nan)
+        columns[name][intervals.end] = values
+    return columns
 
 
 @dataclass(frozen=True)
-class _Captures:
-    """The `rows` of the animals caught more than once, in order of animal and time.
+class _Repeats:
+    """The `rows` of the animals that were recaptured more than once, in order of animal and time.
 
-    A row is `fresh` if it has a release of its own. Otherwise it goes on from the row before.
+    A row with its `own_release` starts from that. Any other goes on from the row before. `labels`
+    has a column for each of a row's three labels.
     """
 
     rows: Array
-    fresh: Array
+    animal: Array
+    own_release: Array
     entry: Array
     time: Array
-    # The tags at release, as found, and as the animal left if it was retagged.
     labels: Array
     notation: Notation
 
     @classmethod
-    def of(cls, ledger: Ledger, owner: Array, roles: dict[str, Array], left: Array) -> _Captures:
+    def of(
+        cls, ledger: Ledger, owner: Array, roles: dict[str, Array], left: Array, overlooked: bool
+    ) -> _Repeats:
         """Order the rows whose `owner` is not -1, and reject those of one day that clash."""
+        notation = Notation.detect([*pd.unique(roles["released"]), *pd.unique(left)])
         dated = (owner >= 0) & ~np.isnan(roles["time"])
         day = np.where(dated, group_codes([owner, roles["time"]], len(owner))[0], -1)
-        _fields.reject_repeats(ledger, day, [*roles.values(), left], "repeated recapture")
-        rows = np.flatnonzero(dated & ~ledger.listed("duplicate"))
+        found = roles["recaptured"]
+        if overlooked:
+            rest = [column for role, column in roles.items() if role != "recaptured"]
+            checks = (day >= 0) & ledger.sound & pd.isna(left)
+            check = np.where(checks, group_codes([day, *rest], len(day))[0], -1)
+            found, merged = _merge_checks(found, check, notation)
+            dated &= ~merged
+            day[merged] = -1
+        contents = {**roles, "recaptured": found, "left": left}
+        _fields.reject_repeats(ledger, day, list(contents.values()), "repeated recapture")
+
+        rows = np.flatnonzero(dated & ~ledger.listed(DUPLICATE))
         rows = rows[np.lexsort((roles["time"][rows], owner[rows]))]
         later = ~starts(owner[rows])
-        released, entry, time = (roles[name][rows] for name in ("released", "entry", "time"))
-        changed = later & (released != np.roll(released, 1))
-        changed &= pd.notna(released) & pd.notna(np.roll(released, 1))
-        fresh = ~later | ((entry >= np.roll(time, 1)) & (entry > np.roll(entry, 1)))
-        if changed.any() and not (entry > 0).any():
+        released = roles["released"][rows]
+        entry = roles["entry"][rows]
+        time = roles["time"][rows]
+        own_release = ~later | ((entry >= np.roll(time, 1)) & (entry > np.roll(entry, 1)))
+        released_before = np.roll(released, 1)
+        both_known = pd.notna(released) & pd.notna(released_before)
+        if (later & both_known & (released != released_before)).any() and not (entry > 0).any():
             # Labels that change within an animal give its tags at the start of each interval.
-            entry, fresh = np.where(later, np.roll(time, 1), 0.0), np.ones_like(later)
-        labels = np.column_stack([released, roles["recaptured"][rows], left[rows]])
-        notation = Notation.detect([*pd.unique(roles["released"]), *pd.unique(left)])
-        return cls(rows, fresh, entry, time, labels, notation)
+            entry = np.where(later, np.roll(time, 1), 0.0)
+            own_release = np.ones_like(later)
+        labels = np.column_stack([released, found[rows], left[rows]])
+        return cls(rows, owner[rows], own_release, entry, time, labels, notation)
 
     @property
-    def before(self) -> Array:
+    def tags_before(self) -> Array:
         """The tags with which each row's interval began."""
-        released, found, left = self.labels.T
-        return np.where(self.fresh, released, np.roll(np.where(pd.isna(left), found, left), 1))
+        released, found, retagged = self.labels.T
+        left = np.where(pd.isna(retagged), found, retagged)
+        return np.where(self.own_release, released, np.roll(left, 1))
 
-    def follow(
-        self, ledger: Ledger, owner: Array, overlooked: bool, shown: list[pd.Series]
-    ) -> tuple[Intervals, Array]:
-        """Return the intervals, and the row that ends each."""
-        # Each row is up to three sightings, one for each of its labels.
-        sound = np.flatnonzero(ledger.sound[self.rows])
+    def encounters(self, sources: Sources, marked: Array) -> Encounters:
+        """Return an encounter for each label that a sound row uses."""
+        sound = np.flatnonzero(sources.sound[self.rows])
         wanted = pd.notna(self.labels[sound])
-        wanted[:, 0] = self.fresh[sound] | starts(owner[self.rows[sound]])
-        places, step = np.nonzero(wanted)
-        places, release = sound[places], step != 1
-        rows, age = self.rows[places], np.where(step, self.time[places], self.entry[places])
-        animal = owner[rows]
-        present, types = _codes.slots(self.labels[places, step], self.notation)
-        lives = Lives.of_slots(animal, present, release, types)
+        wanted[:, _RELEASED] = self.own_release[sound] | starts(self.animal[sound])
+        positions, label = np.nonzero(wanted)
+        positions = sound[positions]
+        animal = self.animal[positions]
+        time = np.where(label == _RELEASED, self.entry[positions], self.time[positions])
+        observed = label == _FOUND
+        present, types = _codes.places(self.labels[positions, label], self.notation)
+        # A place that fills at a release holds a new tag. Those of the first date from time 0.
+        put_on = present & ~np.roll(present, 1, axis=0) & ~observed[:, None]
+        put_on[starts(animal)] = False
+        return Encounters(
+            sources=sources,
+            row=self.rows[positions],
+            animal=animal,
+            time=time,
+            moment=np.arange(len(animal)),
+            tag=tags_by_place(animal, present, put_on),
+            types=np.broadcast_to(types, present.shape),
+            notation=self.notation,
+            put_on=put_on,
+            marked=marked[self.rows[positions]],
+            observed=observed,
+            from_tagging=True,
+        )
 
-        faults = {_NEVER_APPLIED: lives.first[~release[lives.first]]}
-        if not overlooked:
-            faults[CAME_BACK] = lives.returned
-        for reason, bad in faults.items():
-            ledger.reject(np.bincount(rows[bad], minlength=len(owner)) > 0, reason, shown)
-            cause = np.full(owner.max() + 1, -1)
-            cause[animal[bad]] = rows[bad]
-            others = cause[owner] >= 0
-            ledger.reject(others, "faulty animal", ledger.naming("see row", cause[owner], others))
-        observed = ~release & ledger.sound[rows]
-        found = between(animal, age, observed, lives, self.notation, told_apart=False)
-        return found, rows[found.end]
+
+def _merge_checks(found: Array, check: Array, notation: Notation) -> tuple[Array, Array]:
+    """Give the first of an animal's checks on one day each tag that any of them shows.
+
+    `check` has a code that such rows share, or -1. Return the labels, and mark the rows that the
+    first stands for. A plain copy is not marked, so that it is listed as one.
+    """
+    rows = np.flatnonzero(check >= 0)
+    first = rows[first_rows(check[rows])]
+    differs = found[rows] != found[first]
+    labels = found.copy()
+    for row, leader in zip(rows[differs], first[differs], strict=True):
+        labels[leader] = _codes.union(labels[leader], found[row], notation)
+    labels[rows] = labels[first]
+    return labels, as_mask(rows[differs], len(found))

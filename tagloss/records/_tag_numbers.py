@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,23 @@ from tagloss._columns import ROLES, find_role
 from tagloss._errors import RecordError
 from tagloss._files.roles import unused_name, without_roles
 from tagloss.records import _fields, _links, _tags
-from tagloss.records._fields import DateColumns, ReleaseDate
+from tagloss.records._encounter_table import overlooks
+from tagloss.records._fields import SHEET_ROW
 from tagloss.records._fillers import find_fillers
-from tagloss.records._intervals import animal_role, first_rows, overlooks
+from tagloss.records._intervals import Intervals
+from tagloss.records._left_out import LEFT_OUT
 from tagloss.records._log import Log
-from tagloss.records._problems import SHEET_ROW, Ledger, Records, finish, showing_loss
-from tagloss.records._tags import LOST, TagColumns
+from tagloss.records._occasions import DEFAULT_UNIT
+from tagloss.records._problems import DUPLICATE, OF_TWO_ANIMALS, UNKNOWN_TAGS, Ledger
+from tagloss.records._result import Records, animal_role, finish, mark_role, showing_loss
+from tagloss.records._runs import earliest_rows, found_in
+from tagloss.records._tags import ABSENT, LOST, UNREAD, TagColumns
+from tagloss.records._times import TOO_EARLY, DateColumns, Liberty, ReleaseDate
 
 # The order of an animal's rows on one day.
-_TAGGING, _RECAPTURE, _RELEASE = range(3)
+_TAGGING = 0
+_RECAPTURE = 1
+_LATER_RELEASE = 2
 # Misread numbers are hardly ever seen again. Where this share of new ones is, they are new tags.
 _SEEN_AGAIN = 0.2
 
@@ -37,12 +45,14 @@ def from_tag_numbers(
     time: str | None = None,
     release_date: ReleaseDate = None,
     recapture_date: DateColumns = None,
-    unit: str = "years",
+    unit: str = DEFAULT_UNIT,
     dayfirst: bool | None = None,
-    lost: Sequence[Any] = LOST,
-    unknown: Sequence[Any] = (),
+    lost: Sequence[object] = LOST,
+    unknown: Sequence[object] = (),
     new_tags: Mapping[str, str] | None = None,
     came_back: str = "problem",
+    by: str | Sequence[str] | None = None,
+    max_gap: float | None = None,
     strata: str | Sequence[str] | None = None,
     permanent: bool | str | None = None,
     errors: str = "raise",
@@ -68,6 +78,7 @@ def from_tag_numbers(
         all rows, are joined on their tag numbers.
     time : str, optional
         The column of `recaptures` that holds times since the first tagging, in place of the dates.
+        By default ``time``. Without that or dates, the study has no times.
     release_date, recapture_date : str or list of str, optional
         In its own table, a column of dates or three columns: the year, the month and the day. The
         release date may also be one date for all animals.
@@ -80,8 +91,12 @@ def from_tag_numbers(
     new_tags : dict, optional
         Columns of tags put on at a recapture, each with the column of the tag that it replaces, as
         in ``{"new_left": "left"}``. The replaced tag counts as lost. A column may name itself.
+        Otherwise a number among the old tags that the animal was never given is a problem.
     came_back : {'problem', 'overlooked'}
         Whether a tag that is seen after a recapture without it is a fault, or was there all along.
+        If so, two checks of an animal on one day are taken together.
+    by, max_gap
+        As in `from_sightings`. Both tables need the columns of `by`.
     strata : str or list of str, optional
         Columns of `releases` by which to count the numbers released.
     permanent : bool or str, optional
@@ -97,215 +112,287 @@ def from_tag_numbers(
         ``releases`` counts first releases without a problem, for `tagloss.SimultaneousRelease`.
         An interval that ends at a second release has no index label.
     """
-    out, back = Ledger(releases, "releases"), Ledger(recaptures, "recaptures")
-    if time is None and release_date is None and recapture_date is None:
-        raise RecordError("Give release_date= and recapture_date=, or times at liberty as time=.")
-    length = _fields.days_in(unit)
-    dated = _fields.uses_dates(time, release_date, recapture_date, unit)
-    overlooked = overlooks(came_back)
-    applied, seen, new, texts = _read_both(out, back, tags, recapture_tags, new_tags, lost, unknown)
-    types = _tags.read_types(out.data, tags)
-    out_id, back_id, id_columns = _read_ids(out.data, back.data, animal)
-    start_shown: list[pd.Series] = []
-    if dated:
-        start, start_shown = _fields.days(out.data, release_date, "release_date", dayfirst)
-        end, end_shown = _fields.days(back.data, recapture_date, "recapture_date", dayfirst)
-    else:
-        end_shown = [_columns.get_column(back.data, time, "time")]
-        start, end, length = np.zeros(len(out_id)), _fields.numbers(end_shown[0]), 1.0
-    back.sound &= ~_fields.blank(end_shown + seen.columns)
-
-    clock = np.concatenate([start, end])
-    padded = np.pad(applied.numbers, ((0, 0), (0, len(new))), constant_values=_tags.ABSENT)
-    numbers, ids = np.concatenate([padded, seen.numbers]), np.concatenate([out_id, back_id])
-    fillers = find_fillers(numbers, texts, ids, clock, np.zeros(len(ids), dtype=bool))
-    del texts, numbers, padded
-    applied, seen = applied.without(fillers, out), seen.without(fillers, back)
-
-    # A release without an id is known by its numbers.
-    linked = _links.link(applied.numbers)
-    owner = np.where((out_id >= 0) | (linked < 0), out_id, linked + ids.max() + 1)
-    by_date = np.argsort(start, kind="stable")
-    first = np.empty_like(by_date)
-    first[by_date] = by_date[first_rows(owner[by_date])]
-    tagging = (first == np.arange(len(first))) | (owner < 0)
-    _reject_repeated_releases(out, owner, applied, start)
-    _tags.check_taggings(out, applied, types, owner, np.ones(len(owner), dtype=bool))
-    out.reject(np.isnan(start), "unknown date", start_shown)
-    marked = _fields.marks(out, permanent)
-    cohorts = _fields.read_strata(out, strata)
-
-    source = _join(back, out_id, back_id, first, applied, seen, id_columns)
-    origin = np.concatenate([np.where(owner < 0, -1, first), source])
-    fix = "If they are different animals, name ids with animal=, or build each group by itself."
-    _links.warn_of_traits([out.data, back.data], np.where(ids < 0, origin, -1), fix)
-    stage = np.concatenate([np.where(tagging, _TAGGING, _RELEASE), np.full(len(end), _RECAPTURE)])
-    stage = stage.astype(np.int8)
-    left = seen.replaced(new)
-    types_back = _recapture_types(out.data, back.data, tags)
-    # A recapture dated before its release must not pass for the tagging.
-    order = np.where(stage == _RECAPTURE, np.maximum(clock, start[origin]), clock)
-    log = Log(
-        [(out, applied), (back, left)], np.concatenate([types, types_back]), origin, order, stage
-    )
-    log.tally_losses(marked[origin])
-    _reject_idle_releases(log, out, back, stage)
-    back.reject(left.unread, "unknown tags", seen.columns)
-    back.reject(np.isnan(end), "unknown date" if dated else "unknown time", end_shown)
-    back.reject(end < start[source], "recapture before release", end_shown)
-    _check_recaptures(log, stage, seen.numbers[:, types.shape[1] :])
-
-    # A release on the day of a recapture says only what the animal left with.
-    day, _ = _columns.group_codes([origin, clock], len(clock))
-    observed = (stage == _RECAPTURE) | ~np.isin(day, day[stage == _RECAPTURE])
-    age = (clock - start[origin]) / length
-    found, _, ends = log.follow(age, observed, marked[origin], overlooked)
-    del log
-    # A release is no return, so it makes a record only where it could have shown a loss.
-    telling = np.any(showing_loss(found.released, found.recaptured, marked[origin[ends]]), axis=0)
-    in_order = np.lexsort((ends, ends < len(owner)))
-    in_order = in_order[(telling | (ends >= len(owner)))[in_order]]
-    found, ends = found.take(in_order), ends[in_order]
-    rows = origin[ends]
-    roles = found.roles() | _fields.mark_role(marked[rows])
-    if not found.entry.any():
-        del roles["entry"]
-    roles["release_row"] = out.data.index.to_flat_index()[rows]
-    roles |= animal_role(rows) | found.clocks()
-    at_release = without_roles(out.data, {"permanent": find_role(out.data, "permanent", permanent)})
-    at_recapture = without_roles(back.data, {"time": None if dated else end_shown[0]})
-    others = _side_by_side(at_release.iloc[rows], _ending(at_recapture, ends - len(owner)))
-    released = _tags.labels(types, applied.present)
-    totals = _fields.numbers_released(released, out.sound & tagging, cohorts)
-    return finish(roles, others, [out, back], errors, totals)
-
-
-def _read_both(
-    out: Ledger, back: Ledger, tags: Any, names: Any, new_tags: Any, lost: Any, unknown: Any
-) -> tuple[TagColumns, TagColumns, list[int], Array]:
-    """Return both tables' tags, the places that new tags take, and the text of each number."""
-    if not len(out.data):
+    # An array that is not named for one table has the releases and the recaptures end to end.
+    out = Ledger(releases, "releases")
+    back = Ledger(recaptures, "recaptures")
+    size = len(out)
+    if not size:
         raise RecordError("releases has no rows, so no recapture can be matched.")
-    first = _tags.tag_columns(out.data, tags)
-    second = _fields.columns_named(back.data, names or list(tags), "recapture_tags")
-    if len(first) != len(second):
+    overlooked = overlooks(came_back)
+    _links.check_max_gap(max_gap, has_ids=animal is not None)
+    columns = _tag_columns(out.data, back.data, tags, recapture_tags, new_tags)
+    (applied, seen), texts = _tags.read_tags(columns, lost, unknown)
+    types = _tags.read_types(out.data, tags)
+    id_columns = _id_columns(out.data, back.data, animal)
+    liberty = _read_liberty(out.data, back.data, time, release_date, recapture_date, dayfirst)
+    length = liberty.recapture.unit_length(unit)
+    start = liberty.release.values
+    clock = np.concatenate([start, liberty.recapture.values])
+    back.sound &= ~_fields.blank(liberty.recapture.columns + seen.columns)
+
+    group = _fields.read_groups([out, back], by)
+    ids = _fields.animal_codes(id_columns, group) if id_columns else np.full(len(clock), -1)
+    fillers = find_fillers(_stacked(applied, seen), texts, ids, clock, group)
+    del texts
+    applied = applied.without(fillers, out)
+    seen = seen.without(fillers, back)
+    numbers = _fields.within(_stacked(applied, seen), group)
+    applied = replace(applied, numbers=numbers[:size, : applied.width])
+    seen = replace(seen, numbers=numbers[size:])
+    links = _links.split_at_gaps(numbers, clock / length, max_gap)
+
+    first_release = _check_releases(out, applied, types, ids, links[:size], start)
+    liberty.release.reject_unknown(out)
+    mark_column = find_role(out.data, "permanent", permanent)
+    marked = _fields.marks(out, mark_column)
+    cohorts = _fields.read_strata(out, strata)
+    # An animal is known by the position of its first release.
+    joined = _join(back, ids, links, first_release, id_columns[1:] + seen.columns)
+    owner = np.concatenate([first_release, joined])
+    _links.warn_of_traits([out.data, back.data], np.where(ids < 0, owner, -1))
+
+    tagging = (first_release == np.arange(size)) | (first_release < 0)
+    stage = np.full(len(clock), _RECAPTURE, dtype=np.int8)
+    stage[:size] = np.where(tagging, _TAGGING, _LATER_RELEASE)
+    # A release on the day of a recapture says only what the animal left with.
+    day, _ = _columns.group_codes([owner, clock], len(clock))
+    observed = (stage == _RECAPTURE) | ~np.isin(day, day[size:])
+    log = Log.of(
+        [(out, applied), (back, seen)],
+        types=np.concatenate([types, _recapture_types(out.data, back.data, tags)]),
+        animal=owner,
+        # A recapture dated before its release must not pass for the tagging.
+        clock=np.where(stage == _RECAPTURE, np.maximum(clock, start[owner]), clock),
+        time=(clock - start[owner]) / length,
+        marked=marked[owner],
+        stage=stage,
+        observed=observed,
+    )
+    _reject_idle_releases(log, stage[log.row], out)
+    _reject_after_faulty_releases(log, owner, out)
+    back.reject((seen.left == UNREAD).any(axis=1), UNKNOWN_TAGS, seen.columns)
+    liberty.recapture.reject_unknown(back)
+    back.reject(clock[size:] < start[joined], TOO_EARLY, liberty.recapture.columns)
+    _check_recaptures(log, log.row >= size, overlooked, numbers_recur=max_gap is not None)
+    intervals = _as_returns(log.intervals(overlooked), marked, size)
+    del log
+
+    roles = intervals.roles() | mark_role(marked[intervals.first])
+    if not intervals.entry.any():
+        del roles["entry"]
+    if not liberty.timed:
+        del roles["time"]
+    roles["release_row"] = out.data.index.to_flat_index()[intervals.first]
+    roles |= animal_role(intervals.first)
+    roles |= intervals.tag_ages()
+    at_release = without_roles(out.data, {"permanent": mark_column}).iloc[intervals.first]
+    at_recapture = without_roles(back.data, {"time": liberty.time_column})
+    others = _side_by_side(at_release, _ending(at_recapture, intervals.end - size))
+    no_covariates = [*applied.columns, *id_columns, *liberty.release.columns, mark_column]
+    skipped = [column.name for column in no_covariates if column is not None]
+    others = others.assign(**intervals.tagging_covariates([out.data, back.data], skipped))
+    released = _tags.labels(types, applied.numbers >= 0)
+    return finish(
+        roles,
+        others,
+        [out, back],
+        errors=errors,
+        unit=liberty.recapture.known_unit(unit),
+        releases=_fields.numbers_released(released, out.sound & tagging, cohorts),
+        numbered=True,
+    )
+
+
+def _tag_columns(
+    releases: pd.DataFrame,
+    recaptures: pd.DataFrame,
+    tags: Mapping[str, str],
+    recapture_tags: Sequence[str] | None,
+    new_tags: Mapping[str, str] | None,
+) -> list[tuple[list[pd.Series], dict[int, pd.Series]]]:
+    """Return each table's columns of tags, and of new tags."""
+    applied = _tags.tag_columns(releases, tags)
+    seen = _fields.optional_columns(recaptures, recapture_tags, "recapture_tags")
+    if not seen:
+        seen = _fields.columns_named(recaptures, list(tags), "recapture_tags")
+    if len(applied) != len(seen):
         raise RecordError("recapture_tags= needs a column for each of those in tags=, in order.")
-    new = _tags.read_new_tags(back.data, second, new_tags)
-    columns = [first, [*second, *new.values()]]
-    (applied, seen), texts = _tags.read_tags(columns, lost, unknown, len(new))
-    return applied, seen, list(new), texts
+    return [(applied, {}), (seen, _tags.new_tag_columns(recaptures, seen, new_tags))]
 
 
-def _read_ids(
-    releases: pd.DataFrame, recaptures: pd.DataFrame, animal: Any
-) -> tuple[Array, Array, list[pd.Series]]:
-    """Return the animals of both tables as codes, and the recaptures' column of them."""
+def _id_columns(
+    releases: pd.DataFrame, recaptures: pd.DataFrame, animal: str | Sequence[str] | None
+) -> list[pd.Series]:
+    """Return each table's column of ids, or nothing."""
     if animal is None:
-        return np.full(len(releases), -1), np.full(len(recaptures), -1), []
+        return []
     names = animal if isinstance(animal, list | tuple) else [animal, animal]
     if len(names) != 2:
         raise RecordError("animal= takes a column's name, or its name in each of the two tables.")
-    first = _columns.get_column(releases, names[0], "animal")
-    second = _columns.get_column(recaptures, names[1], "animal")
-    codes = _fields.animal_codes(np.concatenate([_fields.keys(first), _fields.keys(second)]))
-    return codes[: len(first)], codes[len(first) :], [second]
+    return [
+        _columns.get_column(releases, names[0], "animal"),
+        _columns.get_column(recaptures, names[1], "animal"),
+    ]
+
+
+def _read_liberty(
+    releases: pd.DataFrame,
+    recaptures: pd.DataFrame,
+    time: str | None,
+    release_date: ReleaseDate,
+    recapture_date: DateColumns,
+    dayfirst: bool | None,
+) -> Liberty:
+    """Return the times, and refuse to go without them if the recaptures have dates."""
+    liberty = Liberty.read(releases, recaptures, time, release_date, recapture_date, dayfirst)
+    dates = [name for name in recaptures if "date" in _columns.plain_name(name)]
+    if dates and not liberty.timed:
+        raise RecordError(
+            "Give release_date= and recapture_date=, or times at liberty as time=. For a study "
+            f"without times, drop the column {dates[0]!r}."
+        )
+    return liberty
+
+
+def _stacked(applied: TagColumns, seen: TagColumns) -> Array:
+    """Return the numbers of both tables end to end. Releases have no columns of new tags."""
+    padding = ((0, 0), (0, len(seen.replaces)))
+    return np.concatenate([np.pad(applied.numbers, padding, constant_values=ABSENT), seen.numbers])
 
 
 def _recapture_types(
     releases: pd.DataFrame, recaptures: pd.DataFrame, tags: Mapping[str, str]
 ) -> Array:
     """Return the types of any new tags. A column of types that `recaptures` lacks is blank."""
-    names = [_tags.type_column(releases, tags, name) for name in tags.values()]
-    columns = {name: _columns.match_column(recaptures.columns, name) for name in names if name}
-    given = {name: recaptures.get(found, "") for name, found in columns.items()}
-    return _tags.read_types(pd.DataFrame(given, recaptures.index), tags)
+    columns = {}
+    for value in tags.values():
+        name = _tags.type_column(releases, tags, value)
+        if name is not None:
+            columns[name] = recaptures.get(_columns.match_column(recaptures.columns, name), "")
+    return _tags.read_types(pd.DataFrame(columns, recaptures.index), tags)
 
 
-def _reject_repeated_releases(out: Ledger, owner: Array, applied: TagColumns, start: Array) -> None:
-    """Reject the releases of one animal on one day that repeat or contradict each other."""
-    day, _ = _columns.group_codes([owner, start], len(owner))
+def _check_releases(
+    out: Ledger, applied: TagColumns, types: Array, ids: Array, links: Array, start: Array
+) -> Array:
+    """Reject the faulty releases, and return the first release of each one's animal, or -1."""
+    # A release without an id is known by its numbers.
+    linked = _links.link(links)
+    own_ids = ids[: len(out)]
+    animal = np.where((own_ids >= 0) | (linked < 0), own_ids, linked + ids.max() + 1)
+
+    day, _ = _columns.group_codes([animal, start], len(out))
     contents = list(np.sort(applied.numbers, axis=1).T)
-    _fields.reject_repeats(out, np.where(owner < 0, -1, day), contents, "repeated release")
-
-
-def _reject_idle_releases(log: Log, out: Ledger, back: Ledger, stage: Array) -> None:
-    """Reject the animals released again with no new tag and no recapture in between.
-
-    That is usually a slip in entering them. Then reject whatever depends on a faulty release.
-    """
-    repeats, size = out.listed("duplicate"), len(out.data)
-    rows = log.order[~np.pad(repeats, (0, len(back.data)))[log.order]]
-    before, after = rows[:-1], rows[1:]
-    idle = (log.animal[before] == log.animal[after]) & (stage[after] == _RELEASE)
-    idle &= stage[before] != _RECAPTURE
-    old = (log.numbers[after][:, :, None] == log.numbers[before][:, None, :]).any(axis=2)
-    idle &= (old | (log.numbers[after] < 0)).all(axis=1)
-    log.reject(np.append(before[idle], after[idle]), "repeated release")
-
-    faulty = np.flatnonzero(~out.sound & ~repeats)[::-1]
-    cause = np.full(size + 1, -1)
-    cause[log.animal[faulty]] = faulty
-    cause[-1] = -1
-    for ledger, animals in ((out, log.animal[:size]), (back, log.animal[size:])):
-        bad = cause[animals] >= 0
-        ledger.reject(bad, "faulty release", out.naming("see releases row", cause[animals], bad))
+    _fields.reject_repeats(out, np.where(animal < 0, -1, day), contents, "repeated release")
+    every = np.ones(len(out), dtype=bool)
+    _tags.check_taggings(out, applied, types, every)
+    if (own_ids >= 0).any():
+        _tags.check_shared_numbers(out, applied, types, animal, every)
+    return np.where(animal < 0, -1, earliest_rows(animal, start))
 
 
 def _join(
-    back: Ledger,
-    out_id: Array,
-    back_id: Array,
-    first: Array,
-    applied: TagColumns,
-    seen: TagColumns,
-    id_columns: list[pd.Series],
+    back: Ledger, ids: Array, numbers: Array, first_release: Array, quoted: list[pd.Series]
 ) -> Array:
     """Return the position of each recapture's first release, or -1."""
-    by_id = np.full(max(out_id.max(), back_id.max(initial=0)) + 2, -1)
-    by_id[out_id[out_id >= 0]] = first[out_id >= 0]
+    size = len(first_release)
+    out_id, back_id = np.split(ids, [size])
+    applied, seen = np.split(numbers, [size])
+    by_id = np.full(ids.max() + 2, -1)
+    by_id[out_id[out_id >= 0]] = first_release[out_id >= 0]
 
-    # The lowest and the highest release that a row's numbers point at; the last two slots serve
-    # the negative codes.
-    size = max(applied.numbers.max(), seen.numbers.max(initial=0)) + 3
-    lowest, highest = np.full(size, len(first)), np.full(size, -1)
-    rows, places = np.nonzero(applied.present)
-    np.minimum.at(lowest, applied.numbers[rows, places], first[rows])
-    np.maximum.at(highest, applied.numbers[rows, places], first[rows])
-    low, high = lowest[seen.numbers].min(axis=1), highest[seen.numbers].max(axis=1)
+    # The lowest and the highest release that had each number. The last two places serve the cells
+    # without one.
+    lowest = np.full(numbers.max(initial=0) + 3, size)
+    highest = np.full(len(lowest), -1)
+    rows, places = np.nonzero(applied >= 0)
+    np.minimum.at(lowest, applied[rows, places], first_release[rows])
+    np.maximum.at(highest, applied[rows, places], first_release[rows])
+    by_number = highest[seen].max(axis=1)
+    anonymous = back_id < 0
+    torn = anonymous & (lowest[seen].min(axis=1) < by_number)
+    back.reject(torn, OF_TWO_ANIMALS, quoted)
+    release = np.where(anonymous, by_number, by_id[back_id])
+    release[torn] = -1
 
-    shown, anonymous = [*id_columns, *seen.columns], back_id < 0
-    torn = anonymous & (low < high)
-    back.reject(torn, "numbers of two animals", shown)
-    source = np.where(anonymous, np.where(torn, -1, high), by_id[back_id])
     # A row that shows only new tags belongs with the recaptures that had them beside an old one.
-    chain = _links.link(np.where(highest[seen.numbers] < 0, seen.numbers, -1))
-    known = pd.Series(np.where((source < 0) | (chain < 0), np.nan, source)).groupby(chain)
-    low, high = (known.transform(end).to_numpy() for end in ("min", "max"))
-    inherits = anonymous & ~torn & (source < 0) & (low == high)
-    source[inherits] = low[inherits]
-    back.reject(anonymous & (source < 0) & seen.unread, "unknown tags", shown)
-    back.reject(source < 0, "no release", shown)
-    return source
+    chain = _links.link(np.where(highest[seen] < 0, seen, -1))
+    known = pd.Series(np.where((release < 0) | (chain < 0), np.nan, release)).groupby(chain)
+    of_chain = known.transform("min").to_numpy()
+    agreed = of_chain == known.transform("max").to_numpy()
+    inherits = anonymous & ~torn & (release < 0) & agreed
+    release[inherits] = of_chain[inherits]
+    back.reject(anonymous & (release < 0) & (seen == UNREAD).any(axis=1), UNKNOWN_TAGS, quoted)
+    back.reject(release < 0, "no release", quoted)
+    return release
 
 
-def _check_recaptures(log: Log, stage: Array, declared: Array) -> None:
+def _reject_idle_releases(log: Log, stage: Array, out: Ledger) -> None:
+    """Reject the animals released again with no new tag and no recapture in between.
+
+    That is usually a slip in entering them.
+    """
+    distinct = np.flatnonzero(~np.isin(log.row, np.flatnonzero(out.listed(DUPLICATE))))
+    before = distinct[:-1]
+    after = distinct[1:]
+    in_a_row = (stage[before] != _RECAPTURE) & (stage[after] == _LATER_RELEASE)
+    in_a_row &= log.animal[before] == log.animal[after]
+    before = before[in_a_row]
+    after = after[in_a_row]
+    new = (log.numbers[after] >= 0) & ~found_in(log.numbers[after], log.numbers[before])
+    idle = ~new.any(axis=1)
+    log.reject(np.append(before[idle], after[idle]), "repeated release")
+
+
+def _reject_after_faulty_releases(log: Log, owner: Array, out: Ledger) -> None:
+    """Reject the other rows of each animal that has a faulty release."""
+    # Backwards, so that an animal's first faulty release is the one that stays.
+    faulty = np.flatnonzero(~out.sound & ~out.listed(DUPLICATE))[::-1]
+    cause = np.full(len(out) + 1, -1)
+    cause[owner[faulty]] = faulty
+    rows = np.flatnonzero((owner >= 0) & (cause[owner] >= 0))
+    log.sources.reject_because_of(rows, cause[owner[rows]], "faulty release", "see")
+
+
+def _check_recaptures(log: Log, recapture: Array, overlooked: bool, *, numbers_recur: bool) -> None:
     """Reject the recaptures that disagree, or whose new numbers may be misread."""
-    doubled = log.doubled()
-    _reject_strangers(log, doubled[stage[doubled] == _RECAPTURE])
-    borrowed = log.borrowed()
-    _reject_strangers(log, borrowed[stage[borrowed] == _RECAPTURE])
-    log.reject(log.check_moments(), "repeated recapture")
-    first, last = log.spans()
-    new = (first == np.arange(len(first))[:, None]) & (stage == _RECAPTURE)[:, None]
-    doubtful = new & (first == last) & ~np.isin(log.numbers, declared)
-    if (new & (first != last)).sum() < _SEEN_AGAIN * new.sum():
-        _reject_strangers(log, np.flatnonzero(doubtful.any(axis=1)))
+    twice = log.written_twice()
+    _reject_strange_numbers(log, twice[recapture[twice]])
+    log.check_old_tags()
+    if not numbers_recur:
+        borrowed = log.borrowed()
+        _reject_strange_numbers(log, borrowed[recapture[borrowed]])
+    log.reject(log.check_moments(overlooked), "repeated recapture")
+
+    first, last = log.spans(log.in_use())
+    new = (first == np.arange(len(log))[:, None]) & recapture[:, None]
+    seen_again = new & (first != last)
+    if seen_again.sum() < _SEEN_AGAIN * new.sum():
+        declared = np.isin(log.numbers, log.numbers[log.declared & recapture[:, None]])
+        doubtful = new & ~seen_again & ~declared
+        _reject_strange_numbers(log, np.flatnonzero(doubtful.any(axis=1)))
 
 
-def _reject_strangers(log: Log, rows: Array) -> None:
-    seen, applied = ((log.numbers[each] >= 0).sum(axis=1) for each in (rows, log.first[rows]))
-    log.reject(rows[seen > applied], "more tags than at release")
-    log.reject(rows, "number matches nothing")
+def _reject_strange_numbers(log: Log, faulty: Array) -> None:
+    seen = (log.numbers[faulty] >= 0).sum(axis=1)
+    applied = (log.numbers[log.first[faulty]] >= 0).sum(axis=1)
+    log.reject(faulty[seen > applied], "more tags than at release")
+    log.reject(faulty, "number matches nothing")
+
+
+def _as_returns(intervals: Intervals, marked: Array, releases: int) -> Intervals:
+    """Put the intervals in the order of the recaptures, and those that end at a release last.
+
+    A release is no return, so it makes a record only where it could have shown a loss.
+    """
+    at_release = intervals.end < releases
+    order = np.lexsort((intervals.end, at_release))
+    if at_release.any():
+        with_loss, intact = showing_loss(
+            intervals.released, intervals.recaptured, marked[intervals.first]
+        )
+        order = order[(with_loss | intact | ~at_release)[order]]
+    return intervals.take(order)
 
 
 def _ending(recaptures: pd.DataFrame, ends: Array) -> pd.DataFrame:
@@ -316,11 +403,12 @@ def _ending(recaptures: pd.DataFrame, ends: Array) -> pd.DataFrame:
     return recaptures.reset_index(drop=True).reindex(ends).set_axis(pd.Index(labels))
 
 
-def _side_by_side(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-    taken = {*ROLES, *map(_columns.plain_name, first.columns)}
-    joined = first.set_axis(second.index).copy()
-    for name, column in second.drop(columns=SHEET_ROW, errors="ignore").items():
+def _side_by_side(at_release: pd.DataFrame, at_recapture: pd.DataFrame) -> pd.DataFrame:
+    """Join the columns of both tables. A name that both have stays with the release."""
+    taken = {*ROLES, *map(_columns.plain_name, at_release.columns)}
+    joined = at_release.set_axis(at_recapture.index).copy()
+    for name, column in at_recapture.drop(columns=[SHEET_ROW, LEFT_OUT], errors="ignore").items():
         if _columns.plain_name(name) in taken:
-            name = unused_name(f"{name}_recapture", joined, second.columns)
+            name = unused_name(f"{name}_recapture", joined, at_recapture.columns)
         joined[name] = column.array
     return joined

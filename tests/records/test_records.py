@@ -156,7 +156,6 @@ def test_a_clock_time_is_not_the_time_at_liberty():
     [
         ({"errors": "ignore"}, "raise, drop"),
         ({"unit": "year"}, "years, months"),
-        ({"unit": "days"}, "between dates"),
         ({"status": "state"}, "status="),
         ({"released": "relaesed"}, "released="),
         ({"codes": {2: 2}}, "codes="),

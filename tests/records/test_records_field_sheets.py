@@ -228,12 +228,12 @@ def test_a_digit_or_a_column_for_each_occasion(codes):
 @pytest.mark.parametrize(
     ("status", "message"),
     [
-        ([1, 1], "2 of them showed a loss: 100% of those that could, against 25% .* low"),
-        ([2, 2], "0 of them showed a loss: 0% .* high"),
-        ([None, 7], "0 of them showed a loss. Leaving out losses"),
+        ([1, 1], "2 of them showed a loss: 100% of those that could, against 25% of the rest.\n"),
+        ([2, 2], "0 of them showed a loss: 0% of those that could, against 25% of the rest.\n"),
+        ([None, 7], "0 of them showed a loss.\n"),
     ],
 )
-def test_dropping_says_which_way_the_rate_moves(status, message):
+def test_dropping_gives_the_evidence_and_no_direction(status, message):
     table = pd.DataFrame({"status": [2, 2, 2, 1, *status], "time": [1] * 4 + [-1] * 2})
     with pytest.warns(RecordWarning, match=message):
         records.from_status(table, codes=COUNTS, released="AA", errors="drop")
@@ -243,15 +243,14 @@ def test_every_builder_counts_the_losses_that_it_drops():
     table = log((1, 11, 12, 0), (1, 11, None, 1), (1, 11, 12, 2), (2, 21, 22, 0), (2, 21, 22, 1))
     first = ~table["id"].duplicated()
     counts = pd.DataFrame({"time": [1, None], "both": [5, 1], "one": [1, 4]})
-    for build in (
-        lambda **k: follow(table, **k),
-        lambda **k: records.from_tag_numbers(
-            table[first], table[~first], tags=LIKE, time="year", **k
-        ),
-        lambda **k: records.from_histories(["++,+-,++,+-", "++,++,0,0"], tags="AA", **k),
-        lambda **k: records.from_counts(
-            counts, outcomes={"AA": "both", "A": "one"}, released="AA", **k
-        ),
-    ):
-        with pytest.warns(RecordWarning, match="1 of them showed a loss.*biases the rate low"):
-            build(errors="drop")
+    with pytest.warns(RecordWarning, match="1 of them showed a loss.*biases the rate high"):
+        follow(table, errors="drop")
+    with pytest.warns(RecordWarning, match="1 of them showed a loss.*biases the rate high"):
+        records.from_tag_numbers(table[first], table[~first], tags=LIKE, time="year", errors="drop")
+    # Without numbers, a tag that came back may be a new one.
+    with pytest.warns(RecordWarning, match="1 of them showed a loss: 67% .* 0% of the rest.\n"):
+        records.from_histories(["++,+-,++,+-", "++,++,0,0"], tags="AA", errors="drop")
+    with pytest.warns(RecordWarning, match="1 of them showed a loss: 80% .* 17% .* either way"):
+        records.from_counts(
+            counts, outcomes={"AA": "both", "A": "one"}, released="AA", errors="drop"
+        )
