@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tagloss._animals import APPLIED, KEPT
 from tagloss._arrays import Array
 from tagloss._errors import RecordError
 from tagloss._limits import MAX_TAGS
+from tagloss._tag_ages import APPLIED, KEPT, TAGGING
 from tagloss.records import _fields, _tags
 from tagloss.records._encounter_table import Encounters, TagLives
 from tagloss.records._left_out import BARE
@@ -20,7 +20,6 @@ from tagloss.records._runs import spread, starts
 # An entry of 0 is the tagging itself. An interval that starts then in any other way, as at a second
 # capture on that day or with a tag that was already on, starts this much later.
 _INSTANT = 1e-12
-TAGGING = "tagloss_tagging_"
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tagloss._animals import APPLIED
 from tagloss._arrays import Array
 from tagloss._columns import find_role, get_column, group_codes
 from tagloss._files.roles import without_roles
 from tagloss._labels import Notation
+from tagloss._tag_ages import APPLIED
 from tagloss.records import _codes, _fields, _times
 from tagloss.records._codes import Codes
 from tagloss.records._encounter_table import Encounters, overlooks, tags_by_place

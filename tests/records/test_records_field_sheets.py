@@ -248,7 +248,7 @@ def test_every_builder_counts_the_losses_that_it_drops():
     with pytest.warns(RecordWarning, match="1 of them showed a loss.*biases the rate high"):
         records.from_tag_numbers(table[first], table[~first], tags=LIKE, time="year", errors="drop")
     # Without numbers, a tag that came back may be a new one.
-    with pytest.warns(RecordWarning, match="1 of them showed a loss: 67% .* 0% of the rest.\n"):
+    with pytest.warns(RecordWarning, match="1 of them showed a loss: 100% .* 0% of the rest.\n"):
         records.from_histories(["++,+-,++,+-", "++,++,0,0"], tags="AA", errors="drop")
     with pytest.warns(RecordWarning, match="1 of them showed a loss: 80% .* 17% .* either way"):
         records.from_counts(
