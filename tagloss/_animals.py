@@ -164,7 +164,7 @@ def follow_animals(records: CheckedRecords) -> CheckedRecords:
     if "entry" not in records.names:
         return _with_inferred_entry(records, previous)
     _check_unit_of_entry(records, previous)
-    if _has_builders_ids(records):
+    if _from_builder(records):
         return records
 
     rows = records.rows
@@ -173,7 +173,7 @@ def follow_animals(records: CheckedRecords) -> CheckedRecords:
     after_loss, lost_again = _losses_after_retagging(records, previous, continues)
     others = (records.released >= 0) & (records.recaptured >= 0) & ~after_loss
     usual = (np.sum(records.lost[others] > 0) + 1) / (others.sum() + 2)
-    always_lost_again = lost_again.sum() == after_loss.sum() >= 5
+    always_lost_again = lost_again.sum() == after_loss.sum() >= 8
     if always_lost_again and usual ** after_loss.sum() < 1e-4:
         warn(
             f"In all {after_loss.sum():,} rows that follow a loss, {records.names['released']!r} "
@@ -185,8 +185,10 @@ def follow_animals(records: CheckedRecords) -> CheckedRecords:
     return records
 
 
-def _has_builders_ids(records: CheckedRecords) -> bool:
-    return records.names.get("animal") == ANIMAL or ANIMAL in records.source
+def _from_builder(records: CheckedRecords) -> bool:
+    """Say whether a builder has already followed the tags from row to row."""
+    table = records.source
+    return records.names["animal"] == ANIMAL or ANIMAL in table or f"{APPLIED}1" in table
 
 
 def _with_inferred_entry(records: CheckedRecords, previous: Array) -> CheckedRecords:
@@ -197,7 +199,7 @@ def _with_inferred_entry(records: CheckedRecords, previous: Array) -> CheckedRec
         return records
     after_loss, lost_again = _losses_after_retagging(records, previous, later)
     first_tags_repeated = False
-    if not _has_builders_ids(records):
+    if not _from_builder(records):
         # Times out of order may be the lengths of the intervals.
         if (previous[later] > np.flatnonzero(later)).any():
             return records
@@ -217,15 +219,16 @@ def _with_inferred_entry(records: CheckedRecords, previous: Array) -> CheckedRec
         "tagging. If that is not so, or rows have been left out, give entry=.",
         RecordWarning,
     )
+    records = replace(records, names={**records.names, "entry": "entry"})
+    if first_tags_repeated:
+        records = records.with_rows(entry=np.where(later, time[previous], 0))
+        return _beginning_with_tags_seen_last(records, previous, later)
     # A row with unknown tags is left out later, but its sighting still ends an interval.
     dated = np.flatnonzero(~np.isnan(time))
     before = in_order(np.asarray(records.animal)[dated], time[dated], time[dated])[1]
     entry = np.zeros(len(time))
     entry[dated] = np.where(before >= 0, time[dated][before], 0)
-    if first_tags_repeated:
-        entry = np.where(later, time[previous], 0)
-        records = _beginning_with_tags_seen_last(records, previous, later)
-    return replace(records.with_rows(entry=entry), names={**records.names, "entry": "entry"})
+    return records.with_rows(entry=entry)
 
 
 def _losses_after_retagging(

@@ -19,9 +19,11 @@ from tagloss._design.checks import known_ages
 from tagloss._design.parameters import Parameters
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._formulas.syntax import Formula
+from tagloss._limits import MAX_TAGS
 from tagloss._recaptures.pasts import changes_with_age, hides_a_loss, tells_new_from_old
 from tagloss._record_arrays import CheckedRecords
 from tagloss._tag_ages import APPLIED, TAGGING, read_by_place
+from tagloss._types import ColumnName
 from tagloss.records._left_out import dropped_last_tags
 
 _LIKE_ENTRY = re.compile(r"(time|age)?_?(at|of)?_?entry_?(time|age|years|days)?|t_?start")
@@ -30,39 +32,48 @@ _LIKE_ID = re.compile(r"(animal|fish|individual|seal|turtle|shark|bird)?[_.]?id|
 
 def warn_of_unused_columns(records: CheckedRecords, used: Iterable[object]) -> None:
     """Warn of columns that seem to hold a part of the story which the model was not given."""
-    table = records.source
-    names = records.names
-    taken = [*used, *names.values()]
-    if "count" not in names:
-        _columns.warn_of_unused_counts(table, taken)
-    for name in table.columns:
-        if name in taken:
-            continue
-        plain = _columns.name_before_merge(name)
+    taken = [*used, *records.names.values()]
+    if "count" not in records.names:
+        _columns.warn_of_unused_counts(records.source, taken)
+    unused = {name: _columns.name_before_merge(name) for name in records.source if name not in taken}
+    message = _renamed_by_merge(records.source, unused)
+    if message is None and "entry" not in records.names and records.names["time"] is not None:
+        message = _unused_entry(records, unused) or _unused_ids(records, unused)
+    if message is not None:
+        warn(message, RecordWarning)
+
+
+def _renamed_by_merge(table: pd.DataFrame, unused: Mapping[ColumnName, str]) -> str | None:
+    for name, plain in unused.items():
         if plain.startswith((APPLIED, _animals.ANIMAL)) and plain not in table:
-            warn(
+            return (
                 f"A merge has renamed {plain} to {name!r}, so the model cannot follow the animals "
-                "and their tags. Give the column its name back.",
-                RecordWarning,
+                "and their tags. Give the column its name back."
             )
-            return
-        if "entry" in names or names["time"] is None:
-            continue
-        if _LIKE_ENTRY.fullmatch(plain) and _could_be_entry(records, table[name]):
-            warn(
+    return None
+
+
+def _unused_entry(records: CheckedRecords, unused: Mapping[ColumnName, str]) -> str | None:
+    for name, plain in unused.items():
+        if _LIKE_ENTRY.fullmatch(plain) and _could_be_entry(records, records.source[name]):
+            return (
                 f"Column {name!r} looks like an entry, but every row is taken to begin at the "
-                f"tagging. If it is one, pass entry={name!r}. If not, rename or drop it.",
-                RecordWarning,
+                f"tagging. If it is one, pass entry={name!r}. If not, rename or drop it."
             )
-            return
-        if records.animal is None and _LIKE_ID.fullmatch(plain) and _repeats(records, table[name]):
-            warn(
+    return None
+
+
+def _unused_ids(records: CheckedRecords, unused: Mapping[ColumnName, str]) -> str | None:
+    if records.animal is not None:
+        return None
+    for name, plain in unused.items():
+        if _LIKE_ID.fullmatch(plain) and _repeats(records, records.source[name]):
+            return (
                 f"Column {name!r} seems to show animals that were seen again, but there is no "
-                "entry, so every row is taken as another animal. If so, pass "
-                f"animal={name!r}. If not, rename or drop the column.",
-                RecordWarning,
+                "entry, so every row is taken as another animal. If they were, pass "
+                f"animal={name!r}. If not, rename or drop the column."
             )
-            return
+    return None
 
 
 def _could_be_entry(records: CheckedRecords, column: pd.Series) -> bool:
@@ -113,7 +124,10 @@ def _has_levels(name: str, column: pd.Series, formulas: Sequence[Formula]) -> bo
 def _value_at_tagging(column: pd.Series, table: pd.DataFrame, *, newest_only: bool) -> pd.Series:
     """Return the value at the tagging of each row's newest tag, or else of its oldest."""
     by_place = []
-    while (name := f"{TAGGING}{len(by_place) + 1}_{column.name}") in table:
+    for place in range(1, MAX_TAGS + 1):
+        name = f"{TAGGING}{place}_{column.name}"
+        if name not in table:
+            break
         by_place.append(table[name].to_numpy(dtype=object))
     own = column.to_numpy(dtype=object)
     # Row 0 is the column itself, and the others are the places in the label.
@@ -134,10 +148,10 @@ def _value_at_tagging(column: pd.Series, table: pd.DataFrame, *, newest_only: bo
 
     tag_value = np.where(applied == 0, first_value, tag_value)
     if newest_only:
-        place = np.nan_to_num(applied, nan=-np.inf).argmax(axis=0)
+        which = np.nan_to_num(applied, nan=-np.inf).argmax(axis=0)
     else:
-        place = np.nan_to_num(applied, nan=np.inf).argmin(axis=0)
-    chosen = tag_value[place, np.arange(len(own))]
+        which = np.nan_to_num(applied, nan=np.inf).argmin(axis=0)
+    chosen = tag_value[which, np.arange(len(own))]
     described = _has_tagging_values(table, codes[1:]) & (applied > 0).any(axis=0)
     chosen = np.where(described, chosen, first_value)
     mixed = described & (np.isfinite(applied) & (tag_value != chosen)).any(axis=0)
