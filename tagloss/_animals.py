@@ -29,6 +29,8 @@ from tagloss._tag_ages import (
 ANIMAL = "tagloss_animal"
 # An entry of 0 is the tagging itself. Tags that were already on are first seen just after it.
 INSTANT = 1e-12
+# The reason for which `first_returns` sets a row aside.
+LATER_RETURN = "an earlier return of the same animal"
 
 
 def in_one_unit(
@@ -356,7 +358,7 @@ def first_returns(records: CheckedRecords) -> CheckedRecords:
         return records
     records = records.set_aside(
         later,
-        "an earlier return of the same animal",
+        LATER_RETURN,
         "This model follows animals from their tagging to their first return, so later returns "
         "were set aside. That does not bias the estimates.",
     )

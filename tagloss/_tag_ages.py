@@ -101,9 +101,9 @@ def _types_by_place(labels: list[Combination], places: int) -> Array:
 
 
 def _check_applied(data: pd.DataFrame, applied: Array, entry: Array) -> None:
-    wrong = ((applied < 0) | (applied > entry)).any(axis=0)
+    wrong = np.any((applied < 0) | (applied > entry), axis=0)
     if not wrong.any() and _in_a_longer_unit(applied, entry):
-        wrong = (applied > 0).any(axis=0)
+        wrong = np.any(applied > 0, axis=0)
     fix = f"If you changed the unit of time and entry, change that of each {APPLIED}... column too."
     _columns.check_rows(data[f"{APPLIED}1"], wrong, "a tag not put on at an earlier sighting", fix)
 
@@ -215,7 +215,7 @@ def _kept_where_told(records: CheckedRecords, applied: Array) -> Array:
             if ended.count(tag) < began.count(tag):
                 places = _places_of(tag, began)
                 untold = rows[~_all_alike(applied[places][:, rows])]
-                kept[np.ix_(places, untold)] = np.nan
+                kept[np.array(places)[:, None], untold] = np.nan
     return kept
 
 

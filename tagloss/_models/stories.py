@@ -35,7 +35,9 @@ def warn_of_unused_columns(records: CheckedRecords, used: Iterable[object]) -> N
     taken = [*used, *records.names.values()]
     if "count" not in records.names:
         _columns.warn_of_unused_counts(records.source, taken)
-    unused = {name: _columns.name_before_merge(name) for name in records.source if name not in taken}
+    unused = {
+        name: _columns.name_before_merge(name) for name in records.source if name not in taken
+    }
     message = _renamed_by_merge(records.source, unused)
     if message is None and "entry" not in records.names and records.names["time"] is not None:
         message = _unused_entry(records, unused) or _unused_ids(records, unused)
@@ -176,7 +178,7 @@ def _value_at_tagging(column: pd.Series, table: pd.DataFrame, *, newest_only: bo
 
 def _has_tagging_values(table: pd.DataFrame, tag_value: Array) -> Array:
     """Mark the animals that have any value, as those of a joined table without them have not."""
-    filled = (tag_value >= 0).any(axis=0)
+    filled = np.any(tag_value >= 0, axis=0)
     if _animals.ANIMAL not in table:
         return filled
     animal = _columns.factorize(table[_animals.ANIMAL])[0]
@@ -191,7 +193,7 @@ def fit_story_to_model(records: CheckedRecords, parameters: Parameters) -> Check
             _warn_of_hidden_retagging(records, parameters)
         records = _without_unknown_ages(records, parameters)
         if "frailty" in parameters.dependence.parameters:
-            _warn_of_missing_past(records)
+            records = _without_incomplete_pasts(records)
     return _with_ages_filled_in(records, parameters)
 
 
@@ -262,7 +264,7 @@ def _without_unknown_ages(records: CheckedRecords, parameters: Parameters) -> Ch
     rows = records.rows
     if rows.applied is None or rows.told is None or not changes_with_age(parameters):
         return records
-    unknown = np.isnan(rows.applied).any(axis=0)
+    unknown = np.any(np.isnan(rows.applied), axis=0)
     # Where the records do not tell like tags apart, `known_ages` refuses, and says how they can.
     if not unknown.any() or not rows.told.all():
         return records
@@ -280,7 +282,7 @@ def _without_unknown_ages(records: CheckedRecords, parameters: Parameters) -> Ch
     used = records.set_aside(unknown, "a tag of unknown age", note)
     whole = records.whole
     if whole is not None and whole.rows.applied is not None:
-        whole = whole.take(~np.isnan(whole.rows.applied).any(axis=0))
+        whole = whole.take(~np.any(np.isnan(whole.rows.applied), axis=0))
     return replace(used, whole=whole)
 
 
@@ -293,17 +295,32 @@ def _with_ages_filled_in(records: CheckedRecords, parameters: Parameters) -> Che
     return replace(records, whole=_with_ages_filled_in(records.whole, parameters))
 
 
-def _warn_of_missing_past(records: CheckedRecords) -> None:
+def _without_incomplete_pasts(records: CheckedRecords) -> CheckedRecords:
+    """Under frailty, set aside an animal's rows from the first gap that may hide a loss.
+
+    Each row that remains is judged by all that came before it, so the estimates are not biased.
+    """
     story = records if records.whole is None else records.whole
     if story.animal is None:
-        return
+        return records
     after_gap = hides_a_loss(story)
-    if after_gap.any():
-        warn(
-            f"{after_gap.sum():,} rows come after a time that no row covers, and in which the "
-            f"animal lost a tag or may have: {listing(story.index[after_gap], 5)}. Frailty judges "
-            "each row by the animal's earlier losses, so the estimates are biased. Put back the "
-            "rows that were filtered out or lack a covariate, or also leave out each animal's "
-            "rows after them.",
-            RecordWarning,
-        )
+    if not after_gap.any():
+        return records
+    first_gap = np.full(story.animal.max() + 1, np.inf)
+    np.minimum.at(first_gap, story.animal[after_gap], story.rows.entry[after_gap])
+    incomplete = records.rows.entry >= first_gap[records.animal]
+    if not incomplete.any():
+        return records
+    cause = (
+        "a time that no row covers, and in which the animal lost a tag or may have. Frailty judges "
+        "each row by the animal's earlier losses"
+    )
+    advice = "Put back the rows that were filtered out, or that lack a covariate."
+    if incomplete.all():
+        raise RecordError(f"Every row comes after {cause}. {advice}")
+    note = f"Left out {incomplete.sum():,} of {len(incomplete):,} rows that come after {cause}."
+    warn(f"{note} They are rows {listing(records.index[incomplete], 5)}. {advice}", RecordWarning)
+    used = records.set_aside(incomplete, "a gap in the animal's past", note)
+    if records.whole is None:
+        return used
+    return replace(used, whole=story.take(story.rows.entry < first_gap[story.animal]))

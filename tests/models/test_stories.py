@@ -251,17 +251,23 @@ def test_times_rescaled_without_their_entry_are_refused(factor):
         )
 
 
-def test_frailty_names_a_past_with_losses_missing():
+def test_frailty_uses_only_rows_whose_past_is_known():
     arguments = {"formula": "frailty ~ 1", "animal": "id", "permanent": True}
-    with pytest.warns(RecordWarning, match="Frailty judges"):
+    with pytest.raises(RecordError, match="Frailty judges"):
         tlf.conditional(data=CHECKS.query("entry > 0"), **arguments)
-    # The advice: leave out the rows after the gap too.
-    tlf.conditional(data=CHECKS.query("entry < 2"), **arguments)
+    filtered = CHECKS[(CHECKS["id"] >= 10) | (CHECKS["entry"] != 2)]
+    with pytest.warns(RecordWarning, match="Left out 20 of 190 rows.*Frailty judges"):
+        model = tlf.conditional(data=filtered, **arguments)
+    known = (CHECKS["id"] >= 10) | (CHECKS["entry"] < 2)
+    in_full = tlf.conditional(data=CHECKS, **arguments).loglikeobs([-1, -1, 0])
+    assert_allclose(model.loglikeobs([-1, -1, 0]), in_full[known])
     # A gap through which both tags stayed hides nothing.
     rows = [(1, "AB", "AB", 0, 1), (1, "AB", "AB", 1, 2), (1, "AB", "A", 2, 3)]
     whole = pd.DataFrame(rows, columns=OWN)
     expected = tlf.conditional(data=whole, **arguments).loglikeobs([-1, -1, 0])[[0, 2]]
-    assert_allclose(tlf.conditional(data=whole.drop(1), **arguments).loglikeobs([-1, -1, 0]), expected)
+    assert_allclose(
+        tlf.conditional(data=whole.drop(1), **arguments).loglikeobs([-1, -1, 0]), expected
+    )
 
 
 def test_exact_times_notice_that_losses_of_last_tags_are_missing():
