@@ -185,6 +185,7 @@ def _with_tag_ages(
 ) -> tuple[_Examples, Array]:
     """Return the examples and their tag ages, with more that the hazard passes through."""
     ages = rows.oldest[examples.row]
+    more: Array
     if in_years:
         first_year = np.floor(rows.youngest[examples.row].min()) + 1
         years = np.arange(first_year, last_age(ages.max()) + 1)

@@ -210,7 +210,7 @@ class _FormulaPriors:
             return prior
         if power.formula is not None:
             row, offset = formulas[power.formula]._mean_predictor()
-        elif isinstance(power.held, str):
+        elif power.held is None or isinstance(power.held, str):
             return prior
         else:
             row = np.zeros_like(prior.row)

@@ -159,7 +159,7 @@ def rough_rates(records: CheckedRecords, types: list[str]) -> dict[str | None, R
 
     def first_look(tags: Array) -> RoughLoss:
         lost = (tags @ (released - recaptured) + 0.5) / (tags @ released + 1)
-        mean_time = tags @ exposure / (tags @ released)
+        mean_time = float(tags @ exposure / (tags @ released))
         return RoughLoss.of(lost, mean_time or 1.0)
 
     overall = first_look(np.array([len(each) for each in combinations]))
@@ -211,7 +211,7 @@ def _guesses(
     else:
         values = [meaning.start]
     link = LINKS[meaning.link]
-    return [0.0 if value is None else link.predictor(value) for value in values]
+    return [0.0 if value is None else float(link.predictor(value)) for value in values]
 
 
 def steep_points(blocks: Sequence[Block], records: CheckedRecords, neutral: Array) -> list[Array]:

@@ -17,9 +17,10 @@ from tagloss._design.specification import Specification
 from tagloss._design.starts import RoughLoss, find_scaling, search_domain, starting_points
 from tagloss._formulas.design import Design
 from tagloss._formulas.factors import ColumnType
+from tagloss._histories.ages import warn_of_near_ages
 from tagloss._histories.forward import Batch, ForwardLikelihood
 from tagloss._histories.intervals import DETECT, SURVIVE, HistoryPlan, Intervals
-from tagloss._histories.occasions import check_occasion_values, warn_of_near_ages
+from tagloss._histories.occasions import check_occasion_values
 from tagloss._histories.simulation import Releases, arbitrary_histories
 from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.quadrature import Rule

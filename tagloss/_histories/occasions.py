@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import ast
-import datetime
-import operator
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +13,6 @@ from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files.dates import is_written_date, read_dates
-from tagloss._formulas.syntax import Formula
 from tagloss._types import ColumnName, Table
 from tagloss.records._occasions import (
     DEFAULT_UNIT,
@@ -41,18 +36,6 @@ _NUMBER_IN_NAME = re.compile(r"(\D*)(\d{1,9})(\D*)")
 _SEASON_COLUMNS = ("season", "date", "year", "yr", "occasion")
 # These may do so, or may be plain covariates.
 _POSSIBLE_SEASON_COLUMNS = ("time", "month", "week", "day", "session", "survey", "period", "visit")
-
-_COMPARISONS = {
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-}
-_STEP_FUNCTIONS = {"C", "floor", "ceil", "trunc", "int", "astype", "cut", "digitize", "isin"}
-# An age within this share of an interval of some number was probably meant to be that number.
-_NEAR = 0.15
 
 
 def check_number_of_occasions(occasions: int) -> None:
@@ -208,7 +191,13 @@ def read_occasions(given: Table | None, seasons: Seasons, dayfirst: bool | None)
             "occasions. detect takes the value of its occasion, and survive and shed that of the "
             "occasion at which the interval begins. A value that is never used can be blank."
         )
-    return _in_order_of_time(table, naming, seasons, dayfirst)
+    for column in [*naming, *filter(_may_hold_times, possible)]:
+        times = _calendar_times(column, dayfirst)
+        if times is not None and times.is_unique:
+            _warn_of_uneven_seasons(column, times, seasons)
+            return table.iloc[times.argsort()]
+    _warn_of_another_order(naming or [pd.Series(table.index)])
+    return table
 
 
 def _season_columns(table: pd.DataFrame) -> tuple[list[pd.Series], list[pd.Series]]:
@@ -238,8 +227,18 @@ def _is_no_accident(column: pd.Series, seasons: Seasons) -> bool:
     """Say whether a column that holds every season names them. An effort of 3, 1, 2 does not."""
     if column.name is None or _columns.plain_name(column.name) in _POSSIBLE_SEASON_COLUMNS:
         return True
+    return _have_telling_names(seasons)
+
+
+def _have_telling_names(seasons: Seasons) -> bool:
+    """Say whether seasons are years, dates or words, and not numbers that could be anything."""
     labels = seasons.labels or ()
     return _are_years(labels) or pd.to_numeric(pd.Series(labels), errors="coerce").isna().any()
+
+
+def _may_hold_times(column: pd.Series) -> bool:
+    name = _columns.plain_name(column.name)
+    return column.dtype.kind == "M" or any(word in name for word in _SEASON_COLUMNS)
 
 
 def _are_years(values: Iterable[object]) -> bool:
@@ -247,11 +246,12 @@ def _are_years(values: Iterable[object]) -> bool:
     return bool(labels) and all(re.fullmatch(_YEAR, label) for label in labels)
 
 
-def _dates_of(values: Iterable[object], dayfirst: bool | None) -> pd.DatetimeIndex | None:
-    values = list(values)
-    if all(isinstance(value, datetime.date) for value in values):
-        return pd.DatetimeIndex(read_dates(pd.Series(values), dayfirst))
-    return _as_dates([season_label(value) for value in values], dayfirst)
+def _readings_as_dates(values: Iterable[object], dayfirst: bool | None) -> list[pd.DatetimeIndex]:
+    """Return the dates that some values may be: none, or two readings if 1/6 could be 6/1."""
+    texts = [season_label(value) for value in values]
+    orders = [True, False] if dayfirst is None else [dayfirst]
+    readings = [_as_dates(texts, order) for order in orders]
+    return [dates for dates in readings if dates is not None]
 
 
 def _occasions_named(column: pd.Series, seasons: Seasons, dayfirst: bool | None) -> Array:
@@ -266,17 +266,16 @@ def _occasions_named(column: pd.Series, seasons: Seasons, dayfirst: bool | None)
         return occasion
 
     # Dates can be written in many ways, and yearly surveys can be named by their years.
-    own_dates = _dates_of(seasons.labels, dayfirst)
-    if own_dates is not None and _are_years(column) and own_dates.year.is_unique:
-        return own_dates.year.get_indexer(pd.to_numeric(column.map(season_label)))
-    if own_dates is None and not _are_years(seasons.labels):
-        return occasion
-    dates = _dates_of(column, dayfirst)
-    if dates is None:
-        return occasion
-    if own_dates is None:
-        return seasons.positions(dates.year)
-    return own_dates.get_indexer(dates) if own_dates.is_unique else occasion
+    candidates = [occasion]
+    readings = _readings_as_dates(column, dayfirst)
+    if _are_years(seasons.labels):
+        candidates += [seasons.positions(dates.year) for dates in readings]
+    for own in _readings_as_dates(seasons.labels, dayfirst):
+        if own.is_unique:
+            candidates += [own.get_indexer(dates) for dates in readings]
+        if own.year.is_unique and _are_years(column):
+            candidates.append(own.year.get_indexer(pd.to_numeric(column.map(season_label))))
+    return max(candidates, key=lambda candidate: (candidate >= 0).sum())
 
 
 def _row_for_each(table: pd.DataFrame, column: pd.Series, occasion: Array) -> pd.DataFrame:
@@ -296,17 +295,32 @@ def _check_not_contradicted(column: pd.Series, seasons: Seasons, dayfirst: bool 
     if seasons.labels is None:
         return
     occasion = _occasions_named(column, seasons, dayfirst)
-    both_on_the_calendar = (
-        column.is_unique
-        and _calendar_times(column, dayfirst) is not None
-        and _calendar_times(seasons.labels, dayfirst) is not None
+    in_place = (occasion == np.arange(len(column))) | column.isna().to_numpy()
+    if len(column) == len(seasons) and in_place.all():
+        return
+    lacking = [label for place, label in enumerate(seasons.labels) if place not in occasion]
+    problem = (
+        f"occasions= has no row for {listing(lacking, 6)}: {_called(column)} has "
+        f"{listing(map(season_label, column), 6)}."
     )
-    if (occasion >= 0).any() or both_on_the_calendar:
-        lacking = [label for place, label in enumerate(seasons.labels) if place not in occasion]
-        raise RecordError(
-            f"occasions= has no row for {listing(lacking, 6)}: {_called(column)} has "
-            f"{listing(map(season_label, column), 6)}. Give a row for each season of the "
-            "histories. A value that is never used can be blank."
+    names_some = (occasion >= 0).any()
+    if _have_telling_names(seasons):
+        on_the_calendar = (
+            column.is_unique
+            and _calendar_times(column, dayfirst) is not None
+            and _calendar_times(seasons.labels, dayfirst) is not None
+        )
+        if names_some or on_the_calendar:
+            raise RecordError(
+                f"{problem} Give a row for each season of the histories. A value that is never "
+                "used can be blank."
+            )
+    elif names_some and column.is_unique and _columns.plain_name(column.name) == "season":
+        # Such numbers may count the seasons in another way than the histories' times do.
+        warn(
+            f"{problem} Its rows are taken in order. If that is right, number them from 1 in a "
+            "column called occasion.",
+            RecordWarning,
         )
 
 
@@ -318,38 +332,38 @@ def _calendar_times(values: Iterable[object], dayfirst: bool | None) -> pd.Index
     """Return years as numbers, dates as dates, and None for anything else."""
     labels = [season_label(value) for value in values]
     years = _years_in(labels)
-    return _dates_of(values, dayfirst) if years is None else pd.Index(years)
+    if years is not None:
+        return pd.Index(years)
+    readings = _readings_as_dates(labels, dayfirst)
+    for dates in readings:
+        if dates.is_monotonic_increasing:
+            return dates
+    # Out of order, it matters which number is the day, so this asks if it cannot be told.
+    return _as_dates(labels, dayfirst) if readings else None
 
 
-def _in_order_of_time(
-    table: pd.DataFrame, naming: Sequence[pd.Series], seasons: Seasons, dayfirst: bool | None
-) -> pd.DataFrame:
-    """Order rows whose seasons cannot be matched with those of the histories."""
-    for column in naming:
-        times = _calendar_times(column, dayfirst)
-        if times is None or not times.is_unique:
-            continue
-        order = times.argsort()
-        gaps = np.diff(times[order].to_numpy()).astype(float)
-        if seasons.labels is None and gaps.max() > 1.5 * gaps.min():
-            warn(
-                f"The seasons of occasions= are unevenly spaced, by {_called(column)}, but the "
-                "histories' occasions are taken to be one unit of time apart. Give times=.",
-                RecordWarning,
-            )
-        return table.iloc[order]
+def _warn_of_uneven_seasons(column: pd.Series, times: pd.Index, seasons: Seasons) -> None:
+    gaps = np.diff(times.sort_values().to_numpy()).astype(float)
+    if seasons.labels is None and gaps.max() > 1.5 * gaps.min():
+        warn(
+            f"The seasons of occasions= are unevenly spaced, by {_called(column)}, but the "
+            "histories' occasions are taken to be one unit of time apart. Give times=.",
+            RecordWarning,
+        )
 
-    for column in naming or [pd.Series(table.index)]:
-        counts_up = column.dtype.kind in "iuf" and (column.is_unique or _are_years(column))
-        if counts_up and not column.is_monotonic_increasing:
+
+def _warn_of_another_order(columns: Sequence[pd.Series]) -> None:
+    """Warn of rows that are taken in order, although a column seems to number them otherwise."""
+    for column in columns:
+        numbers_them = column.dtype.kind in "iuf" and (column.is_unique or _are_years(column))
+        if numbers_them and not column.dropna().is_monotonic_increasing:
             warn(
                 f"The rows of occasions= are taken in the order given, although {_called(column)} "
                 f"runs {listing(column, 6)}. Sort the rows from the first occasion to the last, "
                 "and number them from 1 in a column called occasion.",
                 RecordWarning,
             )
-            break
-    return table
+            return
 
 
 def check_occasion_values(name: str, values: Array, occasion: Array, process: str) -> None:
@@ -360,91 +374,3 @@ def check_occasion_values(name: str, values: Array, occasion: Array, process: st
             f"occasions= has no {name} for occasion {listing(np.unique(occasion[blank]))}, where "
             f"{process} needs it. Fill it in."
         )
-
-
-# Ages that formulas compare.
-
-
-def warn_of_near_ages(
-    formulas: Iterable[Formula], ages: Array, times: Sequence[float], namespace: Mapping[str, Any]
-) -> None:
-    """Warn of a term that jumps at an age that some occasions miss by a little.
-
-    Yearly surveys are seldom on the same date, and an age of 0.99 is not 1 to ``I(age >= 1)``.
-    """
-    if ages.dtype.kind != "f":
-        return
-    ages = np.unique(ages)
-    interval = float(np.median(np.diff(times)))
-    for formula in formulas:
-        for code in formula.codes:
-            nodes = list(ast.walk(ast.parse(code, mode="eval")))
-            if not any(map(_is_age, nodes)):
-                continue
-            missed = _missed_threshold(nodes, ages, _NEAR * interval, namespace)
-            if missed is not None:
-                age, threshold = missed
-                fix = (
-                    "Compare age with a number between two occasions, such as "
-                    f"{threshold - interval / 2:.3g} or {threshold + interval / 2:.3g}."
-                )
-            elif _steps_at_whole_ages(nodes) and _nearly_whole(ages):
-                age = ages[np.abs(ages - np.round(ages)).argmax()]
-                threshold = round(age)
-                fix = "Write np.round(age) for age, or give whole numbers as times=."
-            else:
-                continue
-            warn(
-                f"In '{formula}', some animals have an age of {age:.6g}, which {code} does not "
-                f"take as {threshold:g}. {fix}",
-                RecordWarning,
-            )
-
-
-def _is_age(node: ast.AST) -> bool:
-    return isinstance(node, ast.Name) and node.id == "age"
-
-
-def _missed_threshold(
-    nodes: Sequence[ast.AST], ages: Array, margin: float, namespace: Mapping[str, Any]
-) -> tuple[float, float] | None:
-    """Return an age and a number near it, which a comparison puts on different sides."""
-    for node in nodes:
-        if not isinstance(node, ast.Compare):
-            continue
-        sides = [node.left, *node.comparators]
-        for left, sign, right in zip(sides, node.ops, sides[1:], strict=False):
-            compare = _COMPARISONS.get(type(sign))
-            threshold = _number(right if _is_age(left) else left, namespace)
-            if compare is None or not threshold or not (_is_age(left) or _is_age(right)):
-                continue
-            near = ages[np.abs(ages - threshold) < margin]
-            answers = compare(near, threshold) if _is_age(left) else compare(threshold, near)
-            missed = near[answers != compare(threshold, threshold)]
-            if len(missed):
-                return missed[0], threshold
-    return None
-
-
-def _number(node: ast.AST, namespace: Mapping[str, Any]) -> float | None:
-    value = None
-    if isinstance(node, ast.Constant):
-        value = node.value
-    elif isinstance(node, ast.Name):
-        value = namespace.get(node.id)
-    return float(value) if isinstance(value, Real) else None
-
-
-def _steps_at_whole_ages(nodes: Sequence[ast.AST]) -> bool:
-    names = {node.id for node in nodes if isinstance(node, ast.Name)}
-    names |= {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-    # A comparison is judged by its own threshold.
-    if names & {"round", "rint", "around"} or any(isinstance(node, ast.Compare) for node in nodes):
-        return False
-    return bool(names & _STEP_FUNCTIONS) or any(isinstance(node, ast.FloorDiv) for node in nodes)
-
-
-def _nearly_whole(ages: Array) -> bool:
-    """Say whether every age is near a whole number, some not exactly, and only 0 is near 0."""
-    errors = np.abs(ages - np.round(ages))
-    return bool(0 < errors.max() < _NEAR and (np.round(ages[ages > 0]) > 0).all())

@@ -25,6 +25,7 @@ from tagloss._errors import (
     listing,
     warn,
 )
+from tagloss._formulas.factors import ColumnType
 from tagloss._formulas.syntax import Formula, names_in
 from tagloss._histories.fit_checks import OccasionTable
 from tagloss._histories.intervals import DETECT, SUPPLIED, SURVIVE, HistoryPlan, Intervals
@@ -291,7 +292,7 @@ class Histories(Problem):
         fixed = {
             left: value for left, value in spec.parameters.fixed.items() if left.lower() in OWN
         }
-        types = {}
+        types: dict[str, ColumnType] = {}
         for design in spec.designs.values():
             for factor in design.factors.values():
                 types.update(factor.types)
@@ -415,7 +416,7 @@ def _values_with_rates(spec: Specification, plan: HistoryPlan) -> dict[str, list
             columns = [each.source.held for each in own if isinstance(each.source.held, str)]
             if len(columns) == len(own):
                 fixed_values = list(plan.values(process, intervals, columns).values())
-                estimated = intervals.take(np.isnan(fixed_values).any(axis=0))
+                estimated = intervals.take(np.flatnonzero(np.isnan(fixed_values).any(axis=0)))
             rows = _distinct_values(spec, plan, process, name, estimated)
             states = sorted({each.states for each in own})
             found[name] = [dict(state) | row for state in states for row in rows]
