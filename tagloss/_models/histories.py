@@ -147,6 +147,9 @@ class CaptureHistory(TagLossModel):
         study, covariates, namespace, incomplete = reading.add_covariates(
             study, formulas, fixed, data, by_occasion, capture(eval_env), missing
         )
+        if count is None:
+            in_roles = [column.name for column in roles.values()]
+            _columns.warn_of_unused_counts(data, [*header, *in_roles, *study.covariates])
 
         parameters = reading.history_parameters(study, formulas, fixed, curve)
         likelihood = build_likelihood(parameters, study, namespace, column_types(covariates))
