@@ -124,7 +124,7 @@ def test_a_dependence_is_refused_where_it_declares_nothing(shock):
         res.predict({"time": [2], "entry": [1]})
     with pytest.raises(tagloss.TagLossError, match="hazard is not available with shock"):
         res.hazard(1)
-    shed = np.exp(res.params["shed.Intercept"])
+    shed = np.exp(res.params["shed_A.Intercept"])
     yearly = res.annual_retention([2], unit="years")
     assert yearly["estimate"][0] == pytest.approx(np.exp(-shed))
 

@@ -24,7 +24,6 @@ from tagloss._numerics.predictors import Predictor, SharedVariables, Variables
 from tagloss._numerics.quadrature import Rule
 from tagloss._retention.blocks import Block, Outcome, Tag
 from tagloss._retention.outcomes import Past
-from tagloss._types import Selection
 
 _DEATHS = ("total", "fishing", "natural")
 
@@ -42,7 +41,7 @@ class Deaths:
     stop: Array
     effort: Array
 
-    def take(self, rows: Selection) -> Deaths:
+    def take(self, rows: Array | slice) -> Deaths:
         """Select rows."""
         rule = self.rule.take(rows)
         return Deaths(self.rates, rule, self.start[rows], self.stop[rows], self.effort[:, rows])
@@ -87,7 +86,7 @@ class Exposure(Block):
     def _stops(self) -> tuple[Array, Array | None]:
         return self.deaths.quadrature[0], None
 
-    def take(self, rows: Selection) -> Exposure:
+    def take(self, rows: Array | slice) -> Exposure:
         """Select rows."""
         return replace(super().take(rows), deaths=self.deaths.take(rows))
 
@@ -130,7 +129,7 @@ class MortalityBlock(Block):
         study = self.exposure.deaths.rule.size * max(self.exposure.nodes, 1) * len(self.exposure)
         return super().nodes + math.ceil(study / len(self))
 
-    def take(self, rows: Selection) -> MortalityBlock:
+    def take(self, rows: Array | slice) -> MortalityBlock:
         """Select rows."""
         taken = super().take(rows)
         if self.exposure is None:

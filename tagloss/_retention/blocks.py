@@ -19,7 +19,6 @@ from tagloss._retention.curves import ExactCurve
 from tagloss._retention.outcomes import Outcomes, Past
 from tagloss._retention.own_curves import OwnPath
 from tagloss._retention.paths import CurvePath, IntegratedPath, Path, Span
-from tagloss._types import Selection
 
 # A released combination and what is left of it.
 Outcome = tuple[Combination, Combination]
@@ -139,7 +138,7 @@ class Block:
         arrays = {name: getattr(self, name) for name in names}
         return {name: array[index] for name, array in arrays.items() if array is not None}
 
-    def take(self: _Self, rows: Selection) -> _Self:
+    def take(self: _Self, rows: Array | slice) -> _Self:
         """Select rows."""
         predictors = tuple(each.take(rows) for each in self.predictors)
         taken = self._indexed(_PER_ROW, (..., rows))

@@ -98,6 +98,7 @@ def test_each_sighting_is_given_the_ones_before(permanent):
     assert_exact_derivatives(model, PARAMS)
 
 
+@pytest.mark.slow
 def test_the_truth_comes_back_from_resightings_and_from_their_simulation():
     data = follow(2, 700, True)[0]
     res = tlf.conditional(FORMULA, data, curve="weibull").fit()

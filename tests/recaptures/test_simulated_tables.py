@@ -67,6 +67,24 @@ def test_a_covariate_called_simulated_is_left_alone():
     assert res.simulate(1)["simulated"].mean() == pytest.approx(0.5, abs=0.01)
 
 
+def test_a_simulated_tag_keeps_the_tagger_that_it_was_drawn_for():
+    rows = []
+    # P loses 10 tags of 100. Q replaces them and loses 5, and 10 of 20 others.
+    for bat in range(100):
+        rows += [(bat, 2010, f"X{bat}", "P"), (bat, 2011, f"{'Y' if bat < 10 else 'X'}{bat}", "Q")]
+        if bat < 10:
+            rows.append((bat, 2012, None if bat < 5 else f"Y{bat}", "Q"))
+    for bat in range(100, 120):
+        rows += [(bat, 2010, f"Z{bat}", "Q"), (bat, 2011, None if bat < 110 else f"Z{bat}", "Q")]
+    log = pd.DataFrame(rows, columns=["id", "year", "pit", "tagger"])
+    bats = tagloss.records.from_sightings(
+        log, tags={"pit": "A"}, animal="id", time="year", permanent=True
+    )
+    table = tlf.conditional("shed ~ tagger", bats).fit().simulate(1)
+    assert not table.columns.str.startswith("tagloss_tagging_").any()
+    assert table.loc[table["entry"] > 0, "tagger"].unique().tolist() == ["Q"]
+
+
 def test_the_unit_and_the_notes_outlive_the_records(tmp_path):
     res = tlf.conditional("", RETURNS).fit()
     res.save(tmp_path / "fit", remove_data=True)
