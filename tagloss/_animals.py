@@ -159,6 +159,8 @@ def _entry_was_erased(codes: Array, entry: Array, time: Array) -> bool:
 
 def follow_animals(records: CheckedRecords) -> CheckedRecords:
     """Check that each animal's rows agree, and supply an entry that follows from them."""
+    if records.animal is None:
+        return records
     previous = previous_rows(records)
     # One time for all rows is a stand-in, in a study that uses no times.
     if (previous < 0).all() or np.nanmin(records.rows.time) == np.nanmax(records.rows.time):
@@ -291,9 +293,9 @@ def _warn_of_vanished_tags(records: CheckedRecords, previous: Array, continues: 
 
 def with_tag_ages(records: CheckedRecords) -> CheckedRecords:
     """Give each tag its own age, from a builder's columns or from retagging that the rows show."""
-    if not any(records.labels):
-        return records
     table = records.source
+    if not any(records.labels) or (records.animal is None and f"{APPLIED}1" not in table):
+        return records
     if len(table) != len(records.rows):
         table = table.iloc[records.position]
     rows = records.rows

@@ -17,6 +17,7 @@ from tagloss._record_arrays import CheckedRecords as CheckedRecords  # forwardin
 from tagloss._record_arrays import Pool as Pool  # forwarding
 from tagloss._record_arrays import Rows as Rows  # forwarding
 from tagloss._tag_ages import has_extra_tag
+from tagloss._types import ColumnName
 
 _READERS = {
     "time": _columns.read_times,
@@ -78,8 +79,8 @@ def check_records(
     records, blanks = _read(source, roles, covariates, holds or {}, position, other_labels)
 
     records = _animals.follow_animals(records)
+    _check_times(records)
     if follow:
-        _check_times(records)
         records = _animals.with_tag_ages(records)
     if first_returns:
         records = _animals.first_returns(records)
@@ -91,6 +92,22 @@ def check_records(
     _check_counts_agree(records)
     _warn_if_labels_are_words(records)
     return _with_types_restored(records, covariates)
+
+
+def tag_ages_in(
+    table: pd.DataFrame, names: Mapping[str, ColumnName], released: pd.Series
+) -> Array | None:
+    """Return when each row's tags were put on, if the columns behind a fit's `names` tell it.
+
+    It is for predictions, whose rows need not have outcomes or ids.
+    """
+    roles = {"released": released}
+    for role in ("recaptured", "time", "entry", "animal"):
+        if names.get(role) not in table.columns:
+            return None
+        roles[role] = table[names[role]]
+    records = _read(table, roles, {}, {}, None, ())[0]
+    return _animals.with_tag_ages(records).rows.applied
 
 
 def _read(
@@ -206,6 +223,8 @@ def _describe_bias(records: CheckedRecords, dropped: Array) -> str:
 def _check_times(records: CheckedRecords) -> None:
     fix = "Both are tag ages, counted from the first tagging, and they must be in the same unit."
     late = records.rows.entry > records.rows.time
+    # A row without tags known, or without animals, is left out anyway.
+    late &= (records.released >= 0) & (records.recaptured >= 0) & (records.count > 0)
     records.check(late, "entry", "an entry later than the recapture", fix)
 
 
@@ -229,7 +248,6 @@ def _check_outcomes(records: CheckedRecords) -> None:
         "It can be recognised only by a permanent mark: pass permanent=True, or a column's name, "
         "if all such animals would have been recognised; otherwise drop those rows.",
     )
-    _check_times(records)
     records.check(
         (rows.entry == rows.time) & (rows.entry > 0) & (records.released != records.recaptured),
         "time",

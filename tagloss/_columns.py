@@ -103,7 +103,7 @@ def name_before_merge(name: object) -> str:
 
 def match_column(columns: Iterable[ColumnName], name: object) -> ColumnName | None:
     """Return the column of that name, else the only one that differs by case or spaces, or None."""
-    names = list(columns)
+    names = columns.tolist() if isinstance(columns, pd.Index) else list(columns)
     try:
         if name in set(names):
             return name
@@ -165,7 +165,7 @@ def warn_of_unused_counts(data: pd.DataFrame, used: Iterable[object] = ()) -> No
     `used` names the columns that have another job, such as covariates and ids.
     """
     taken = {plain_name(name) for name in used}
-    for name in data.columns:
+    for name in data.columns.tolist():
         if plain_name(name) not in taken and _looks_like_counts(data, name):
             warn(
                 f"Column {name!r} looks like numbers of animals, but each row is taken as one "

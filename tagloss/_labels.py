@@ -85,7 +85,7 @@ def _mixes_letters_and_digits(tags: Combination) -> bool:
 
 def contains(whole: Combination, part: Combination) -> bool:
     """Say whether an animal with `whole` can be left with `part`."""
-    return not Counter(part) - Counter(whole)
+    return all(part.count(tag) <= whole.count(tag) for tag in part)
 
 
 def remainders(tags: Combination, *, with_none: bool = False) -> tuple[Combination, ...]:

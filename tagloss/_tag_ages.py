@@ -5,7 +5,6 @@ Arrays about tags have the shape (places in the released label, rows).
 
 from __future__ import annotations
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ import pandas as pd
 from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError
-from tagloss._labels import Combination
+from tagloss._labels import Combination, contains
 from tagloss._record_arrays import CheckedRecords
 from tagloss._units import DAYS_IN
 
@@ -148,9 +147,12 @@ def _check_kept(
 
 
 def has_extra_tag(labels: list[Combination], codes: Array, others: Array) -> Array:
-    """Mark where the label in `codes` has a tag that the one in `others` lacks."""
-    pair, first = _columns.group_codes([codes, others], len(codes))
-    extra = [bool(Counter(labels[codes[row]]) - Counter(labels[others[row]])) for row in first]
+    """Mark where the label in `codes` has a tag that the one in `others` lacks. Neither is -1."""
+    pair, distinct = pd.factorize(codes * len(labels) + others)
+    extra = []
+    for both in distinct.tolist():
+        code, other = divmod(both, len(labels))
+        extra.append(not contains(labels[other], labels[code]))
     return np.array(extra, dtype=bool)[pair]
 
 

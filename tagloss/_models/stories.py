@@ -17,10 +17,11 @@ from tagloss import _animals, _columns
 from tagloss._arrays import Array
 from tagloss._design.checks import known_ages
 from tagloss._design.parameters import Parameters
+from tagloss._design.specification import changes_with_age
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._formulas.syntax import Formula
 from tagloss._limits import MAX_TAGS
-from tagloss._recaptures.pasts import changes_with_age, hides_a_loss, tells_new_from_old
+from tagloss._recaptures.pasts import hides_a_loss, tells_new_from_old
 from tagloss._record_arrays import CheckedRecords
 from tagloss._tag_ages import APPLIED, TAGGING, read_by_place
 from tagloss._types import ColumnName
@@ -36,7 +37,9 @@ def warn_of_unused_columns(records: CheckedRecords, used: Iterable[object]) -> N
     if "count" not in records.names:
         _columns.warn_of_unused_counts(records.source, taken)
     unused = {
-        name: _columns.name_before_merge(name) for name in records.source if name not in taken
+        name: _columns.name_before_merge(name)
+        for name in records.source.columns.tolist()
+        if name not in taken
     }
     message = _renamed_by_merge(records.source, unused)
     if message is None and "entry" not in records.names and records.names["time"] is not None:
@@ -86,6 +89,8 @@ def _could_be_entry(records: CheckedRecords, column: pd.Series) -> bool:
 
 def _repeats(records: CheckedRecords, column: pd.Series) -> bool:
     """Say whether a column has many values, of which some come back at other times."""
+    if column.is_unique:
+        return False
     codes, ids = _columns.factorize(column.iloc[records.position])
     known = codes >= 0
     if not 10 <= len(ids) < known.sum():

@@ -16,7 +16,7 @@ from tagloss._arrays import Array, check_size
 from tagloss._columns import group_codes
 from tagloss._design.layout import Kind, Layout
 from tagloss._design.parameters import Parameters
-from tagloss._design.specification import Specification
+from tagloss._design.specification import Specification, changes_with_age
 from tagloss._errors import RecordError
 from tagloss._recaptures.resightings import EarlierSightings
 from tagloss._record_arrays import CheckedRecords, Rows
@@ -137,12 +137,6 @@ class Pasts:
             "the loss of one of several tags of different ages, without saying which,",
             "Frailty needs to know that. Build the records from tag numbers, or drop frailty.",
         )
-
-
-def changes_with_age(parameters: Parameters) -> bool:
-    """Say whether the hazard of some tag depends on its age."""
-    constant = all(curve.constant_hazard for curve in parameters.curves.values())
-    return parameters.timed or not constant
 
 
 def tells_new_from_old(parameters: Parameters) -> bool:
