@@ -8,9 +8,8 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,10 +52,15 @@ class Table:
     def aligns(self) -> str:
         """One of l and r for each column."""
         width = len(self.header or self.rows[0])
-        return ("l" * self.labels + "r" * width)[:width]
+        return "".join("l" if place < self.labels else "r" for place in range(width))
+
+    def transposed(self) -> Table:
+        """Return the table with its first column as the header."""
+        header, *rows = zip(self.header, *self.rows, strict=True)
+        return replace(self, header=header, rows=rows)
 
 
-def format_cell(value: Any) -> str:
+def format_cell(value: object) -> str:
     """Write a number to a useful precision, and a missing value as nothing."""
     if pd.isna(value):
         return ""
@@ -65,8 +69,10 @@ def format_cell(value: Any) -> str:
     number = float(value)
     if number.is_integer() and abs(number) < 1e9:
         return f"{number:.0f}"
-    if 0.01 <= abs(number) < 1e6:
-        return f"{number:.4f}" if abs(number) < 100 else f"{number:.2f}"
+    if 0.01 <= abs(number) < 100:
+        return f"{number:.4f}"
+    if 100 <= abs(number) < 1e6:
+        return f"{number:.2f}"
     return f"{number:.3g}"
 
 
@@ -77,26 +83,33 @@ def format_p(p: float) -> str:
 
 def format_settings(row: pd.DataFrame) -> str:
     """Write the covariates in a frame of one row, as in ``sex = M, length = 112.4``."""
-
-    def short(value: Any) -> str:
-        inexact = isinstance(value, float | np.floating) and abs(float(value)) < 1000
-        return f"{value:.4g}" if inexact else format_cell(value)
-
-    values = ((name, column.iloc[0]) for name, column in row.items())
-    return ", ".join(f"{name} = {short(value)}" for name, value in values if not pd.isna(value))
+    settings = []
+    for name, column in row.items():
+        value = column.iloc[0]
+        if pd.isna(value):
+            continue
+        if isinstance(value, float | np.floating) and abs(float(value)) < 1000:
+            settings.append(f"{name} = {value:.4g}")
+        else:
+            settings.append(f"{name} = {format_cell(value)}")
+    return ", ".join(settings)
 
 
 def latex_text(text: str) -> str:
     """Escape text for pdfLaTeX. A character that it cannot set is shown as its code point."""
+    escaped = "".join(map(_latex_character, text))
+    # LaTeX would join two hyphens into a dash.
+    return escaped.replace("--", "-{}-")
 
-    def character(mark: str) -> str:
-        parts = unicodedata.normalize("NFD", mark)
-        latin = parts[0].isascii() and len(parts) == 2 and ord(mark) < 0x180
-        if mark.isprintable() and (mark.isascii() or latin or mark in _SAFE_IN_LATEX):
-            return mark
-        return f"(U+{ord(mark):04X})"
 
-    return "".join(_LATEX.get(mark) or character(mark) for mark in text).replace("--", "-{}-")
+def _latex_character(mark: str) -> str:
+    if mark in _LATEX:
+        return _LATEX[mark]
+    parts = unicodedata.normalize("NFD", mark)
+    accented_latin = len(parts) == 2 and parts[0].isascii() and ord(mark) < 0x180
+    if mark.isprintable() and (mark.isascii() or accented_latin or mark in _SAFE_IN_LATEX):
+        return mark
+    return f"(U+{ord(mark):04X})"
 
 
 def markdown_text(text: str) -> str:
@@ -123,9 +136,13 @@ def as_html(table: Table) -> str:
         return f"<tr>{''.join(parts)}</tr>"
 
     lines = ['<table class="simpletable">']
-    lines += [f"<caption>{html.escape(table.title)}</caption>"] * bool(table.title)
-    lines += [line(table.header, "th")] if table.header else []
-    return "\n".join([*lines, *(line(row, "td") for row in table.rows), "</table>"])
+    if table.title:
+        lines.append(f"<caption>{html.escape(table.title)}</caption>")
+    if table.header:
+        lines.append(line(table.header, "th"))
+    lines += [line(row, "td") for row in table.rows]
+    lines.append("</table>")
+    return "\n".join(lines)
 
 
 def as_latex(table: Table) -> str:
@@ -137,8 +154,12 @@ def as_latex(table: Table) -> str:
     lines = [rf"\begin{{tabular}}{{{table.aligns}}}"]
     if table.title:
         lines.append(rf"\multicolumn{{{len(table.aligns)}}}{{l}}{{{latex_text(table.title)}}} \\")
-    lines += [r"\toprule", *([line(table.header), r"\midrule"] if table.header else [])]
-    return "\n".join([*lines, *map(line, table.rows), r"\bottomrule", r"\end{tabular}"])
+    lines.append(r"\toprule")
+    if table.header:
+        lines += [line(table.header), r"\midrule"]
+    lines += [line(row) for row in table.rows]
+    lines += [r"\bottomrule", r"\end{tabular}"]
+    return "\n".join(lines)
 
 
 def as_markdown(table: Table) -> str:
@@ -149,14 +170,16 @@ def as_markdown(table: Table) -> str:
 
     header = table.header or [""] * len(table.aligns)
     lines = [f"**{markdown_text(table.title)}**", ""] if table.title else []
-    lines += [line(map(markdown_text, header))]
-    lines += [line(":--" if align == "l" else "--:" for align in table.aligns)]
-    return "\n".join([*lines, *(line(map(markdown_text, row)) for row in table.rows)])
+    lines.append(line(map(markdown_text, header)))
+    lines.append(line(":--" if align == "l" else "--:" for align in table.aligns))
+    lines += [line(map(markdown_text, row)) for row in table.rows]
+    return "\n".join(lines)
 
 
-def as_csv(rows: Iterable[Sequence[Any]]) -> str:
+def as_csv(rows: Iterable[Sequence[object]]) -> str:
     """Write rows as CSV, with missing values left empty."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerows(["" if pd.isna(x) else csv_text(str(x)) for x in row] for row in rows)
+    for row in rows:
+        writer.writerow("" if pd.isna(value) else csv_text(str(value)) for value in row)
     return buffer.getvalue()

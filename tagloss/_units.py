@@ -128,7 +128,7 @@ class Unit:
         if name is None:
             warn(
                 f"The records' times are in {known}, and cannot be converted to {asked!r}, so "
-                f"they are shown in {known}. unit= may be {listing(DAYS_IN)}.",
+                f"they are shown in {known}. The units are {listing(DAYS_IN)}.",
                 RecordWarning,
             )
             return cls(known, known)
@@ -138,6 +138,11 @@ class Unit:
     def converts(self) -> bool:
         """Whether the unit shown differs from the fit's."""
         return self.length != 1
+
+    @property
+    def as_fitted(self) -> Unit:
+        """The unit of the fit, for what is not converted."""
+        return Unit(self.fitted, self.fitted)
 
     @property
     def singular(self) -> str:

@@ -1,6 +1,10 @@
-"""A report of one or several fits, in HTML, LaTeX or Markdown.
+"""A report of one or several fits.
 
-`writing` orders the sections, and `chapter` works out all that is said of one fit. They read a fit
-through its view. What depends on how it was fitted comes from its `Account`, and what depends on
-the shape of its data from its `Study`. `kinds` says which fit has which.
+A report is first a list of the parts in `document`, which `formats` then writes to a file.
+
+- `writing` has ``report``, and puts the parts in order.
+- `sections` works out all that is said of one model, and `comparison` of several.
+- `fits` has what depends on how a model was fitted, and `data` what depends on its kind of data.
+- `estimates` has the tables of parameters and derived quantities, `curves` those over tag age,
+  and `methods` the paragraph for a paper.
 """

@@ -1,17 +1,20 @@
-"""A fit's rates, with their meanings and units."""
+"""A report's tables of estimates: the parameters, and the quantities derived from them."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from tagloss._design.parameters import Key
+from tagloss._errors import TagLossError
 from tagloss._markup import Table, format_settings
-from tagloss._output.report.study import Study
-from tagloss._retention.named_curves import Exponential, Piecewise
+from tagloss._output.conversion import formula_of, unit_of_formula
+from tagloss._output.report.document import Paragraph, Part
+from tagloss._output.report.fits import ReportedFit
+from tagloss._retention.curves import ExactCurve
 
 _MEANINGS = {
     "shed": "shedding rate",
@@ -19,9 +22,54 @@ _MEANINGS = {
     "annual": "yearly retention",
     "shape": "shape of the curve",
     "fraction": "share that can be shed",
-    "frailty": "variance of frailty",
 }
 _STATES = {"alone": "tag on its own", "double": "double-tagged"}
+
+
+@dataclass(frozen=True)
+class DerivedQuantity:
+    """A quantity for the result of every fit that has a retention curve.
+
+    Attributes
+    ----------
+    method : str
+        A method of fits and posteriors that needs no argument but ``alpha`` and ``method``, and
+        returns columns of labels followed by ``estimate``, ``se``, ``lower`` and ``upper``.
+    title : str
+        The title of its table.
+    time_power : {1, 0, -1}
+        1 for a time, -1 for a rate, and 0 for a number without a unit.
+    """
+
+    method: str
+    title: str
+    time_power: int = 0
+
+
+# To report a quantity, list it here: DerivedQuantity("median_life", "Median life of a tag", 1).
+DERIVED_QUANTITIES: list[DerivedQuantity] = []
+
+
+def format_number(value: float) -> str:
+    """Write a value to three digits, or to more where those would round it to 1."""
+    if np.isnan(value):
+        return "undetermined"
+    if np.isinf(value):
+        return "infinite" if value > 0 else "-infinite"
+    if value in (0, 1) or 100 <= abs(value) < 1e6:
+        return f"{value:,.0f}"
+    if 0.9995 <= value < 0.999995:
+        return f"{value:.5f}"
+    return f"{value:#.3g}"
+
+
+def format_interval(row: pd.Series) -> str:
+    """Write a row's limits; nothing if it has none, or if the value was not estimated."""
+    lower = row["lower"]
+    upper = row["upper"]
+    if lower == upper or (np.isnan(lower) and np.isnan(upper)):
+        return ""
+    return f"{format_number(lower)} to {format_number(upper)}".replace("infinite", "infinity")
 
 
 def in_plain_words(frame: pd.DataFrame, headings: Mapping[str, str]) -> pd.DataFrame:
@@ -29,115 +77,160 @@ def in_plain_words(frame: pd.DataFrame, headings: Mapping[str, str]) -> pd.DataF
     shown = frame.copy()
     for name in frame:
         if name in _STATES or frame[name].dtype == bool:
-            shown[name] = frame[name].map(
-                lambda x: "" if pd.isna(x) else {0: "no", 1: "yes"}.get(x, x)
-            )
+            shown[name] = frame[name].map(_yes_or_no)
     return shown.rename(columns={**_STATES, **headings})
 
 
-def number(value: float) -> str:
-    """Write a value to three digits, or to more where those would round it to 1."""
-    if not np.isfinite(value):
-        return "undetermined" if np.isnan(value) else "-" * int(value < 0) + "infinite"
-    if value in (0, 1) or 100 <= abs(value) < 1e6:
-        return f"{value:,.0f}"
-    return f"{value:.5f}" if 0.9995 <= value < 0.999995 else f"{value:#.3g}"
-
-
-def interval(row: pd.Series) -> str:
-    """Write a row's limits; nothing if it has none, or if the value was not estimated."""
-    lower, upper = row["lower"], row["upper"]
-    if lower == upper or (np.isnan(lower) and np.isnan(upper)):
+def _yes_or_no(flag: object) -> object:
+    if pd.isna(flag):
         return ""
-    return f"{number(lower)} to {number(upper)}".replace("infinite", "infinity")
+    words: dict[object, str] = {0: "no", 1: "yes"}
+    return words.get(flag, flag)
+
+
+def _estimate_table(
+    reported: ReportedFit, labels: pd.DataFrame, estimates: pd.DataFrame, title: str
+) -> Table:
+    """Set each row's labels before its estimate, spread and interval."""
+    written = Table.from_frame(labels)
+    rows = []
+    for cells, (_, row) in zip(written.rows, estimates.iterrows(), strict=True):
+        if row.get("at_boundary") and not np.isnan(row["estimate"]):
+            spread = "boundary"
+        elif np.isnan(row["se"]):
+            spread = ""
+        else:
+            spread = format_number(row["se"])
+        rows.append([*cells, format_number(row["estimate"]), spread, format_interval(row)])
+    interval = f"{reported.options.level} interval"
+    header = [*written.header, reported.estimate_heading, reported.spread_heading, interval]
+    return Table(header, rows, title, labels=len(written.header))
+
+
+def derived_tables(reported: ReportedFit) -> Iterator[Part]:
+    """Yield a table for each of `DERIVED_QUANTITIES`, in the report's unit."""
+    options = reported.options
+    unit = reported.unit
+    for quantity in DERIVED_QUANTITIES:
+        if quantity.time_power and reported.setup.totals.timeless:
+            continue
+        estimate = getattr(reported.fit, quantity.method)
+        try:
+            table = estimate(alpha=options.alpha, method=options.method)
+        except TagLossError as error:
+            yield Paragraph(f"{quantity.title} cannot be shown. {error}")
+            continue
+        table[["estimate", "se", "lower", "upper"]] /= unit.length**quantity.time_power
+        title = quantity.title
+        if quantity.time_power == 1:
+            title = unit.heading(title)
+        elif quantity.time_power == -1:
+            title += f" ({unit.per})"
+        labels = in_plain_words(table.iloc[:, : table.columns.get_loc("estimate")], {})
+        yield _estimate_table(reported, labels, table, title)
 
 
 class Rates:
-    """The rows of ``rates``. A rate that is a smooth function of age is left to the hazard."""
+    """The rows of ``rates``. A shedding rate that is a smooth function of age has none here.
 
-    def __init__(self, study: Study) -> None:
-        self._study, self._account = study, study.account
-        self._parameters, rates = study.setup.spec.parameters, study.account.rates
-        self._table = rates.reset_index(drop=True)
-        self.ageing: list[str] = []
+    `headings` and `meanings` put into words the columns and parameters of the kind of data.
+    """
+
+    def __init__(
+        self, reported: ReportedFit, headings: Mapping[str, str], meanings: Mapping[str, str]
+    ) -> None:
+        self._reported = reported
+        self._setup = reported.setup
+        self._parameters = reported.setup.spec.parameters
+        self._meanings = {**_MEANINGS, **meanings}
+        unit = reported.unit
+
+        rates = reported.rates.reset_index(drop=True)
+        # One value at the mean time would mislead, so the table of the hazard stands for these.
+        self._ageing: list[str] = []
         if "time" in rates:
-            sheds = self._table.iloc[:, 0].map(self._parameter) == "shed"
-            at_mean = (self._table["time"] == study.setup.totals.mean_time) & sheds
-            self.ageing = list(self._table.iloc[:, 0][at_mean].unique())
-            self._table = self._table[~at_mean]
-        covariates = self._table.iloc[:, 1:-5].drop(columns="tag", errors="ignore")
-        headings = {
-            **study.headings,
-            "time": self._account.unit.heading("tag age"),
-            "age": "year of tag age" if study.setup.spec.clock == "age" else "age",
-        }
-        self._covariates = in_plain_words(covariates.dropna(axis=1, how="all"), headings)
+            shedding = rates["parameter"].map(self._parameter) == "shed"
+            at_mean_time = shedding & (rates["time"] == self._setup.totals.mean_time / unit.length)
+            self._ageing = list(rates["parameter"][at_mean_time].unique())
+            rates = rates[~at_mean_time]
+        self._rates = rates
+
+        covariates = rates.iloc[:, 1 : rates.columns.get_loc("estimate")]
+        covariates = covariates.drop(columns="tag", errors="ignore").dropna(axis=1, how="all")
+        headings = {**headings, "time": unit.heading("tag age")}
+        if self._setup.spec.clock == "age":
+            headings["age"] = "year of tag age"
+        self._covariates = in_plain_words(covariates, headings)
 
     def __len__(self) -> int:
-        return len(self._table)
-
-    def _formula(self, name: str) -> str:
-        """Return the formula behind a name, which may end in a tag type that shares it."""
-        formulas = self._study.setup.spec.designs
-        return max((each for each in formulas if f"{name}_".startswith(f"{each}_")), key=len)
-
-    def _parameter(self, name: str) -> str:
-        return self._parameters.parameter_of(self._formula(name))
-
-    def _unit(self, name: str) -> str:
-        return self._account.unit.per * self._parameters.meaning_of(self._formula(name)).per_time
-
-    def _meaning(self, name: str) -> str:
-        parameters, parameter = self._parameters, self._parameter(name)
-        curves = [parameters.curves.get(str(tag)) for _, tag in self._keys(name)]
-        if parameter in parameters.random.values():
-            return "standard deviation"
-        if parameter == "retain" and self._study.setup.totals.timeless:
-            return "retention over the period"
-        if parameter == "shed" and not all(isinstance(x, Exponential) for x in curves):
-            stepped = all(isinstance(x, Piecewise) for x in curves)
-            return "first shedding rate" if stepped else "scale of the curve"
-        if re.fullmatch(r"ratio\d+", parameter):
-            return "ratio of shedding rates"
-        return {**_MEANINGS, **self._study.meanings}.get(parameter, "")
-
-    def _keys(self, name: str) -> list[Key]:
-        keys = self._parameters.keys_of(self._formula(name))
-        return [key for key in keys if name == f"{key[0]}_{key[1]}"] or keys
+        return len(self._rates)
 
     def table(self) -> Table:
         """Return a row for each rate."""
-        account, rows = self._account, []
-        labels = Table.from_frame(self._covariates)
-        for place, (_, rate) in enumerate(self._table.iterrows()):
-            name, edge = rate.iloc[0], rate["at_boundary"] and not np.isnan(rate["estimate"])
-            what = ", ".join(filter(None, [self._meaning(name), self._unit(name)]))
-            error = "boundary" if edge else "" if np.isnan(rate["se"]) else number(rate["se"])
-            first = [
-                f"{name}: {what}" if what else name,
-                *(labels.rows[place] if labels.rows else ()),
-            ]
-            rows.append([*first, number(rate["estimate"]), error, interval(rate)])
-        first = ["parameter", *labels.header]
-        header = [*first, account.estimate, account.spread, f"{account.options.level} interval"]
-        return Table(header, rows, "Parameters", len(first))
+        labels = self._covariates.copy()
+        names = [self._described(name) for name in self._rates["parameter"]]
+        labels.insert(0, "parameter", names, allow_duplicates=True)
+        return _estimate_table(self._reported, labels, self._rates, "Parameters")
 
-    def cells(self) -> Iterator[tuple[str, str]]:
-        """Yield a label for each rate, and its estimate with its standard error."""
-        for name in self.ageing:
-            yield f"{name} ({self._unit(name)})", "changes with age"
-        for row, (_, rate) in enumerate(self._table.iterrows()):
-            name, estimate, error = rate.iloc[0], rate["estimate"], rate["se"]
-            if np.isnan(estimate):
-                cell = "undetermined"
-            elif rate["at_boundary"]:
-                cell = f"{number(estimate)} (boundary)"
-            elif 1e-6 < error < 1e4:
-                # Two significant digits of the standard error.
-                digits = max(1 - int(np.floor(np.log10(error))), 0)
-                cell = f"{estimate:.{digits}f} ({error:.{digits}f})"
-            else:
-                cell = f"{estimate:.3g}" + ("" if np.isnan(error) else f" ({error:.2g})")
-            where = format_settings(self._covariates.iloc[[row]].replace("", None))
-            about = "; ".join(filter(None, [self._unit(name), where]))
-            yield f"{name} ({about})" if about else name, cell
+    def comparison_cells(self) -> dict[str, str]:
+        """Return each estimate with its standard error, under a label that models share."""
+        cells = {f"{name} ({self._unit(name)})": "changes with age" for name in self._ageing}
+        for place, (_, rate) in enumerate(self._rates.iterrows()):
+            name = rate["parameter"]
+            covariates = format_settings(self._covariates.iloc[[place]].replace("", None))
+            details = "; ".join(text for text in (self._unit(name), covariates) if text)
+            label = f"{name} ({details})" if details else name
+            cells[label] = _with_standard_error(rate)
+        return cells
+
+    def _described(self, name: str) -> str:
+        """Follow a name with its meaning and unit, as in ``shed: shedding rate, per year``."""
+        details = ", ".join(text for text in (self._meaning(name), self._unit(name)) if text)
+        return f"{name}: {details}" if details else name
+
+    def _parameter(self, name: str) -> str:
+        return self._parameters.parameter_of(formula_of(self._setup, name))
+
+    def _unit(self, name: str) -> str:
+        unit = unit_of_formula(self._setup, formula_of(self._setup, name), self._reported.unit)
+        return "" if unit is None else unit.per
+
+    def _meaning(self, name: str) -> str:
+        parameter = self._parameter(name)
+        if parameter in self._parameters.random.values():
+            return "standard deviation"
+        if parameter == "retain" and self._setup.totals.timeless:
+            return "retention over the period"
+        if parameter == "shed":
+            curves = self._curves(name)
+            if not all(curve.stepwise for curve in curves):
+                return "scale of the curve"
+            if not all(curve.constant_hazard for curve in curves):
+                return "first shedding rate"
+        if re.fullmatch(r"ratio\d+", parameter):
+            return "ratio of shedding rates"
+        declared = self._parameters.meaning_of(formula_of(self._setup, name)).meaning
+        return declared or self._meanings.get(parameter, "")
+
+    def _curves(self, name: str) -> list[ExactCurve]:
+        """Return the curves of the tag types that a shedding rate is for."""
+        keys = self._parameters.keys_of(formula_of(self._setup, name))
+        named_tags = [tag for parameter, tag in keys if name == f"{parameter}_{tag}"]
+        tags = named_tags or [tag for _, tag in keys]
+        return [self._parameters.curves[tag] for tag in tags]
+
+
+def _with_standard_error(rate: pd.Series) -> str:
+    estimate = rate["estimate"]
+    error = rate["se"]
+    if np.isnan(estimate):
+        return "undetermined"
+    if rate["at_boundary"]:
+        return f"{format_number(estimate)} (boundary)"
+    if np.isnan(error):
+        return f"{estimate:.3g}"
+    if not 1e-6 < error < 1e4:
+        return f"{estimate:.3g} ({error:.2g})"
+    # Two significant digits of the standard error.
+    digits = max(1 - int(np.floor(np.log10(error))), 0)
+    return f"{estimate:.{digits}f} ({error:.{digits}f})"

@@ -24,7 +24,7 @@ from tagloss._output.report.document import (
     Picture,
 )
 
-_STYLE = """
+_HTML_STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
   max-width: 70rem; margin: 1.2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.6rem; margin: 0; }
@@ -52,7 +52,7 @@ summary { cursor: pointer; color: #555; }
 summary h2 { display: inline; font-size: 1.05rem; color: #1a1a1a; margin-right: .6rem; }
 @media print { details::details-content { content-visibility: visible; } }
 """
-_PREAMBLE = r"""\documentclass{article}
+_LATEX_PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
 \IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}
 \usepackage[margin=2.2cm]{geometry}
@@ -71,10 +71,26 @@ _ROWS_A_PIECE = 25
 
 
 class Format(ABC):
-    """Writes one report. Figures are numbered as they are met."""
+    """Writes one report to a file. Figures are numbered as they are met."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._figures = path, 0
+        self._path = path
+        self._figures = 0
+
+    @abstractmethod
+    def write(self, title: str, parts: Sequence[Part]) -> None:
+        """Write the report."""
+
+    def _caption(self, picture: Picture) -> str:
+        self._figures += 1
+        return f"Figure {self._figures}. {picture.caption}"
+
+
+class TextFormat(Format):
+    """A format in which each part is a block of text."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
         self._files: dict[str, bytes] = {}
 
     def write(self, title: str, parts: Sequence[Part]) -> None:
@@ -87,35 +103,33 @@ class Format(ABC):
     def _blocks(self, parts: Sequence[Part]) -> str:
         return "\n\n".join(map(self._part, parts))
 
-    def _caption(self, picture: Picture) -> str:
-        self._figures += 1
-        return f"Figure {self._figures}. {picture.caption}"
-
     def _file(self, picture: Picture) -> str:
         """Name a figure's file so that it needs no escaping, and no other report shares it."""
-        whole = self._path.name
         stem = re.sub(r"[^A-Za-z0-9_-]", "-", self._path.stem)
         if stem != self._path.stem:
-            stem += f"-{zlib.crc32(whole.encode(errors='replace')):x}"
+            checksum = zlib.crc32(self._path.name.encode(errors="replace"))
+            stem += f"-{checksum:x}"
         name = f"{stem}-{self._path.suffix[1:]}-figure-{len(self._files) + 1}.png"
         self._files[name] = picture.png
         return name
 
     @abstractmethod
-    def _document(self, title: str, body: str) -> str: ...
+    def _document(self, title: str, body: str) -> str:
+        """Return the whole file."""
 
     @abstractmethod
-    def _part(self, part: Part) -> str: ...
+    def _part(self, part: Part) -> str:
+        """Return the text of one part."""
 
 
-class Html(Format):
+class Html(TextFormat):
     """A page that loads nothing and runs nothing."""
 
     def _document(self, title: str, body: str) -> str:
         return (
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-            f"<title>{html.escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n"
+            f"<title>{html.escape(title)}</title>\n<style>{_HTML_STYLE}</style>\n</head>\n"
             f"<body>\n{body}\n</body>\n</html>\n"
         )
 
@@ -131,7 +145,8 @@ class Html(Format):
             case Table():
                 return f'<div class="scroll">\n{_markup.as_html(part)}\n</div>'
             case Picture(png):
-                caption, data = html.escape(self._caption(part)), base64.b64encode(png).decode()
+                caption = html.escape(self._caption(part))
+                data = base64.b64encode(png).decode()
                 image = f'<img alt="{caption}" src="data:image/png;base64,{data}">'
                 return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
             case Beside(picture, parts):
@@ -142,19 +157,21 @@ class Html(Format):
                 return f"<details>{head}\n{self._blocks(parts)}\n</details>"
 
 
-class Latex(Format):
+class Latex(TextFormat):
     """A document whose figures are files beside it. Paper has no folds."""
 
     def _document(self, title: str, body: str) -> str:
-        return f"{_PREAMBLE}\n\n{body}\n\n\\end{{document}}\n"
+        return f"{_LATEX_PREAMBLE}\n\n{body}\n\n\\end{{document}}\n"
 
     def _blocks(self, parts: Sequence[Part]) -> str:
         blocks = []
-        for pictures, run in itertools.groupby(parts, lambda part: isinstance(part, Picture)):
-            # Pictures in one paragraph stand side by side.
-            texts = list(map(self._part, run))
-            row = "{\\raggedright " + "\\hfill\n".join(texts) + "\\par}"
-            blocks += [row] if pictures else texts
+        for are_pictures, run in itertools.groupby(parts, lambda part: isinstance(part, Picture)):
+            texts = [self._part(part) for part in run]
+            if are_pictures:
+                # Pictures in one paragraph stand side by side.
+                blocks.append("{\\raggedright " + "\\hfill\n".join(texts) + "\\par}")
+            else:
+                blocks += texts
         return "\n\n".join(blocks)
 
     def _part(self, part: Part) -> str:
@@ -162,7 +179,8 @@ class Latex(Format):
             case Heading(text, level):
                 if level == 1:
                     return f"{{\\LARGE\\bfseries {latex_text(text)}\\par}}"
-                return f"\\{'sub' * (level - 2)}section*{{{latex_text(text)}}}"
+                command = "section" if level == 2 else "subsection"
+                return f"\\{command}*{{{latex_text(text)}}}"
             case Paragraph(text):
                 return latex_text(text)
             case Cautions(items):
@@ -193,7 +211,7 @@ def _latex_table(table: Table) -> str:
     return "\n\n".join(pieces)
 
 
-class Markdown(Format):
+class Markdown(TextFormat):
     """Markdown as GitHub shows it, which takes figures only as files."""
 
     def _document(self, title: str, body: str) -> str:
@@ -220,6 +238,7 @@ class Markdown(Format):
                 return f"{head}\n{inside}\n\n</details>"
 
 
+# By the ending of the file's name.
 FORMATS: dict[str, type[Format]] = {
     ".html": Html,
     ".htm": Html,

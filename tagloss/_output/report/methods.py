@@ -8,13 +8,13 @@ from importlib.metadata import version
 
 from tagloss._design.problem import Setup
 from tagloss._errors import in_words
-from tagloss._output.report.account import Account
-from tagloss._output.report.study import Study
-from tagloss._output.summary import source_faults
-from tagloss._retention.named_curves import Exponential
-from tagloss._retention.outcomes import Outcomes
+from tagloss._output.notes import conversion_notes, fixed_value, plural
+from tagloss._output.report.data import ReportedData
+from tagloss._output.report.fits import ReportedFit
+from tagloss._units import Unit
 from tagloss._version import __version__
 
+_LIBRARIES = ("statsmodels", "patsy", "numpy", "scipy", "pandas")
 # By the words that cite them.
 REFERENCES = {
     "Barrowman and Myers 1996": "Barrowman, N. J. and Myers, R. A. (1996). Estimating tag-shedding "
@@ -34,20 +34,20 @@ REFERENCES = {
 }
 
 
-def methods_paragraph(account: Account, study: Study) -> str:
+def methods_paragraph(reported: ReportedFit, data: ReportedData) -> str:
     """Describe the data, the model and the inference."""
-    libraries = in_words(
-        f"{name} {version(name)}" for name in ("statsmodels", "patsy", "numpy", "scipy", "pandas")
-    )
-    setup = account.view.setup
+    setup = reported.setup
+    libraries = in_words(f"{name} {version(name)}" for name in _LIBRARIES)
     sentences = [
-        *study.methods(),
-        *source_faults(setup),
+        *data.methods(),
+        *setup.totals.left_out_notes,
         *_curves(setup),
-        *_parameters(setup, account.unit.name),
-        *_assumptions(setup),
-        *study.assumptions(),
-        *account.methods(),
+        *_formulas(setup),
+        *_fixed_values(setup, reported.unit),
+        *_unit_of_time(setup, reported.unit),
+        *_dependence(setup),
+        *data.assumptions(),
+        *reported.methods(),
         f"The software was tagloss {__version__}, on Python {platform.python_version()} with "
         f"{libraries}.",
     ]
@@ -59,47 +59,61 @@ def references(text: str) -> list[str]:
     return [full for short, full in REFERENCES.items() if short in text]
 
 
-def _curve(setup: Setup, tag: str) -> str:
-    spec = setup.spec
-    curve = spec.parameters.curves[tag]
-    formula = spec.parameters.sources[next(iter(curve.parameters)), tag].formula
-    timed = formula is not None and spec.clock in spec.designs[formula].variables
-    return curve.ageing if timed and isinstance(curve, Exponential) else curve.description
-
-
 def _curves(setup: Setup) -> Iterator[str]:
-    parameters = setup.spec.parameters
+    """Yield a sentence for each curve and each treatment of immediate loss, with its tag types."""
     if setup.totals.timeless:
         yield "There were no times, so retention was the chance that a tag outlasted one period."
         return
-    shapes: dict[str, list[str]] = {}
-    starts: dict[str, list[str]] = {}
-    for tag in parameters.curves:
-        shapes.setdefault(_curve(setup, tag), []).append(tag)
-        source = parameters.sources.get(("retain", tag))
-        state = "assumed absent" if source is None else "estimated" if source.formula else "fixed"
-        if source is not None and source.formula and source.held is not None:
-            state = f"estimated where {source.held!r} did not fix it"
-        starts.setdefault(state, []).append(tag)
-    for text, tags in shapes.items():
+    tags_by_curve: dict[str, list[str]] = {}
+    tags_by_immediate_loss: dict[str, list[str]] = {}
+    for tag in setup.spec.parameters.curves:
+        tags_by_curve.setdefault(_curve(setup, tag), []).append(tag)
+        tags_by_immediate_loss.setdefault(_immediate_loss(setup, tag), []).append(tag)
+    for text, tags in tags_by_curve.items():
         yield f"Retention of {_tags(tags)} {text}."
-    for state, tags in starts.items():
-        yield f"Immediate (Type I) loss was {state}{f' for {_tags(tags)}' * (len(starts) > 1)}."
+    for text, tags in tags_by_immediate_loss.items():
+        if len(tags_by_immediate_loss) == 1:
+            yield f"Immediate (Type I) loss was {text}."
+        else:
+            yield f"Immediate (Type I) loss was {text} for {_tags(tags)}."
+
+
+def _curve(setup: Setup, tag: str) -> str:
+    spec = setup.spec
+    curve = spec.parameters.curves[tag]
+    rate = next(iter(curve.parameters))
+    formula = spec.parameters.sources[rate, tag].formula
+    ageing = formula is not None and spec.clock in spec.designs[formula].variables
+    return curve.describe(ageing)
+
+
+def _immediate_loss(setup: Setup, tag: str) -> str:
+    source = setup.spec.parameters.sources.get(("retain", tag))
+    if source is None:
+        return "assumed absent"
+    if not source.formula:
+        return "fixed"
+    if source.held is None:
+        return "estimated"
+    return f"estimated where {source.held!r} did not fix it"
 
 
 def _tags(tags: list[str]) -> str:
-    return f"tag{'s' * (len(tags) > 1)} {in_words(tags)}"
+    return f"{plural('tag', len(tags))} {in_words(tags)}"
 
 
-def _parameters(setup: Setup, unit: str | None) -> Iterator[str]:
+def _formulas(setup: Setup) -> Iterator[str]:
     parameters = setup.spec.parameters
-    formulas = [
-        f"{formula} ({parameters.link_of(name).replace('additive', 'identity')} link)"
-        for name, formula in parameters.formulas.items()
-        if name not in parameters.random.values()
-    ]
-    if formulas:
-        yield f"The {'formulas were' if formulas[1:] else 'formula was'} {in_words(formulas)}."
+    formulas = []
+    for name, formula in parameters.formulas.items():
+        # The standard deviation of a random effect has a formula that the user did not write.
+        if name not in parameters.random.values():
+            link = parameters.link_of(name).replace("additive", "identity")
+            formulas.append(f"{formula} ({link} link)")
+    if len(formulas) == 1:
+        yield f"The formula was {formulas[0]}."
+    elif formulas:
+        yield f"The formulas were {in_words(formulas)}."
     if parameters.group:
         yield (
             f"Each of the {len(setup.spec.levels):,} groups of {parameters.group} had a normal "
@@ -107,26 +121,38 @@ def _parameters(setup: Setup, unit: str | None) -> Iterator[str]:
             f"adaptive Gauss-Hermite quadrature with {setup.spec.effect_nodes} nodes. Retention is "
             "averaged over the groups."
         )
+
+
+def _fixed_values(setup: Setup, unit: Unit) -> Iterator[str]:
+    parameters = setup.spec.parameters
     for name, value in parameters.fixed.items():
         if name == "shed" and setup.totals.timeless:
+            # It is time=None that holds it, and not the user.
             continue
         if isinstance(value, str):
             yield f"The parameter {name} was held at the value in {value!r} wherever that had one."
-        else:
-            own = [key for key in parameters.formulas if key.lower().startswith(f"{name.lower()}_")]
-            but = f", except for {in_words(own)}" if own else ""
-            yield f"The parameter {name} was held at {value:g}{but}."
-    if unit and not setup.totals.timeless:
-        yield f"Time was measured in {unit}."
+            continue
+        text = f"The parameter {name} was held at {fixed_value(setup, name, value, unit)}"
+        prefix = f"{name.lower()}_"
+        estimated = [each for each in parameters.formulas if each.lower().startswith(prefix)]
+        if estimated:
+            text += f", except for {in_words(estimated)}"
+        yield f"{text}."
 
 
-def _assumptions(setup: Setup) -> Iterator[str]:
+def _unit_of_time(setup: Setup, unit: Unit) -> Iterator[str]:
+    if unit.fitted:
+        yield f"Time was measured in {unit.fitted}."
+    yield from conversion_notes(setup, unit)
+
+
+def _dependence(setup: Setup) -> Iterator[str]:
     spec = setup.spec
     dependence = spec.parameters.dependence
-    if dependence is not Outcomes or any(len(tags) > 1 for tags in setup.totals.releases):
+    if not dependence.traits.independent or any(len(tags) > 1 for tags in setup.totals.releases):
         yield dependence.description
-    tags = {
-        source.formula for key, source in spec.parameters.sources.items() if isinstance(key[1], str)
-    }
-    if any("double" in spec.designs[name].variables for name in tags if name):
-        yield "Retention could differ between animals released with one tag and with more."
+    for (_, target), source in spec.parameters.sources.items():
+        of_a_tag = target in spec.parameters.curves
+        if of_a_tag and source.formula and "double" in spec.designs[source.formula].variables:
+            yield "Retention could differ between animals released with one tag and with more."
+            return

@@ -1,14 +1,12 @@
-"""Assemble a report, and write it."""
+"""Put a report's parts in order, and write it."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from tagloss._comparison import Fits
 from tagloss._errors import (
     TagLossError,
     check_alpha,
@@ -18,16 +16,17 @@ from tagloss._errors import (
     listing,
     warn,
 )
-from tagloss._output.report.account import Options
-from tagloss._output.report.chapter import STEPS, Chapter
-from tagloss._output.report.comparison import Ranking, comparison, rankings
+from tagloss._output.notes import plural
+from tagloss._output.report.comparison import Ranking, comparison, quoted, rank
 from tagloss._output.report.document import Caution, Cautions, Fold, Heading, Paragraph, Part
+from tagloss._output.report.fits import Options
 from tagloss._output.report.formats import FORMATS
-from tagloss._output.report.kinds import study_of
 from tagloss._output.report.methods import references
+from tagloss._output.report.sections import STEPS, ModelSections
+from tagloss._output.tables import Fit
 from tagloss._progress import Progress
-from tagloss._results.results import TagLossResults
 from tagloss._results.view import view_of
+from tagloss._types import FilePath, Seed
 
 _HINTS = {
     "Estimates": "coefficients, and what was held fixed",
@@ -38,8 +37,8 @@ _HINTS = {
 
 
 def report(
-    results: TagLossResults | Mapping[Any, TagLossResults],
-    path: str | os.PathLike[str],
+    results: Fit | Mapping[Hashable, Fit],
+    path: FilePath,
     *,
     title: str = "Tag shedding",
     unit: str | None = None,
@@ -47,7 +46,7 @@ def report(
     method: str = "auto",
     figures: bool = True,
     nrep: int = 0,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> Path:
     """Write a report of one fit, or of several.
 
@@ -66,7 +65,9 @@ def report(
     title : str
         The report's title.
     unit : str, optional
-        The records' unit of time, such as ``"years"``. It labels and converts nothing.
+        The unit of time to show, such as ``"years"``. Records built from dates know their unit:
+        it is the default, and another converts the times and rates, but not the coefficients. For
+        other records this names the unit that they are in.
     alpha, method
         As in `TagLossResults.rates`.
     figures : bool
@@ -79,25 +80,23 @@ def report(
     pathlib.Path
         The file written.
     """
-    fits, target = _read_fits(results), check_path(path)
+    fits = _read_fits(results)
+    target = check_path(path)
     check_alpha(alpha)
     check_choice("method", method, ("auto", "profile", "wald"))
-    last: list[Part] = []
-    if figures:
-        try:
-            import_extra("matplotlib", "plot")
-        except ImportError as error:
-            warn(f"The report has no figures. {error}", UserWarning)
-            last.append(Paragraph("There are no figures, because matplotlib is not installed."))
-            figures = False
-    options = Options(unit, alpha, method, figures, nrep, seed)
+    lacks_matplotlib = figures and not _can_draw()
+    options = Options(unit, alpha, method, figures and not lacks_matplotlib, nrep, seed)
     with Progress("Report", STEPS * len(fits)) as progress:
-        chapters = [Chapter(name, study_of(fit, options), progress) for name, fit in fits.items()]
-    FORMATS[target.suffix.lower()](target).write(str(title), [*_body(chapters), *last])
+        models = [ModelSections(name, fit, options, progress) for name, fit in fits.items()]
+    parts = list(_body(models))
+    if lacks_matplotlib:
+        parts.append(Paragraph("There are no figures, because matplotlib is not installed."))
+    file_format = FORMATS[target.suffix.lower()]
+    file_format(target).write(str(title), parts)
     return target
 
 
-def check_path(path: str | os.PathLike[str]) -> Path:
+def check_path(path: FilePath) -> Path:
     """Refuse a place that cannot take a report, before any work is done."""
     if not isinstance(path, str | os.PathLike):
         raise TagLossError(f"path must name a file, such as 'report.html', and is {path!r}.")
@@ -111,11 +110,22 @@ def check_path(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def _read_fits(results: Any) -> Fits:
+def _can_draw() -> bool:
+    """Say whether matplotlib is installed, and warn if it is not."""
+    try:
+        import_extra("matplotlib", "plot")
+    except ImportError as error:
+        warn(f"The report has no figures. {error}", UserWarning)
+        return False
+    return True
+
+
+def _read_fits(results: Fit | Mapping[Hashable, Fit]) -> dict[str, Fit]:
     given = results if isinstance(results, Mapping) else {"": results}
     if not given or isinstance(results, list | tuple):
         raise TagLossError('report takes a fit, or a dict of fits by name: {"constant": res}.')
     for fit in given.values():
+        # This refuses anything but a fit.
         view_of(fit)
     fits = {str(name): fit for name, fit in given.items()}
     if len(fits) < len(given):
@@ -123,82 +133,104 @@ def _read_fits(results: Any) -> Fits:
     return fits
 
 
-def _body(chapters: Sequence[Chapter]) -> Iterator[Part]:
-    ranked = rankings(chapters)
-    usable = [each for each in ranked if each.chapters[0].account.view.inference.converged]
-    leading = usable or ranked[:1]
-    leaders = [each.chapters[0] for each in leading]
+def _body(models: Sequence[ModelSections]) -> Iterator[Part]:
+    rankings = rank(models)
+    # Each set of comparable models has its own result, unless it did not converge.
+    leading = [ranking for ranking in rankings if ranking.best.converged] or rankings[:1]
+    leaders = [ranking.best for ranking in leading]
     for ranking in leading:
-        best = ranking.chapters[0]
-        yield Heading(f"Result: {best.name}" if len(leading) > 1 else "Result", 2)
-        yield _introduction(ranking, named=len(chapters) > 1)
+        yield Heading(f"Result: {ranking.best.name}" if len(leading) > 1 else "Result", 2)
+        yield _introduction(ranking, named=len(models) > 1)
         if ranking is leading[0]:
-            yield from _cautions(chapters, leaders)
-        yield from best.answer
-    if len(chapters) > 1:
-        yield from comparison(ranked)
-    yield Fold("Records", "the animals used, by outcome", list(_records(chapters)))
-    for chapter in (chapter for each in ranked for chapter in each.chapters):
-        yield from _details(chapter, leads=chapter in leaders, alone=len(chapters) == 1)
-    methods = (part for each in chapters for part in each.sections["Methods"])
-    if cited := references(" ".join(x.text for x in methods if isinstance(x, Paragraph))):
+            yield from _cautions(models, leaders)
+        yield from ranking.best.answer
+    if len(models) > 1:
+        yield from comparison(rankings)
+    yield Fold("Records", "the animals used, by outcome", list(_records(models)))
+    if len(models) == 1:
+        yield from _details_of_only_model(models[0])
+    else:
+        for ranking in rankings:
+            for model in ranking.models:
+                yield _details(model, leads=model in leaders)
+    cited = references(" ".join(model.methods for model in models))
+    if cited:
         yield Fold("References", "the works that the methods cite", list(map(Paragraph, cited)))
 
 
 def _introduction(ranking: Ranking, *, named: bool) -> Paragraph:
-    best, support = ranking.chapters[0], ranking.support()
-    model = f"Model \u201c{best.name}\u201d" if named else "The model"
-    sentences = [support, f"{model} is {best.model}, fitted to {best.study.size}.", best.verdict]
-    return Paragraph(" ".join(filter(None, sentences)))
-
-
-def _cautions(chapters: Sequence[Chapter], leaders: Sequence[Chapter]) -> Iterator[Part]:
-    """Gather the leaders' cautions and the general ones, each once, with the doubts first."""
-    owners: dict[Caution, list[str]] = {}
-    for chapter in chapters:
-        for caution in chapter.cautions:
-            if caution.general or chapter in leaders:
-                owners.setdefault(caution, []).append(chapter.name)
-    items = [
-        caution
-        if len(names) == len(chapters) or (len(leaders) == 1 and leaders[0].name in names)
-        else replace(caution, text=f"{_models(names)}: {caution.text}")
-        for caution, names in sorted(owners.items(), key=lambda item: not item[0].label)
+    best = ranking.best
+    subject = f"Model {quoted(best.name)}" if named else "The model"
+    sentences = [
+        ranking.support(),
+        f"{subject} is {best.description}, fitted to {best.data.size}.",
+        best.verdict,
     ]
-    if simulated := [each.name for each in chapters if each.study.setup.description.simulated]:
-        whose = "" if len(simulated) == len(chapters) else f" of {in_words(simulated)}"
-        items.insert(0, Caution(f"The records{whose} are simulated."))
+    return Paragraph(" ".join(sentence for sentence in sentences if sentence))
+
+
+def _cautions(models: Sequence[ModelSections], leaders: Sequence[ModelSections]) -> Iterator[Part]:
+    """Gather the leaders' cautions and the general ones, each once, with the doubts first."""
+    items = []
+    simulated = [model.name for model in models if model.setup.description.simulated]
+    if len(simulated) == len(models):
+        items.append(Caution("The records are simulated."))
+    elif simulated:
+        items.append(Caution(f"The records of {in_words(simulated)} are simulated."))
+
+    models_with: dict[Caution, list[str]] = {}
+    for model in models:
+        for caution in model.cautions:
+            if caution.general or model in leaders:
+                models_with.setdefault(caution, []).append(model.name)
+    for caution in sorted(models_with, key=lambda each: not each.label):
+        names = models_with[caution]
+        of_every_model = len(names) == len(models)
+        of_the_only_leader = len(leaders) == 1 and leaders[0].name in names
+        if of_every_model or of_the_only_leader:
+            items.append(caution)
+        else:
+            items.append(replace(caution, text=f"{_model_names(names)}: {caution.text}"))
     if items:
         yield Cautions(items)
 
 
-def _models(names: Sequence[str]) -> str:
-    return f"Model{'s' * (len(names) > 1)} {in_words(names)}"
+def _model_names(names: Sequence[str]) -> str:
+    return f"{plural('Model', len(names))} {in_words(names)}"
 
 
-def _records(chapters: Sequence[Chapter]) -> Iterator[Part]:
+def _records(models: Sequence[ModelSections]) -> Iterator[Part]:
     """Describe each set of records once."""
-    sets: dict[tuple[int, str], list[Chapter]] = {}
-    for chapter in chapters:
-        key = chapter.study.setup.totals.fingerprint, repr(list(chapter.study.cautions()))
-        sets.setdefault(key, []).append(chapter)
-    for same in sets.values():
-        study = same[0].study
-        who = _models([each.name for each in same]) if len(sets) > 1 else "Every model"
-        aside = " ".join(caution.text for caution in study.cautions()) or "None was set aside."
-        yield Paragraph(f"{who if len(chapters) > 1 else 'The fit'} used {study.size}. {aside}")
-        yield from study.records()
+    sets: dict[tuple[int, str], list[ModelSections]] = {}
+    for model in models:
+        set_aside = " ".join(caution.text for caution in model.data.cautions())
+        sets.setdefault((model.setup.totals.fingerprint, set_aside), []).append(model)
+    for (_, set_aside), sharing in sets.items():
+        if len(models) == 1:
+            subject = "The fit"
+        elif len(sets) == 1:
+            subject = "Every model"
+        else:
+            subject = _model_names([model.name for model in sharing])
+        data = sharing[0].data
+        yield Paragraph(f"{subject} used {data.size}. {set_aside or 'None was set aside.'}")
+        yield from data.records()
 
 
-def _details(chapter: Chapter, *, leads: bool, alone: bool) -> Iterator[Part]:
-    sections = {title: parts for title, parts in chapter.sections.items() if parts}
-    if alone:
-        yield from (Fold(title, _HINTS[title], parts) for title, parts in sections.items())
-        return
+def _details_of_only_model(model: ModelSections) -> Iterator[Part]:
+    for title, parts in model.details.items():
+        if parts:
+            yield Fold(title, _HINTS[title], parts)
+
+
+def _details(model: ModelSections, *, leads: bool) -> Fold:
+    """Fold away one of several models, with its answer unless that leads the report."""
     parts: list[Part] = []
     if not leads:
-        parts += [Cautions(chapter.cautions)] * bool(chapter.cautions)
-        parts += chapter.answer
-    for title, own in sections.items():
-        parts += [Heading(title, 3), *own]
-    yield Fold(f"Model: {chapter.name}", chapter.model, parts)
+        if model.cautions:
+            parts.append(Cautions(model.cautions))
+        parts += model.answer
+    for title, section in model.details.items():
+        if section:
+            parts += [Heading(title, 3), *section]
+    return Fold(f"Model: {model.name}", model.description, parts)

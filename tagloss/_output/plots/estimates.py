@@ -1,0 +1,257 @@
+"""Estimates with their intervals: survival, detection, and the groups of a random effect."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from tagloss._arrays import Array
+from tagloss._errors import TagLossError, check_choice
+from tagloss._inference.intervals import natural
+from tagloss._markup import format_cell
+from tagloss._output.conversion import (
+    convert_estimates,
+    convert_labels,
+    convert_values,
+    unit_of_formula,
+)
+from tagloss._output.plots.style import GREY, MOST_CURVES, Plot, Style, colour, marker
+from tagloss._output.tables import Fit
+from tagloss._results.group_effects import group_table, typical_rates
+from tagloss._results.histories import own_query, survival_views
+from tagloss._results.view import FitView, view_of
+from tagloss._types import Exog
+from tagloss._units import Unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The variables that come first for the horizontal axis, and their labels.
+_TIME_AXES = {"occasion": "Occasion", "age": "Time since tagging", "cohort": "Occasion of tagging"}
+_PARAMETERS = {"shed": "Shedding rate", "retain": "Share kept", "annual": "Yearly retention"}
+# A series with more estimates is drawn as a line with a band.
+_MOST_BARS = 40
+_MOST_GROUP_NAMES = 30
+
+
+def plot_survival(
+    results: Fit,
+    exog: Exog = None,
+    *,
+    compare: bool = False,
+    ax: Axes | None = None,
+    unit: str | None = None,
+    alpha: float = 0.05,
+    method: str = "auto",
+) -> Figure:
+    """Plot survival from capture histories, with its intervals.
+
+    It runs over the occasion at which each interval begins, or else over whatever it depends on.
+
+    Parameters
+    ----------
+    results : CaptureHistoryResults or Posterior
+        A fit of `CaptureHistory`.
+    exog : DataFrame or dict, optional
+        Covariates, as in `TagLossResults.rates`.
+    compare : bool
+        Add the survival of a fit that ignores tag loss, as ``compare_survival`` gives it.
+    ax, unit, alpha, method
+        As in `plot_retention`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    view = view_of(results)
+    if compare and not hasattr(results, "compare_survival"):
+        raise TagLossError("compare=True needs a maximum-likelihood fit of tlf.histories.")
+    views = survival_views(results) if compare else {"": view}
+    return draw_chances(Plot.of_fit(view, ax, unit), views, "survive", exog, alpha, method)
+
+
+def plot_detection(
+    results: Fit,
+    exog: Exog = None,
+    *,
+    ax: Axes | None = None,
+    unit: str | None = None,
+    alpha: float = 0.05,
+    method: str = "auto",
+) -> Figure:
+    """Plot the chance of detection from capture histories, with its intervals.
+
+    Parameters
+    ----------
+    results, exog, ax, unit, alpha, method
+        As in `plot_survival`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    view = view_of(results)
+    return draw_chances(Plot.of_fit(view, ax, unit), {"": view}, "detect", exog, alpha, method)
+
+
+def draw_chances(
+    plot: Plot, views: Mapping[str, FitView], name: str, exog: Exog, alpha: float, method: str
+) -> Figure:
+    """Draw ``survive`` or ``detect``. Several `views` are named by how they treat tag loss."""
+    labels, table = _chances(views, name, exog, alpha, method, plot.unit)
+    across, series = _axis_and_series(labels)
+    if len(series) > MOST_CURVES:
+        raise TagLossError(
+            f"That is {len(series)} series. Choose at most {MOST_CURVES} with exog=."
+        )
+    along_axis = labels[across] if across else pd.Series("", labels.index)
+    places, spacing = _set_horizontal_axis(plot.ax, along_axis)
+    for index, (label, rows) in enumerate(series):
+        shown = table.iloc[rows].assign(x=places[rows]).dropna(subset="estimate").sort_values("x")
+        style: Style = {"color": colour(index), "gid": name}
+        if len(shown) > _MOST_BARS:
+            plot.ax.fill_between(shown["x"], shown["lower"], shown["upper"], alpha=0.2, **style)
+        else:
+            # The series stand side by side, over half of the space between two places.
+            shown["x"] += spacing * 0.5 * (index - (len(series) - 1) / 2) / len(series)
+            plot.ax.vlines(shown["x"], shown["lower"], shown["upper"], colour(index), lw=0.9)
+            style |= {"marker": marker(index), "ms": 3.5, "ls": "none", "clip_on": False}
+        (line,) = plot.ax.plot(shown["x"], shown["estimate"], **style)
+        if label:
+            plot.add_to_legend(line, label)
+    if table["estimate"].isna().any():
+        plot.notes.append("Values that cannot be estimated are left out.")
+    plot.ax.set_ylim(0, 1)
+    xlabel = plot.time_label if across == "age" else _TIME_AXES.get(across, across)
+    ylabel = f"Survival ({plot.unit.per})" if name == "survive" else "Detection"
+    return plot.finish(xlabel, ylabel)
+
+
+def _chances(
+    views: Mapping[str, FitView], name: str, exog: Exog, alpha: float, method: str, unit: Unit
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the covariates and the estimates of all the views, row for row."""
+    all_labels = []
+    tables = []
+    for treatment, view in views.items():
+        query = own_query(view, name, exog)
+        labels = convert_labels(query.labels.iloc[:, 1:], view.setup, unit)
+        if treatment:
+            labels = labels.assign(**{"tag loss": treatment})
+        all_labels.append(labels)
+        table = view.table(query, alpha, method)
+        own_unit = unit_of_formula(view.setup, name, unit)
+        if own_unit is not None:
+            table = convert_estimates(table, query.link, own_unit)
+        tables.append(table)
+    return pd.concat(all_labels, ignore_index=True), pd.concat(tables, ignore_index=True)
+
+
+def _axis_and_series(labels: pd.DataFrame) -> tuple[str, list[tuple[str, Array]]]:
+    """Choose the covariate for the horizontal axis, and divide the rows into labelled series."""
+    varying = [name for name in labels if labels[name].nunique() > 1]
+    across = max(varying, key=lambda name: (name in _TIME_AXES, labels[name].nunique()), default="")
+    dividing = []
+    for name in varying:
+        # A covariate by occasion moves with the axis, and makes no series of its own.
+        if name != across and labels.groupby(across, observed=True)[name].nunique().max() > 1:
+            dividing.append(name)
+    if not dividing:
+        return across, [("", np.arange(len(labels)))]
+    series = []
+    for key, rows in labels.groupby(dividing, sort=False, observed=True).indices.items():
+        values = key if isinstance(key, tuple) else (key,)
+        words = [f"{name} {format_cell(x)}" for name, x in zip(dividing, values, strict=True)]
+        series.append((", ".join(words), rows))
+    return across, series
+
+
+def _set_horizontal_axis(ax: Axes, values: pd.Series) -> tuple[Array, float]:
+    """Return each row's place on the axis, and the least distance between two places."""
+    if values.dtype.kind in "iuf" and values.nunique() > 2:
+        if values.dtype.kind != "f":
+            ax.locator_params("x", integer=True)
+        return values.to_numpy(dtype=float), float(np.diff(np.unique(values)).min())
+    places, levels = pd.factorize(values)
+    ax.set_xticks(range(len(levels)), list(map(format_cell, levels)), parse_math=False)
+    ax.set_xlim(-0.6, len(levels) - 0.4)
+    return places.astype(float), 1.0
+
+
+def plot_random_effects(
+    results: Fit,
+    name: str | None = None,
+    *,
+    ax: Axes | None = None,
+    unit: str | None = None,
+    alpha: float = 0.05,
+) -> Figure:
+    """Plot each group's own rate with its interval, in order, beside that of the median group.
+
+    A tagger whose interval lies wholly on the bad side of the line loses more tags than most.
+
+    Parameters
+    ----------
+    results : TagLossResults
+        A fit with a term such as ``(1 | tagger)``.
+    name : str, optional
+        The formula, such as ``"retain"``, if two have a random effect. By default the first.
+    ax, unit, alpha
+        As in `plot_retention`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    view = view_of(results)
+    return draw_random_effects(Plot.of_fit(view, ax, unit), view, name, alpha)
+
+
+def draw_random_effects(plot: Plot, view: FitView, name: str | None, alpha: float) -> Figure:
+    """Draw the groups of one formula."""
+    parameters = view.spec.parameters
+    typical = typical_rates(view)
+    if name is None:
+        name = next(iter(typical))
+    check_choice("name", name, typical)
+    link = parameters.link_of(name)
+    table = group_table(view, alpha).rename(columns=lambda column: column.removeprefix(f"{name}."))
+    table = table.rename(columns={"rate": "estimate"}).sort_values("estimate")
+    median = natural(view.inference.values(typical[name]), link)
+    own_unit = unit_of_formula(view.setup, name, plot.unit)
+    if own_unit is not None:
+        table = convert_estimates(table, link, own_unit)
+        median = convert_values(median, link, own_unit)
+
+    ax = plot.ax
+    places = np.arange(len(table))
+    few = len(table) <= _MOST_GROUP_NAMES
+    ax.hlines(places, table["lower"], table["upper"], colour(0), lw=0.9 if few else 0.3)
+    ax.plot(table["estimate"], places, "o", color=colour(0), ms=3 if few else 1, gid="groups")
+    median_line = ax.axvline(median[0], color=GREY, linewidth=0.7)
+    plot.add_to_legend(median_line, f"Median {parameters.group}")
+    if few:
+        names = [str(level) for level in table.index]
+        ax.set_yticks(places, names, size=8 if len(table) < 16 else 5, parse_math=False)
+    else:
+        ax.set_yticks([])
+        plot.notes.append(f"{len(table):,} groups; random_effects names them.")
+    xlabel = _parameter_label(name, parameters.parameter_of(name), own_unit)
+    return plot.finish(xlabel, str(parameters.group))
+
+
+def _parameter_label(formula: str, parameter: str, unit: Unit | None) -> str:
+    """Label an axis, as in ``Shedding rate (shed_A, per year)``."""
+    words = _PARAMETERS.get(parameter)
+    details = []
+    if words:
+        details.append(formula)
+    if unit is not None:
+        details.append(unit.per)
+    if not details:
+        return formula
+    return f"{words or formula} ({', '.join(details)})"

@@ -1,0 +1,194 @@
+"""What all figures share: size, colours, labels, legend and notes."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from tagloss._design.problem import Setup
+from tagloss._errors import import_extra
+from tagloss._output.conversion import choose_unit
+from tagloss._results.view import FitView
+from tagloss._units import Unit
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+    from matplotlib.transforms import Transform
+
+# Keywords for matplotlib.
+Style = dict[str, Any]
+GREY = "#555555"
+# Okabe and Ito's palette, without the yellow that vanishes on white.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^DvP<X>*ph"
+MOST_CURVES = len(_COLOURS)
+# One journal column, in inches.
+_WIDTH = 3.5
+_HEIGHT = 2.8
+# The type of notes and legends: its size, the characters that span the figure, and the height of
+# a line in inches.
+_SMALL_TYPE = 7
+_LINE_LENGTH = 54
+_LINE_HEIGHT = 0.135
+
+
+def colour(index: int) -> str:
+    """Return a series' colour."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def marker(index: int) -> str:
+    """Return a series' symbol."""
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def line_style(index: int) -> Style:
+    """Return a series' colour and dashes, so that it can be told apart in grey too."""
+    return {"color": colour(index), "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.4}
+
+
+def legend_symbol(style: Style) -> Line2D:
+    """Return a line that is only for the legend."""
+    return import_extra("matplotlib.lines", "plot").Line2D([], [], **style)
+
+
+def blank_axes() -> Axes:
+    """Return axes that pyplot does not know, so that they need no display and no closing."""
+    figures = import_extra("matplotlib.figure", "plot")
+    return _add_axes(figures.Figure((_WIDTH, _HEIGHT), layout="constrained"))
+
+
+def _add_axes(figure: Figure) -> Axes:
+    # The label marks the figure as ours to resize.
+    figure.set_label(__name__)
+    ax = figure.add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=8)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set_fontsize(9)
+        axis.get_offset_text().set_fontsize(8)
+    return ax
+
+
+class Plot:
+    """Axes that collect a legend and notes. Text from the records is never read as mathematics.
+
+    Attributes
+    ----------
+    unit : Unit
+        The unit of time of the axes.
+    notes : list of str
+        The sentences to write above the axes. One that is there twice is written once.
+    """
+
+    def __init__(self, setup: Setup, ax: Axes | None, unit: Unit, converged: bool = True) -> None:
+        self.unit = unit
+        self.notes: list[str] = []
+        self._ax = ax
+        self._entries: list[tuple[Artist, str]] = []
+        if setup.description.simulated:
+            self.notes.append("Simulated data.")
+        if not converged:
+            self.notes.append("The fit did not converge.")
+
+    @classmethod
+    def of_fit(cls, view: FitView, ax: Axes | None, unit: str | None) -> Plot:
+        """Start a plot of a fit, from the caller's ``ax=`` and ``unit=``."""
+        return cls(view.setup, ax, choose_unit(view.setup, unit), view.inference.converged)
+
+    @property
+    def ax(self) -> Axes:
+        """The axes, made on first use so that a refused call leaves no empty figure open."""
+        if self._ax is None:
+            pyplot = import_extra("matplotlib.pyplot", "plot")
+            self._ax = _add_axes(pyplot.figure(figsize=(_WIDTH, _HEIGHT), layout="constrained"))
+        return self._ax
+
+    @property
+    def figure(self) -> Figure:
+        """The whole figure, even if the axes are in a subfigure."""
+        return cast("Figure", self.ax.figure.figure)
+
+    @property
+    def time_label(self) -> str:
+        """The label of an axis of tag age."""
+        return self.unit.heading("Time since tagging")
+
+    def mark_cut_off(
+        self,
+        times: pd.Series,
+        edge: float,
+        arrow: str,
+        shade: str,
+        transform: Transform | None = None,
+    ) -> None:
+        """Mark the times at which intervals run off the top or bottom `edge` of the axes."""
+        if not len(times):
+            return
+        self.ax.plot(
+            times,
+            np.full(len(times), edge),
+            arrow,
+            color=shade,
+            markersize=4,
+            markerfacecolor="white",
+            markeredgewidth=0.7,
+            clip_on=False,
+            gid="cut off",
+            transform=transform or self.ax.transData,
+        )
+        self.notes.append("Open arrowheads: the interval goes on.")
+
+    def add_to_legend(self, handle: Artist, label: str) -> None:
+        """Add an entry to the legend."""
+        self._entries.append((handle, label))
+
+    def finish(self, xlabel: str, ylabel: str) -> Figure:
+        """Write the labels, notes and legend, and return the whole figure."""
+        ax = self.ax
+        ax.set_xlabel(xlabel, parse_math=False)
+        ax.set_ylabel(ylabel, parse_math=False)
+        note_lines = textwrap.wrap(" ".join(dict.fromkeys(self.notes)), _LINE_LENGTH - 6)
+        if note_lines:
+            title = "\n".join(note_lines)
+            ax.set_title(title, loc="left", size=_SMALL_TYPE, color=GREY, parse_math=False)
+        legend_lines = self._draw_legend()
+        figure = self.figure
+        if figure.get_label() == __name__:
+            text_height = _LINE_HEIGHT * (len(note_lines) + legend_lines)
+            figure.set_size_inches(_WIDTH, _HEIGHT - 0.2 + text_height)
+        return figure
+
+    def _draw_legend(self) -> int:
+        """Put the legend under the axes, where it hides nothing, and count its lines."""
+        if not self._entries:
+            return 0
+        labels = [textwrap.fill(label, _LINE_LENGTH - 12) for _, label in self._entries]
+        column_width = max(map(len, labels)) + 8
+        columns = max(min(_LINE_LENGTH // column_width, len(labels)), 1)
+        legend = self.ax.legend(
+            [handle for handle, _ in self._entries],
+            ["-"] * len(labels),  # matplotlib would drop a label that starts with an underscore.
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=4.6,
+            ncols=columns,
+            fontsize=_SMALL_TYPE,
+            frameon=False,
+            handlelength=2.8,
+            handletextpad=0.5,
+            columnspacing=1.2,
+            labelspacing=0.35,
+        )
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, parse_math=False)
+        lines = sum(label.count("\n") + 1 for label in labels)
+        return math.ceil(lines / columns)

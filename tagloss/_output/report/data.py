@@ -1,0 +1,338 @@
+"""What a report says of a fit that depends on its kind of data: recaptures or capture histories."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, cast
+
+import pandas as pd
+
+from tagloss._checked_records import CheckedRecords
+from tagloss._errors import TagLossError, in_words
+from tagloss._labels import Combination, fullest_first
+from tagloss._markup import Table
+from tagloss._output.conversion import convert_estimates, convert_labels, convert_times
+from tagloss._output.notes import counted
+from tagloss._output.plots.diagnostics import draw_fit
+from tagloss._output.plots.estimates import draw_chances
+from tagloss._output.report.document import Caution, Paragraph, Part
+from tagloss._output.report.estimates import format_interval, format_number, in_plain_words
+from tagloss._output.report.fits import FitCheck, ReportedFit
+
+if TYPE_CHECKING:
+    from tagloss._histories.problem import Occasions
+
+_MOST_CELLS = 100
+_RESIDUALS = {"pearson": "Pearson residual", "deviance": "deviance residual"}
+
+
+class ReportedData:
+    """Any data that have totals. A subclass describes its own, and sets out their test of fit."""
+
+    # The columns of the rates and of the test of fit, in words.
+    headings: ClassVar[dict[str, str]] = {}
+    # The parameters that only this kind of data has, in words.
+    meanings: ClassVar[dict[str, str]] = {}
+
+    def __init__(self, reported: ReportedFit) -> None:
+        self.reported = reported
+        self.setup = reported.setup
+
+    @property
+    def size(self) -> str:
+        """How much data there is, such as ``795 animals``."""
+        totals = self.setup.totals
+        if totals.animals < totals.observations:
+            return f"{totals.observations:,} observations of {counted(totals.animals)}"
+        return counted(totals.animals)
+
+    def records(self) -> Iterator[Part]:
+        """Yield a description of the data, which models of the same data share."""
+        yield from ()
+
+    def answer(self) -> Iterator[Part]:
+        """Yield whatever leads the result, before retention."""
+        yield from ()
+
+    def cautions(self) -> Iterator[Caution]:
+        """Yield what was left out or set aside."""
+        totals = self.setup.totals
+        yield from map(Caution, totals.left_out_notes)
+        for reason, (rows, number) in totals.left_out.items():
+            yield Caution(
+                f"Set aside for {reason}: {counted(number, totals.noun)} in {counted(rows, 'row')}."
+            )
+
+    def test_details(self, check: FitCheck) -> Iterator[Part]:
+        """Yield any table and figure of a test of fit."""
+        yield from ()
+
+    def figures(self) -> Iterator[Part]:
+        """Yield any figures beyond those of retention."""
+        yield from ()
+
+    def methods(self) -> Iterator[str]:
+        """Yield the sentences on the data and the likelihood, which open the methods paragraph."""
+        simulated = "simulated records of " if self.setup.description.simulated else ""
+        yield f"Tag shedding was estimated from {simulated}{self.size}."
+        yield self._likelihood_sentence()
+
+    def _likelihood_sentence(self) -> str:
+        if self.setup.overridden:
+            return f"The likelihood was that of the user-defined model {self.setup.name}."
+        return self.setup.description.methods
+
+    def assumptions(self) -> Iterator[str]:
+        """Yield the sentences on how animals came to be seen."""
+        yield from ()
+
+
+def _worst_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep as many cells of a test of fit as a report has room for, in their own order."""
+    return table.loc[table["deviance"].abs().nlargest(_MOST_CELLS).index.sort_values()]
+
+
+def _two_decimals(table: pd.DataFrame) -> pd.DataFrame:
+    """Write the numbers of a test of fit that are not counts."""
+    # Adding 0 turns -0.00 into 0.00.
+    numbers = table.loc[:, "expected":].round(2) + 0
+    return table.assign(**{name: numbers[name].map("{:.2f}".format) for name in numbers})
+
+
+class ReportedRecaptures(ReportedData):
+    """Outcomes by the tags at release and at recapture."""
+
+    headings: ClassVar[dict[str, str]] = {
+        "released": "tags at release",
+        "recaptured": "tags at recapture",
+        "permanent": "permanent mark",
+        "re_released": "seen before",
+        **_RESIDUALS,
+    }
+    meanings: ClassVar[dict[str, str]] = {
+        "total": "total mortality",
+        "natural": "natural mortality",
+        "report": "relative reporting rate",
+        "report_double": "relative reporting of two tags",
+    }
+
+    def records(self) -> Iterator[Part]:
+        """Yield the times, the outcomes and the numbers released."""
+        totals = self.setup.totals
+        unit = self.reported.unit
+        if not totals.timeless:
+            mean = unit.time(totals.mean_time / unit.length)
+            longest = unit.time(totals.longest / unit.length)
+            yield Paragraph(
+                f"The mean time from tagging to recapture was {mean}, and the longest {longest}."
+            )
+        rows = [[released, kept, f"{number:,}"] for released, kept, number in totals.outcomes]
+        header = [self.headings["released"], self.headings["recaptured"], f"{totals.noun}s"]
+        yield Table(header, rows, "Outcomes", labels=2)
+        if self.setup.description.pooled and self.setup.records is not None:
+            yield self._releases(self.setup.records)
+
+    def _releases(self, records: CheckedRecords) -> Table:
+        released: Counter[Combination] = Counter()
+        for pool in records.rows.pools:
+            released.update(pool)
+        notation = self.setup.spec.parameters.notation
+        rows = [[notation.format(x), f"{released[x]:,.0f}"] for x in fullest_first(released)]
+        title = "Numbers released"
+        if self.setup.description.cohorts:
+            title += " in the strata with returns"
+        return Table([self.headings["released"], "animals"], rows, title)
+
+    def test_details(self, check: FitCheck) -> Iterator[Part]:
+        """Yield the figure and the table of observed and expected outcomes."""
+        reported = self.reported
+        if reported.options.figures:
+            yield reported.picture(
+                "goodness of fit",
+                lambda plot: draw_fit(plot, reported.view, check.table),
+                "Observed against expected counts of each outcome (tags at release, then at "
+                "recapture). If the model is right, about 19 in 20 lie within the band.",
+            )
+        table = convert_times(check.table, ["time"], reported.unit)
+        title = "Observed and expected outcomes, given the times of recapture"
+        if len(table) > _MOST_CELLS:
+            title = f"The {_MOST_CELLS} of {len(table):,} cells with the largest deviance residuals"
+            table = _worst_cells(table)
+        numbers = list(table.loc[:, "observed":])
+        labels = [name for name in table if name not in ["time", *numbers]]
+        if not self.setup.totals.timeless:
+            numbers.insert(0, "time")
+        shown = _two_decimals(table).assign(time=table["time"].map("{:.4g}".format))
+        headings = {**self.headings, "time": reported.unit.heading("mean time")}
+        shown = in_plain_words(shown[[*labels, *numbers]], headings)
+        yield Table.from_frame(shown, title, len(labels))
+
+    def methods(self) -> Iterator[str]:
+        """Yield the sentences on the records and the likelihood."""
+        totals = self.setup.totals
+        yield self._records_sentence()
+        for reason, (_, number) in totals.left_out.items():
+            yield f"Records of {counted(number, totals.noun)} were set aside for {reason}."
+        likelihood = self._likelihood_sentence()
+        if totals.timeless:
+            likelihood = likelihood.replace(", its time at liberty", "")
+        yield likelihood
+        if not self.setup.overridden:
+            yield from self._what_was_observed()
+
+    def _records_sentence(self) -> str:
+        totals = self.setup.totals
+        not_returned = sum(number for _, kept, number in totals.outcomes if kept == "not returned")
+        records = "simulated records" if self.setup.description.simulated else "records"
+        recaptures = counted(totals.observations - not_returned, "recapture")
+        text = f"Tag shedding was estimated from {records} of {recaptures}"
+        if not_returned:
+            text += f", and from the {not_returned:,} never returned"
+        if totals.animals < totals.observations:
+            text += f" of {counted(totals.animals)}"
+        return f"{text}."
+
+    def _what_was_observed(self) -> Iterator[str]:
+        totals = self.setup.totals
+        records = self.setup.records
+        if "exact" in totals.names:
+            yield "A loss whose time was known contributed its density at that time."
+        if totals.permanent:
+            who = "Animals" if totals.permanent == 1 else "Some animals"
+            yield (
+                f"{who} could be recognised without their tags, so for them the loss of every tag "
+                "was an observable outcome."
+            )
+        if totals.permanent < 1:
+            who = "Other animals" if totals.permanent else "Animals"
+            yield f"{who} that had lost every tag were unrecognisable, as the likelihood allows."
+        re_released = records is not None and records.rows.entry.any()
+        if re_released or totals.first_entry > 0 or totals.animals < totals.observations:
+            yield (
+                "A re-released animal counted from the tag age and the tags with which it was last "
+                "seen (Fabrizio et al. 1999)."
+            )
+        if records is not None and records.rows.applied is not None:
+            yield "A replaced tag counted as lost, and each tag's age ran from its own application."
+
+    def assumptions(self) -> Iterator[str]:
+        """Yield the sentences on reporting."""
+        reporting = self.setup.spec.parameters.reports
+        if not reporting:
+            yield (
+                "Recognised animals were assumed equally likely to be reported, whatever their "
+                "tags."
+            )
+            return
+        estimated = [name for name, source in reporting.items() if source.formula]
+        if estimated:
+            yield f"Relative reporting rates were estimated ({in_words(estimated)})."
+        yield "All other relative reporting rates were 1."
+
+
+class ReportedHistories(ReportedData):
+    """Survival and detection, beside the tags."""
+
+    headings: ClassVar[dict[str, str]] = {"tag_loss": "tag loss", **_RESIDUALS}
+    meanings: ClassVar[dict[str, str]] = {"survive": "survival", "detect": "chance of being seen"}
+
+    @property
+    def size(self) -> str:
+        """How much data there is."""
+        occasions = len(cast("Occasions", self.setup.description).occasion_times)
+        return f"the histories of {counted(self.setup.totals.animals)} over {occasions} occasions"
+
+    @property
+    def _tagged(self) -> bool:
+        return bool(self.setup.spec.parameters.curves)
+
+    def records(self) -> Iterator[Part]:
+        """Yield the animals by their tags at release, and when they were last seen."""
+        rows = [[tags, last, f"{count:,}"] for tags, last, count in self.setup.totals.outcomes]
+        yield Table(["at release", "at the last sighting", "animals"], rows, "Outcomes", labels=2)
+
+    def answer(self) -> Iterator[Part]:
+        """Yield the figure of survival, and survival with and without allowing for tag loss."""
+        yield from self._figure("survive", "survival")
+        options = self.reported.options
+        unit = self.reported.unit
+        # A posterior has no such comparison.
+        compare_survival = getattr(self.reported.fit, "compare_survival", None)
+        if compare_survival is None or not self._tagged:
+            return
+        try:
+            table = compare_survival(alpha=options.alpha, method=options.method)
+        except TagLossError:
+            return
+        table = convert_estimates(convert_labels(table, self.setup, unit), "logit", unit)
+        shown = in_plain_words(table.iloc[:, : table.columns.get_loc("estimate")], self.headings)
+        labels = shown.shape[1]
+        shown["survival"] = table["estimate"].map(format_number)
+        shown[f"{options.level} interval"] = table.apply(format_interval, axis=1)
+        per_unit = f" {unit.per}" if unit.name else ""
+        yield Table.from_frame(shown, f"Survival{per_unit}, with and without tag loss", labels)
+
+    def figures(self) -> Iterator[Part]:
+        """Yield the figure of detection."""
+        yield from self._figure("detect", "detection")
+
+    def _figure(self, name: str, subject: str) -> Iterator[Part]:
+        """Yield the figure of a parameter, unless it is one number."""
+        options = self.reported.options
+        design = self.setup.spec.designs.get(name)
+        if not options.figures or design is None or not design.variables:
+            return
+        draw = partial(
+            draw_chances,
+            views={"": self.reported.view},
+            name=name,
+            exog=None,
+            alpha=options.alpha,
+            method=options.method,
+        )
+        caption = f"Estimates of {subject}, with {options.level} intervals."
+        yield self.reported.picture(subject, draw, caption)
+
+    def test_details(self, check: FitCheck) -> Iterator[Part]:
+        """Yield the observed and expected outcomes."""
+        yield Paragraph("Each outcome is expected given the animal's history up to that occasion.")
+        title = "Observed and expected outcomes"
+        if len(check.table) > _MOST_CELLS:
+            title += f": the {_MOST_CELLS} that differ most"
+        shown = in_plain_words(_two_decimals(_worst_cells(check.table)), self.headings)
+        yield Table.from_frame(shown, title, labels=3)
+
+    def methods(self) -> Iterator[str]:
+        """Yield the sentences on the histories and the likelihood."""
+        size = self.size
+        if self.setup.description.simulated:
+            size = size.replace("histories", "simulated histories")
+        what = "Survival, tag loss and detection" if self._tagged else "Survival and detection"
+        yield f"{what} were estimated from {size}."
+        yield self._likelihood_sentence()
+
+    def assumptions(self) -> Iterator[str]:
+        """Yield the sentences on animals without tags, and on unread tags."""
+        if not self._tagged:
+            yield "Marks were assumed never to be lost."
+            return
+        share = self.setup.totals.permanent
+        if share == 1:
+            who = "All animals"
+        elif share == 0:
+            who = "No animal"
+        else:
+            who = f"{share:.0%} of the animals"
+        yield f"{who} could be recognised without a tag."
+        yield "Whether a tag went unrecorded was assumed not to depend on whether it was there."
+
+
+# By what a model's description declares as its ``data``.
+_KINDS_OF_DATA = {"recaptures": ReportedRecaptures, "histories": ReportedHistories}
+
+
+def reported_data(reported: ReportedFit) -> ReportedData:
+    """Return a fit's data as a report sees them."""
+    return _KINDS_OF_DATA.get(reported.setup.description.data, ReportedData)(reported)
