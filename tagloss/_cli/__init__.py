@@ -1,4 +1,8 @@
-"""The command line: ``tagloss fit`` and ``tagloss check``."""
+"""The command line: ``tagloss fit`` and ``tagloss check``.
+
+`options` parses the line, `layouts` turns the files into a model's data, `commands` runs each
+command, and `output` prints the result.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +13,11 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 
-from tagloss._cli.options import MODELS, build_parser
+from tagloss._cli.options import MODELS, build_parser, flag
 from tagloss._errors import TagLossError
 
+# The shell's status for Ctrl-C.
+_INTERRUPTED = 130
 # What the library's messages name, where the option is not simply the keyword with dashes.
 _SPELLINGS = {
     "dayfirst=": "--dayfirst or --monthfirst",
@@ -36,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
 
     def say(kind: str, message: object) -> None:
-        print(f"tagloss: {kind}: {message}{_key(str(message), vars(options))}", file=sys.stderr)
+        note = _note_on_options(str(message), vars(options))
+        print(f"tagloss: {kind}: {message}{note}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
@@ -45,7 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             # Imported here, so that --help need not wait for pandas.
             from tagloss._cli import commands
 
-            status = getattr(commands, options.command)(options)
+            command = getattr(commands, options.command)
+            status = command(options)
             sys.stdout.flush()
             return status
         except BrokenPipeError:
@@ -58,13 +66,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         except MemoryError:
             say("error", "Out of memory. Group like rows with a count column, or use fewer terms.")
         except KeyboardInterrupt:
-            return 130
+            return _INTERRUPTED
     return 1
 
 
-def _key(message: str, options: Iterable[str]) -> str:
+def _note_on_options(message: str, options: Iterable[str]) -> str:
     """Return a note that gives the option for each Python name in a message."""
-    spellings = {f"{name}=": f"--{name.replace('_', '-')}" for name in options} | _SPELLINGS
-    named = re.findall(r"time=None|\.problems|\w[\w.]*\w=?", message)
-    found = {name: f"{name} is {spellings[name]}" for name in named if name in spellings}
-    return f" (Here, {'; '.join(found.values())}.)" if found else ""
+    spellings = {f"{name}=": flag(name) for name in options} | _SPELLINGS
+    words = dict.fromkeys(re.findall(r"time=None|\.problems|\w[\w.]*\w=?", message))
+    found = [f"{word} is {spellings[word]}" for word in words if word in spellings]
+    if not found:
+        return ""
+    return f" (Here, {'; '.join(found)}.)"

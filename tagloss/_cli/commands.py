@@ -1,25 +1,23 @@
-"""What each command does."""
+"""What each command does. Each returns its exit status."""
 
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 import tagloss
 from tagloss import records
-from tagloss._cli import histories, layouts, output, priors
-from tagloss._cli.layouts import given, number_or_text
-from tagloss._cli.options import ONE_PERIOD, pairs
-from tagloss._columns import match_column
+from tagloss._cli import layouts, output
+from tagloss._cli.options import ONE_PERIOD, Keywords, given, number_or_text, sampling_keywords
 from tagloss._errors import RecordError, TagLossError, check_alpha
-from tagloss._files.reading import read_numbered
 from tagloss._files.roles import ROLES, as_records
 
 NOT_CONVERGED = 3
-_MODELLING = ("curve", "fixed", "releases", "strata", "link", "duration", "within", "exact")
+# The options that a model takes as they are.
+_MODEL_OPTIONS = ("curve", "strata", "link", "duration", "within", "exact", "breaks")
+# The columns that a file of records has under these names, unless an option gives another.
+_NEEDED_ROLES = ("released", "recaptured", "time")
 
 
 def fit(options: argparse.Namespace) -> int:
@@ -29,93 +27,93 @@ def fit(options: argparse.Namespace) -> int:
     from tagloss.formula import api
 
     check_alpha(options.alpha)
-    sampling = priors.sampling(options)
+    sampling = sampling_keywords(options)
     if options.report:
         check_path(options.report)
-    name = options.model or ("simultaneous" if options.releases else "conditional")
-    name = "histories" if histories.wanted(options) else name
-    data, keywords = histories.read(options) if name == "histories" else (layouts.read(options), {})
-    model, keywords = getattr(api, name), keywords | given(options, (*_MODELLING, "breaks"))
-    if options.releases:
-        keywords["releases"] = _releases(options.releases)
-    if options.effort:
-        keywords["effort"] = _table(options.effort, "effort")
+    name = _model_name(options)
     if options.exploitation and (name != "mortality" or len(options.exploitation) < 2):
         raise TagLossError(
             "--exploitation needs --model mortality, and the times between periods, as in 0,1,2."
         )
-    if options.fixed:
-        keywords["fixed"] = {key: number_or_text(value) for key, value in options.fixed.items()}
-    builder = layouts.builder(options)
-    if name == "histories":
-        builder = None
-    elif name == "grouped" or builder is None:
-        keywords |= given(options, layouts.BUILDING)
-    else:
-        data = layouts.build(builder, data, options)
-        if name in ("simultaneous", "mortality") and data.releases is not None:
-            keywords.setdefault("releases", data.releases)
-        if isinstance(options.exact, str):
-            # A log's columns hold their values at tagging, but it is the recapture that is exact.
-            later = match_column(data.columns, f"{options.exact}_recapture")
-            keywords["exact"] = later or options.exact
-    if options.time == ONE_PERIOD:
-        keywords["time"] = None
-    layouts.check_keywords(model, keywords, f"--model {name}")
-    built = model(options.formula, data, eval_env={}, **keywords)
-    results = built.fit() if sampling is None else built.sample(**sampling)
-    output.show_fit(results, name, options, sampled=sampling is not None)
+
+    data, data_keywords = layouts.model_data(options, name)
+    keywords = _model_keywords(options, data_keywords)
+    from_formula = getattr(api, name)
+    layouts.check_keywords(from_formula, keywords, f"--model {name}")
+    model = from_formula(options.formula, data, eval_env={}, **keywords)
+    results = model.fit() if sampling is None else model.sample(**sampling)
+
+    unit = options.time_unit or options.unit
+    output.show_fit(results, name, unit, options, sampled=sampling is not None)
     if options.report:
-        unit = options.unit or (
-            "years" if layouts.has_dates(builder, options) else options.time_unit
-        )
         tagloss.report(results, options.report, unit=unit, alpha=options.alpha, seed=options.seed)
     return 0 if results.converged else NOT_CONVERGED
 
 
+def _model_name(options: argparse.Namespace) -> str:
+    if layouts.wants_histories(options):
+        return "histories"
+    if options.model:
+        return options.model
+    return "simultaneous" if options.releases else "conditional"
+
+
+def _model_keywords(options: argparse.Namespace, data_keywords: Keywords) -> Keywords:
+    keywords = given(options, _MODEL_OPTIONS) | data_keywords
+    if options.releases:
+        keywords["releases"] = layouts.read_releases(options.releases)
+    if options.effort:
+        keywords["effort"] = layouts.read_effort(options.effort)
+    if options.fixed:
+        keywords["fixed"] = {name: number_or_text(text) for name, text in options.fixed.items()}
+    if options.time == ONE_PERIOD:
+        keywords["time"] = None
+    return keywords
+
+
 def check(options: argparse.Namespace) -> int:
-    """Check the records, and print what they hold or every problem."""
-    if histories.wanted(options):
-        return histories.check(options)
-    table, builder = layouts.read(options), layouts.builder(options)
-    roles = {role: role if role in ROLES[:3] else None for role in ROLES}
+    """Check a file as a model would, and print what it holds or every problem."""
     try:
-        if builder is None:
-            checked, problems = _checked(table, roles | given(options, ROLES), options), None
+        if layouts.wants_histories(options):
+            _check_histories(options)
         else:
-            built = layouts.build(builder, table, options)
-            checked, problems = as_records(built, **roles), built.problems
+            _check_records(options)
     except RecordError as error:
         if error.problems is not None:
             output.show_problems(error.problems, options.format)
         raise
-    output.show_records(checked, problems, options.format)
     return 0
 
 
-def _checked(
-    table: pd.DataFrame, roles: dict[str, Any], options: argparse.Namespace
-) -> pd.DataFrame:
-    """Check records as a model would. A model stops at one kind of fault, so list the rest too."""
+def _check_records(options: argparse.Namespace) -> None:
+    table = layouts.read(options)
+    builder = layouts.choose_builder(options)
+    roles: Keywords = {role: role if role in _NEEDED_ROLES else None for role in ROLES}
+    if builder is not None:
+        built = layouts.build(builder, table, options)
+        output.show_records(as_records(built, **roles), built.problems, options.format)
+        return
     try:
-        return as_records(table, **roles)
+        checked = as_records(table, **(roles | given(options, ROLES)))
     except RecordError as first:
+        # A model stops at one kind of fault, and a builder lists them all.
         try:
             layouts.build(records.from_status, table, options)
         except TagLossError as error:
             first.problems = getattr(error, "problems", None)
         raise
+    output.show_records(checked, None, options.format)
 
 
-def _table(path: str, what: str, *labels: str) -> pd.DataFrame:
-    with layouts.naming_file(what, path):
-        return read_numbered(path, {}, labels=list(labels))
+def _check_histories(options: argparse.Namespace) -> None:
+    # Imported here, so that other checks need not wait for statsmodels.
+    from tagloss._results.view import setup_of
+    from tagloss.formula.api import histories
 
-
-def _releases(text: str) -> pd.DataFrame | dict[str, str]:
-    if "=" not in text or Path(text).is_file():
-        return _table(text, "releases", "released")
-    try:
-        return pairs(text)
-    except argparse.ArgumentTypeError as error:
-        raise TagLossError(f"--releases {error}, as in A=1000,AA=200.") from None
+    data, keywords = layouts.read_histories(options)
+    layouts.check_keywords(histories, keywords, "capture histories")
+    model = histories("", data, **keywords)
+    columns = ["released", "last", "animals"]
+    outcomes = pd.DataFrame(setup_of(model).totals.outcomes, columns=columns)
+    problems = pd.concat([getattr(data, "problems", None), model.problems])
+    output.show_histories(outcomes, problems, options.format)

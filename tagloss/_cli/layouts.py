@@ -1,4 +1,4 @@
-"""Reading the command's files, and building records as its options ask."""
+"""From the command's files to a model's data, in the layout that the options describe."""
 
 from __future__ import annotations
 
@@ -6,29 +6,68 @@ import argparse
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 
 from tagloss import records
-from tagloss._cli.options import ONE_PERIOD
-from tagloss._columns import ROLES, get_column, label_key
+from tagloss._cli.options import ONE_PERIOD, Keywords, flag, given, number_or_text, pairs
+from tagloss._columns import ROLES, get_column, label_key, match_column
 from tagloss._errors import RecordError, TagLossError, listing
+from tagloss._files.inp import read_inp
 from tagloss._files.reading import read_numbered
 from tagloss.records._tags import LOST
 
 Builder = Callable[..., records.Records]
-_LAYOUT = ("names", "header", "sheet", "sep", "encoding")
+# The options, by what takes them as keywords.
+_FILE_LAYOUT = ("names", "header", "sheet", "sep", "encoding")
 _CELLS = ("text", "na_values", "dayfirst", "decimal", "columns")
-BUILDING = (
-    *ROLES,
-    *("status", "codes", "animal", "outcomes", "interval", "release_date", "recapture_date"),
-    *("tags", "date", "recaptures", "recapture_tags", "recapture_animal", "new_tags", "lost"),
-    *("unknown", "came_back", "by", "max_gap", "history", "times", "unit", "errors"),
+_ONLY_BUILDERS = (
+    "status",
+    "codes",
+    "animal",
+    "outcomes",
+    "interval",
+    "release_date",
+    "recapture_date",
+    "tags",
+    "date",
+    "recaptures",
+    "recapture_tags",
+    "recapture_animal",
+    "new_tags",
+    "lost",
+    "unknown",
+    "came_back",
+    "by",
+    "max_gap",
+    "history",
+    "times",
+    "unit",
+    "errors",
 )
-_NAMES: dict[Builder, str] = {
+_BUILDING = (*ROLES, *_ONLY_BUILDERS)
+_INP = ("groups", "covariates")
+_ONLY_HISTORIES = (*_INP, "season", "seasons", "removed", "occasions")
+# ``to_histories`` takes these from the model, and shares the next with it.
+_LOG = (
+    "season",
+    "seasons",
+    "date",
+    "tags",
+    "new_tags",
+    "animal",
+    "by",
+    "max_gap",
+    "removed",
+    "lost",
+    "unknown",
+)
+_LOG_AND_MODEL = ("unit", "dayfirst", "errors")
+_LAYOUT_NAMES: dict[Builder, str] = {
     records.from_counts: "--outcomes",
     records.from_tag_numbers: "--recaptures",
     records.from_histories: "a file of histories",
@@ -37,45 +76,112 @@ _NAMES: dict[Builder, str] = {
 }
 
 
-def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Return those of the named options that were given."""
-    return {name: vars(options)[name] for name in names if vars(options).get(name) is not None}
+def model_data(options: argparse.Namespace, model: str) -> tuple[pd.DataFrame, Keywords]:
+    """Return the data for a model, and the model's keywords that describe them."""
+    if model == "histories":
+        return read_histories(options)
+    table = read(options)
+    builder = choose_builder(options)
+    if builder is None or model == "grouped":
+        return table, given(options, _BUILDING)
+
+    built = build(builder, table, options)
+    keywords: Keywords = {}
+    if model in ("simultaneous", "mortality") and built.releases is not None:
+        keywords["releases"] = built.releases
+    if isinstance(options.exact, str):
+        # A log's columns hold their values at tagging, but it is the recapture that is exact.
+        at_recapture = match_column(built.columns, f"{options.exact}_recapture")
+        keywords["exact"] = at_recapture or options.exact
+    return built, keywords
 
 
-def _names(value: Any) -> list[str]:
-    """Return every text in some options' values, any of which may name a column."""
-    if isinstance(value, dict):
-        value = [*value, *value.values()]
-    if isinstance(value, list):
-        return [name for each in value for name in _names(each)]
-    return [value] if isinstance(value, str) else []
+def read(
+    options: argparse.Namespace, file: str | None = None, text: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Read the main file, or the `file` of recaptures, with the columns of `text` as written.
 
-
-def read(options: argparse.Namespace, file: str | None = None) -> pd.DataFrame:
-    """Read a file with its line numbers as the index, so that messages name lines."""
-    path, cells = file or options.file, given(options, _CELLS)
+    The index is the line numbers, so that messages name lines.
+    """
+    builder = choose_builder(options)
+    if options.codes and builder is records.from_histories:
+        text = _history_columns(options)
+    cells = given(options, _CELLS)
+    if text:
+        cells["text"] = [*cells.get("text", ()), *text]
     labels = [options.released or "released", options.recaptured or "recaptured"]
-    if options.codes and builder(options) is records.from_histories:
-        cells["text"] = [*cells.get("text", ()), *(options.history or ["history"])]
-    source = sys.stdin.buffer if path == "-" else path
-    used = _names(
-        ["status", "date", *given(options, (*BUILDING, "strata", "fixed", "exact")).values()]
-    )
-    used += re.findall(r"\w+", formula := getattr(options, "formula", ""))
-    used += re.findall(r"""Q\(['"](.*?)['"]\)""", formula)
-    # Any column may be among those that a pattern stacks, so none is taken as unused.
-    labels, layout = [] if options.long else labels, given(options, _LAYOUT)
-    table = read_numbered(source, layout, **cells, labels=labels, used=used)
+    if options.long:
+        # The labels are not in columns of these names until they have been stacked.
+        labels = []
+    source = _source(file or options.file)
+    layout = given(options, _FILE_LAYOUT)
+    table = read_numbered(source, layout, **cells, labels=labels, used=_used_columns(options))
+
     if options.time == ONE_PERIOD:
-        if options.long or builder(options) in (records.from_sightings, records.from_histories):
+        if options.long or builder in (records.from_sightings, records.from_histories):
             raise TagLossError("--no-time is for one period, and this layout holds several.")
         table[ONE_PERIOD] = 1.0
     # Of two tables, it is the recaptures that have repeated columns.
-    stacked = options.long and file == options.recaptures
-    return records.to_long(table, options.long) if stacked else table
+    if options.long and file == options.recaptures:
+        return records.to_long(table, options.long)
+    return table
 
 
-def builder(options: argparse.Namespace) -> Builder | None:
+def _source(path: str) -> str | BinaryIO:
+    return sys.stdin.buffer if path == "-" else path
+
+
+def _history_columns(options: argparse.Namespace) -> list[str]:
+    """Return the columns of histories, which as numbers would lose their leading zeros."""
+    return options.history or ["history"]
+
+
+def _used_columns(options: argparse.Namespace) -> list[str]:
+    """List every word that may name a column, since only those columns can stop a command."""
+    values = given(options, (*_BUILDING, "strata", "fixed", "exact")).values()
+    in_formula = re.findall(r"\w+", options.formula)
+    quoted_in_formula = re.findall(r"""Q\(['"](.*?)['"]\)""", options.formula)
+    return ["status", "date", *_texts(list(values)), *in_formula, *quoted_in_formula]
+
+
+def _texts(value: object) -> list[str]:
+    """Return every text in an option's value, or in a list of them."""
+    if isinstance(value, str):
+        return [value]
+    if isinstance(value, dict):
+        return _texts([*value, *value.values()])
+    if isinstance(value, list):
+        return [text for item in value for text in _texts(item)]
+    return []
+
+
+def read_releases(text: str) -> pd.DataFrame | dict[str, str]:
+    """Read ``--releases``, which is a file or the numbers themselves."""
+    if "=" not in text or Path(text).is_file():
+        with _naming_file("releases", text):
+            return read_numbered(text, {}, labels=["released"])
+    try:
+        return pairs(text)
+    except argparse.ArgumentTypeError as error:
+        raise TagLossError(f"--releases {error}, as in A=1000,AA=200.") from None
+
+
+def read_effort(path: str) -> pd.DataFrame:
+    """Read the file of ``--effort``."""
+    with _naming_file("effort", path):
+        return read_numbered(path, {}, labels=[])
+
+
+@contextmanager
+def _naming_file(what: str, path: str) -> Iterator[None]:
+    """Say which file a fault is in, when it is not the main one."""
+    try:
+        yield
+    except RecordError as error:
+        raise RecordError(f"In the file of {what}, {path}: {error}") from error
+
+
+def choose_builder(options: argparse.Namespace) -> Builder | None:
     """Return the builder that the options call for, or None for a file of records."""
     if options.outcomes:
         return records.from_counts
@@ -85,77 +191,109 @@ def builder(options: argparse.Namespace) -> Builder | None:
         return records.from_histories
     if options.tags:
         return records.from_sightings
-    return records.from_status if given(options, (*BUILDING[len(ROLES) :], "long")) else None
+    if options.long or given(options, _ONLY_BUILDERS):
+        return records.from_status
+    return None
 
 
-def has_dates(function: Builder | None, options: argparse.Namespace) -> bool:
-    """Say whether the records' times come from dates."""
-    if options.times:
-        return isinstance(number_or_text(options.times[0]), str)
-    return bool(options.release_date or (function is records.from_sightings and not options.time))
-
-
-def build(function: Builder, table: pd.DataFrame, options: argparse.Namespace) -> records.Records:
+def build(builder: Builder, table: pd.DataFrame, options: argparse.Namespace) -> records.Records:
     """Call a builder with the options as its keywords."""
-    keywords, tables = given(options, (*BUILDING, "dayfirst")), [table]
-    if options.codes:
-        keywords["codes"] = {code: _meaning(text) for code, text in options.codes.items()}
-    elif function is records.from_status and not options.status:
+    keywords = _builder_keywords(options, (*_BUILDING, "dayfirst"))
+    if builder is records.from_status and not options.codes and not options.status:
         # Labels are codes that stand for themselves.
         labels = get_column(table, keywords.pop("recaptured", "recaptured"), "recaptured")
-        codes = {label_key(label): str(label) for label in labels.dropna().unique()}
-        keywords |= {"status": labels.name, "codes": codes}
+        keywords["status"] = labels.name
+        keywords["codes"] = {label_key(label): str(label) for label in labels.dropna().unique()}
+    if options.strata and builder in (records.from_status, records.from_tag_numbers):
+        keywords["strata"] = options.strata
+
+    tables = [table]
+    if builder is records.from_tag_numbers:
+        if options.recaptures:
+            with _naming_file("recaptures", options.recaptures):
+                tables.append(read(options, keywords.pop("recaptures")))
+        else:
+            # Each row holds both a release and its recapture.
+            tables.append(table)
+        if options.animal and options.recapture_animal:
+            keywords["animal"] = [options.animal, keywords.pop("recapture_animal")]
+    check_keywords(builder, keywords, "--status" if options.status else _LAYOUT_NAMES[builder])
+    return builder(*tables, **keywords)
+
+
+def _builder_keywords(options: argparse.Namespace, names: Sequence[str]) -> Keywords:
+    """Return the named options that were given, in the form that the library takes."""
+    keywords = given(options, names)
+    if options.codes:
+        keywords["codes"] = {code: _meaning_of_code(text) for code, text in options.codes.items()}
     if options.lost:
         keywords["lost"] = [*LOST, *options.lost]
     if options.times:
         keywords["times"] = [number_or_text(time) for time in options.times]
-    if options.strata and function in (records.from_status, records.from_tag_numbers):
-        keywords["strata"] = options.strata
-    if function is records.from_tag_numbers and not options.recaptures:
-        # Each row holds both a release and its recapture.
-        tables.append(table)
-    elif function is records.from_tag_numbers:
-        with naming_file("recaptures", options.recaptures):
-            tables.append(read(options, keywords.pop("recaptures")))
-    if function is records.from_tag_numbers and options.animal and options.recapture_animal:
-        keywords["animal"] = [options.animal, keywords.pop("recapture_animal")]
-    check_keywords(function, keywords, "--status" if options.status else _NAMES[function])
-    if options.unit and not has_dates(function, options):
-        raise TagLossError(
-            "--unit applies to the time between dates. Numbers are used as they are, and "
-            "--time-unit names their unit in a report."
-        )
-    return function(*tables, **keywords)
+    return keywords
 
 
-@contextmanager
-def naming_file(what: str, path: str) -> Iterator[None]:
-    """Say which file a fault is in, when it is not the main one."""
-    try:
-        yield
-    except RecordError as error:
-        raise RecordError(f"In the file of {what}, {path}: {error}") from error
+def _meaning_of_code(text: str) -> str | tuple[str, str] | None:
+    """Read ``AA``; ``A:AA`` for found with one tag and let go with two; or nothing for unknown."""
+    if ":" in text:
+        found, let_go = text.split(":", 1)
+        return found, let_go
+    return text or None
 
 
-def _meaning(text: str) -> str | tuple[str, str] | None:
-    found, retagged, left = text.partition(":")
-    return (found, left) if retagged else found or None
-
-
-def check_keywords(function: Callable[..., Any], keywords: dict[str, Any], what: str) -> None:
+def check_keywords(function: Callable[..., object], keywords: Keywords, what: str) -> None:
     """Refuse options that a function does not take, and ask for those that it needs."""
     parameters = inspect.signature(function).parameters
-    if extra := [f"--{name.replace('_', '-')}" for name in keywords if name not in parameters]:
+    extra = [flag(name) for name in keywords if name not in parameters]
+    if extra:
         raise TagLossError(f"{listing(extra)} does not apply to {what}.")
     for name, parameter in parameters.items():
         needed = parameter.kind is parameter.KEYWORD_ONLY and parameter.default is parameter.empty
         if needed and name not in keywords:
-            raise TagLossError(f"{what} needs --{name}.")
+            raise TagLossError(f"{what} needs {flag(name)}.")
 
 
-def number_or_text(text: str) -> float | str:
-    """Return a number, if the text is one."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
+def _is_inp(options: argparse.Namespace) -> bool:
+    named_so = re.search(r"\.inp(\.gz)?$", options.file, re.IGNORECASE)
+    return bool(named_so or given(options, _INP))
+
+
+def wants_histories(options: argparse.Namespace) -> bool:
+    """Say whether the options ask for the model of capture histories."""
+    signs = [flag(name) for name in given(options, _ONLY_HISTORIES)]
+    if _is_inp(options):
+        signs.append("A .inp file")
+    if options.model is None:
+        in_formula = re.search(r"(^|[;\n])\s*(survive|detect)\s*~", options.formula)
+        return bool(signs or in_formula)
+    if signs and options.model != "histories":
+        raise TagLossError(
+            f"{signs[0]} is for --model histories, and not for --model {options.model}."
+        )
+    return options.model == "histories"
+
+
+def read_histories(options: argparse.Namespace) -> tuple[pd.DataFrame, Keywords]:
+    """Return a table of capture histories, and the keywords of their model."""
+    keywords = _builder_keywords(options, (*_BUILDING, *_ONLY_HISTORIES, "dayfirst", "long"))
+    if options.occasions:
+        keywords["occasions"] = read_numbered(options.occasions, {})
+    if _is_inp(options):
+        names = _take(keywords, _INP)
+        return read_inp(_source(options.file), encoding=options.encoding, **names), keywords
+    if not options.season and not options.date:
+        return read(options, text=_history_columns(options)), keywords
+
+    log_keywords = _take(keywords, _LOG) | given(options, _LOG_AND_MODEL)
+    if options.tags:
+        if not isinstance(options.tags, dict):
+            raise TagLossError("For a log, give each column's type: --tags left=L,right=R.")
+        keywords["tags"] = list(options.tags.values())
+        log_keywords["tags"] = list(options.tags)
+    check_keywords(records.to_histories, log_keywords, "a log of sightings by season")
+    return records.to_histories(read(options), **log_keywords), keywords
+
+
+def _take(keywords: Keywords, names: Sequence[str]) -> Keywords:
+    """Remove some keywords, and return them."""
+    return {name: keywords.pop(name) for name in names if name in keywords}

@@ -1,17 +1,27 @@
-"""The commands' options."""
+"""The commands' options, and the reading of their values. It imports nothing slow."""
 
 from __future__ import annotations
 
 import argparse
-from typing import NoReturn
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from tagloss._errors import TagLossError
 from tagloss._version import __version__
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+# Options by the name of the keyword that each stands for.
+Keywords = dict[str, Any]
 # Written out, since importing them would make --help slow. A test holds them to the library's.
 MODELS = ("annual", "conditional", "grouped", "hazard", "histories", "mortality", "simultaneous")
 CURVES = ("exponential", "weibull", "gamma", "kirkwood", "wetherall", "wetherall_limit")
 # The column of ones that --no-time adds, since records are built and checked with a time.
 ONE_PERIOD = "tagloss_period"
+_SAMPLING = ("draws", "chains", "tune", "target_accept", "seed")
+_PRIOR = re.compile(r"(?P<name>.+)=\s*(?:stats\.)?(?P<family>\w+)\s*\((?P<numbers>[^()]*)\)\s*")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,9 +52,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(fit)
     _add_sampling(fit)
     check = command("check", "FILE [options]", "Check a file of records, and say what it holds.")
+    check.set_defaults(formula="", model=None)
     for each in (fit, check):
         _add_columns(each)
-        _add_numbers(each)
+        _add_status_and_counts(each)
+        _add_tag_numbers(each)
         _add_survival(each)
         _add_reading(each)
     return parser
@@ -55,7 +67,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "formula", metavar="FORMULA", help="such as 'shed ~ sex; retain ~ 1'; it is run as code"
     )
     parser.add_argument("--report", metavar="PATH", help="also write an .html, .tex or .md report")
-    parser.add_argument("--time-unit", metavar="UNIT", help="of numeric times, for the report")
+    parser.add_argument("--time-unit", metavar="UNIT", help="show times and rates in this unit")
     parser.add_argument("--alpha", type=float, default=0.05, help="0.05 gives 95%% intervals")
     model = parser.add_argument_group("model")
     add = model.add_argument
@@ -102,6 +114,8 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add("--permanent", action="store_const", const=True, help="all are known without their tags")
     add("--permanent-column", dest="permanent", metavar="COLUMN", help="which animals are")
 
+
+def _add_status_and_counts(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("status codes, dates, or a wide table of counts").add_argument
     add("--status", metavar="COLUMN", help="the column of codes")
     add("--codes", type=pairs, metavar="CODE=LABEL,...", help="tags present: 2=AA,1=A,0=none,UNK=")
@@ -109,11 +123,11 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add("--interval", type=_items, metavar="FROM,TO", help="the columns that bound each period")
     add("--release-date", type=_items, metavar="COLUMN|Y,M,D|DATE", help="in place of --time")
     add("--recapture-date", type=_items, metavar="COLUMN|Y,M,D", help="in place of --time")
-    add("--unit", help="of the time between dates: years (default), months, weeks, days, hours")
+    add("--unit", help="of the fitted times: years (default for dates), months, weeks, days, hours")
     add("--errors", choices=("raise", "drop"), help="stop at faulty rows (default), or go on")
 
 
-def _add_numbers(parser: argparse.ArgumentParser) -> None:
+def _add_tag_numbers(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("logs, two tables of tag numbers, or histories").add_argument
     add("--tags", type=_tags, metavar="COLUMN=TYPE,...|TYPES", help="left=L,right=R; histories: LR")
     add("--date", type=_items, metavar="COLUMN|Y,M,D", help="the date of each sighting in a log")
@@ -131,12 +145,11 @@ def _add_numbers(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_survival(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "survival from capture histories (--model histories)"
-    ).add_argument
+    group = parser.add_argument_group("survival from capture histories (--model histories)")
+    add = group.add_argument
     add("--removed", metavar="COLUMN", help="which animals were not let go when last seen")
     add("--occasions", metavar="FILE", help="covariates, with a row for each occasion")
-    add("--season", metavar="COLUMN", help="the season of each sighting in a log")
+    add("--season", metavar="COLUMN", help="the season of each sighting in a log; or use --date")
     add("--seasons", type=_items, metavar="SEASON,...", help="every season surveyed, in order")
     add("--groups", type=_items, metavar="LABEL,...", help="the counts of a MARK .inp file")
     add("--covariates", type=_items, metavar="NAME,...", help="the numbers after those counts")
@@ -152,11 +165,15 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--text", type=_items, metavar="COLUMN,...", help="columns to keep as written")
     add("--na-values", type=_items, metavar="MARK,...", help="more marks for a missing value")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
-    add("--sep", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="the separator")
+    add("--sep", type=_separator, help="the separator")
     add("--encoding", help="if not UTF-8, UTF-16 or cp1252")
     add = group.add_mutually_exclusive_group().add_argument
     add("--dayfirst", action="store_const", const=True, help="01/02/2020 is in February")
     add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is in January")
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
 
 
 def _times(text: str) -> list[float]:
@@ -178,9 +195,76 @@ def _tags(text: str) -> dict[str, str] | list[str] | str:
 
 def pairs(text: str) -> dict[str, str]:
     """Read ``a=1,b=2``."""
-    parts = [[side.strip() for side in item.split("=")] for item in _items(text)]
-    if any(len(part) != 2 for part in parts) or len(dict(parts)) < len(parts):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} must be NAME=VALUE pairs joined by commas, with each name once"
-        )
-    return dict(parts)
+    found = {}
+    for item in _items(text):
+        name, _, value = item.partition("=")
+        if item.count("=") != 1 or name.strip() in found:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} must be NAME=VALUE pairs joined by commas, with each name once"
+            )
+        found[name.strip()] = value.strip()
+    return found
+
+
+def number_or_text(text: str) -> float | str:
+    """Return a number, if the text is one."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def flag(keyword: str) -> str:
+    """Spell a keyword as an option."""
+    return f"--{keyword.replace('_', '-')}"
+
+
+def given(options: argparse.Namespace, names: Iterable[str]) -> Keywords:
+    """Return those of the named options that were given."""
+    values = vars(options)
+    return {name: values[name] for name in names if values.get(name) is not None}
+
+
+def sampling_keywords(options: argparse.Namespace) -> Keywords | None:
+    """Return the keywords of ``sample``, or None if no posterior is asked for."""
+    keywords = given(options, _SAMPLING)
+    priors = {}
+    for text in options.prior or ():
+        name, prior = _read_prior(text)
+        if name in priors:
+            raise TagLossError("--prior gives one name twice. Keep one.")
+        priors[name] = prior
+    if keywords.get("seed", 0) < 0:
+        raise TagLossError("--seed must be 0 or more.")
+    if not (options.sample or keywords or priors):
+        return None
+    return {**keywords, "priors": priors}
+
+
+def _read_prior(text: str) -> tuple[str, rv_frozen]:
+    """Read ``shed=gamma(2, scale=0.05)``, without running it as code."""
+    # Imported here, so that checking a file does not wait for it.
+    from scipy import stats
+
+    refusal = TagLossError(
+        f"--prior {text!r} must be a name and a continuous distribution of scipy.stats with its "
+        "numbers, as in 'shed=gamma(2, scale=0.05)'. Repeat --prior for each prior."
+    )
+    found = _PRIOR.fullmatch(text)
+    if found is None:
+        raise refusal
+    family = getattr(stats, found["family"], None)
+    if not isinstance(family, stats.rv_continuous):
+        raise refusal
+    positional = []
+    named = {}
+    try:
+        for argument in filter(None, _items(found["numbers"])):
+            keyword, _, number = argument.rpartition("=")
+            if keyword:
+                named[keyword.strip()] = float(number)
+            else:
+                positional.append(float(number))
+        return found["name"].strip(), family(*positional, **named)
+    except (TypeError, ValueError):
+        raise refusal from None
