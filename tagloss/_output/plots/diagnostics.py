@@ -307,5 +307,5 @@ def _deviances(
 
     points = np.array([profile.near(value) for value in np.union1d(grid, known)])
     points = points[np.argsort(points[:, 0])]
-    values, deviances = points[np.isfinite(points[:, 0])].T
+    values, deviances = points[np.isfinite(points[:, 0]), :2].T
     return link.natural(values), deviances / inference.c_hat
