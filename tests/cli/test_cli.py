@@ -189,7 +189,7 @@ def test_check_lists_every_problem_by_line(run):
         ("fit faulty.csv shed~1", "never applied in row 4"),
         ("check named.csv", "--released"),
         ("check coded.dat", "--names"),
-        ("check cod.csv --unit days", "--unit applies to"),
+        ("check cod.csv --unit fortnights", "--unit"),
         ("check cod.csv --interval a,b", "--interval does not apply"),
         ("check cod.csv --status year", "needs --codes"),
         (f"check {DATED}", "--dayfirst or --monthfirst"),

@@ -19,7 +19,7 @@ from tagloss._output.conversion import (
     unit_of_formula,
 )
 from tagloss._output.plots.style import GREY, MOST_CURVES, Plot, Style, colour, marker
-from tagloss._output.tables import Fit
+from tagloss._results.estimates import Estimates
 from tagloss._results.group_effects import group_table, typical_rates
 from tagloss._results.histories import own_query, survival_views
 from tagloss._results.view import FitView, view_of
@@ -39,7 +39,7 @@ _MOST_GROUP_NAMES = 30
 
 
 def plot_survival(
-    results: Fit,
+    results: Estimates,
     exog: Exog = None,
     *,
     compare: bool = False,
@@ -75,7 +75,7 @@ def plot_survival(
 
 
 def plot_detection(
-    results: Fit,
+    results: Estimates,
     exog: Exog = None,
     *,
     ax: Axes | None = None,
@@ -183,7 +183,7 @@ def _set_horizontal_axis(ax: Axes, values: pd.Series) -> tuple[Array, float]:
 
 
 def plot_random_effects(
-    results: Fit,
+    results: Estimates,
     name: str | None = None,
     *,
     ax: Axes | None = None,

@@ -33,7 +33,7 @@ from tagloss._output.plots.style import (
     line_style,
     marker,
 )
-from tagloss._output.tables import Fit
+from tagloss._results.estimates import Estimates
 from tagloss._results.view import FitView, setup_of, view_of
 from tagloss._types import Exog, Numbers
 from tagloss._units import Unit
@@ -42,13 +42,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Source: TypeAlias = pd.DataFrame | TagLossModel | Fit
+Source: TypeAlias = pd.DataFrame | TagLossModel | Estimates
 # From retention to what the vertical axis shows.
 Scale: TypeAlias = Callable[[Array], Array]
 
 
 def plot_retention(
-    results: Fit,
+    results: Estimates,
     times: Numbers | None = None,
     exog: Exog = None,
     tags: Tags = None,
@@ -156,7 +156,7 @@ def _draw_one_period(
 
 
 def plot_hazard(
-    results: Fit,
+    results: Estimates,
     times: Numbers | None = None,
     exog: Exog = None,
     tags: Tags = None,

@@ -125,8 +125,10 @@ def _read_fits(results: Fit | Mapping[Hashable, Fit]) -> dict[str, Fit]:
     if not given or isinstance(results, list | tuple):
         raise TagLossError('report takes a fit, or a dict of fits by name: {"constant": res}.')
     for fit in given.values():
-        # This refuses anything but a fit.
-        view_of(fit)
+        if view_of(fit).inference.choose("auto") == "bootstrap":
+            raise TagLossError(
+                "A bootstrap has no report of its own. Give the fit that it was made from."
+            )
     fits = {str(name): fit for name, fit in given.items()}
     if len(fits) < len(given):
         raise TagLossError(f"The names {listing(map(repr, given))} must differ when printed.")
