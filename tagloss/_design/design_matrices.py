@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._checked_records import Rows
 from tagloss._design.layout import BlockPlan, PredictorPlan
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import last_age
@@ -26,6 +25,7 @@ from tagloss._formulas.factors import ColumnType
 from tagloss._formulas.learning import learn
 from tagloss._formulas.syntax import TAG_STATES, Formula, names_in
 from tagloss._limits import MAX_COEFFICIENTS
+from tagloss._record_arrays import Rows
 
 # The plan of a block, and its rows.
 Group = tuple[BlockPlan, slice]

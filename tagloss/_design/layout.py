@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._checked_records import Rows
 from tagloss._columns import group_codes
 from tagloss._design.parameters import Definition, Key, Parameters
 from tagloss._labels import Combination, remainders
+from tagloss._record_arrays import Rows
 from tagloss._retention.blocks import Cell, Effect, Release, Tag
 from tagloss._retention.outcomes import Outcomes
 

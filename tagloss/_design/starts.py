@@ -14,14 +14,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords
 from tagloss._design.parameters import Key, Parameters
 from tagloss._design.specification import Specification
 from tagloss._formulas.syntax import TAG_STATES
 from tagloss._inference.objective import Domain
 from tagloss._numerics.links import LINKS
-from tagloss._numerics.predictors import Predictor
-from tagloss._numerics.sparse_design import cross
+from tagloss._numerics.predictors import Predictor, cross
+from tagloss._record_arrays import CheckedRecords
 from tagloss._retention.blocks import Block, Tag
 
 # Designs are multiplied so many rows at a time, to save memory.

@@ -11,7 +11,7 @@ from tagloss._histories.likelihood import HistoryLikelihood
 from tagloss._histories.simulation import Releases
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
-from tagloss.records._encounters import count_tags
+from tagloss.records._capture_histories import count_tags
 
 # The animals that are counted apart on each occasion, with the names of their outcomes.
 _OUTCOMES = 3

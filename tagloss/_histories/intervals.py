@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tagloss._arrays import Array, check_size
-from tagloss._checked_records import Rows
 from tagloss._columns import group_codes
 from tagloss._design.layout import BlockPlan, RowKind
 from tagloss._design.parameters import Parameters
@@ -31,9 +30,10 @@ from tagloss._histories.transitions import (
     Survival,
 )
 from tagloss._labels import Combination, fullest_first
+from tagloss._record_arrays import Rows
 from tagloss._retention.blocks import Block
 from tagloss._types import Selection
-from tagloss.records._encounters import Encounters, count_tags, from_now_on
+from tagloss.records._capture_histories import CaptureHistories, count_tags, from_now_on
 
 SURVIVE = "survive"
 DETECT = "detect"
@@ -67,7 +67,7 @@ class HistoryPlan:
     A `process` is `SURVIVE`, `DETECT` or `SHED`, which stands for all the tags' parameters.
     """
 
-    def __init__(self, parameters: Parameters, study: Encounters) -> None:
+    def __init__(self, parameters: Parameters, study: CaptureHistories) -> None:
         self.parameters = parameters
         self.study = study
         self.states = States.reachable(study.types, np.unique(study.released[study.steps > 0]))

@@ -25,7 +25,7 @@ from tagloss._histories.simulation import Releases, arbitrary_histories
 from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.quadrature import Rule
 from tagloss._retention.blocks import Block
-from tagloss.records._encounters import Encounters, count_tags
+from tagloss.records._capture_histories import CaptureHistories, count_tags
 
 # The search for confounding makes up no more than about so many intervals at once, in histories
 # with no more than so many occasions in all.
@@ -42,7 +42,7 @@ class HistoryLikelihood(ForwardLikelihood):
     def __init__(
         self,
         spec: Specification,
-        study: Encounters,
+        study: CaptureHistories,
         domain: Domain,
         plan: HistoryPlan | None = None,
         unscaled: Iterable[Batch] | None = None,
@@ -61,11 +61,11 @@ class HistoryLikelihood(ForwardLikelihood):
         """The blocks of all the batches."""
         return [block for batch in self.batches for block in batch.blocks]
 
-    def of(self, study: Encounters) -> HistoryLikelihood:
+    def of(self, study: CaptureHistories) -> HistoryLikelihood:
         """Return the likelihood of other histories."""
         return HistoryLikelihood(self.spec, study, self.domain)
 
-    def _distinct(self) -> Encounters:
+    def _distinct(self) -> CaptureHistories:
         """Return a record for each distinct history that has intervals and animals."""
         animals = self._animals[: self.rows]
         example = np.unique(self.history_of, return_index=True)[1][: self.rows]
@@ -118,7 +118,7 @@ class HistoryLikelihood(ForwardLikelihood):
 
 def build_likelihood(
     parameters: Parameters,
-    study: Encounters,
+    study: CaptureHistories,
     namespace: Mapping[str, Any],
     types: Mapping[str, ColumnType],
 ) -> HistoryLikelihood:
@@ -185,7 +185,7 @@ def typical_intervals(plan: HistoryPlan, process: str) -> tuple[Intervals, Array
     return Intervals(np.concatenate(records), np.concatenate(starts)), np.concatenate(animals)
 
 
-def history_domain(spec: Specification, study: Encounters, starts: list[Array]) -> Domain:
+def history_domain(spec: Specification, study: CaptureHistories, starts: list[Array]) -> Domain:
     """Say how hard to search, from the resightings and losses that inform the coefficients."""
     events = study.count @ (study.seen.sum(axis=1) - 1)
     of_tags = len(spec.names)
@@ -198,7 +198,7 @@ def history_domain(spec: Specification, study: Encounters, starts: list[Array]) 
     return search_domain(spec, starts, None, float(events))
 
 
-def rough_chances(study: Encounters) -> dict[str, float]:
+def rough_chances(study: CaptureHistories) -> dict[str, float]:
     """Return a first look at survival for one unit of time, and at detection."""
     count = study.count
     # Between its first and its last sighting, an animal was there to be seen.
@@ -216,7 +216,7 @@ def rough_chances(study: Encounters) -> dict[str, float]:
     return {SURVIVE: float(survive), DETECT: float(detect)}
 
 
-def _rough_loss(study: Encounters) -> RoughLoss:
+def _rough_loss(study: CaptureHistories) -> RoughLoss:
     """Take a first look at the tags that were read after release."""
     times = np.array(study.moments)
     read_later = study.read_later

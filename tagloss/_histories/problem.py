@@ -14,7 +14,14 @@ from tagloss._arrays import Array
 from tagloss._columns import group_codes
 from tagloss._design.clusters import clusters_of_rows
 from tagloss._design.fit_checks import Bins, By, FitTable
-from tagloss._design.problem import Description, Problem, Setup, State
+from tagloss._design.problem import (
+    Description,
+    Problem,
+    Setup,
+    State,
+    marked_simulated,
+    says_simulated,
+)
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals, default_rows, grouping_factors
 from tagloss._errors import (
@@ -43,8 +50,8 @@ from tagloss._inference.intervals import LikelihoodInference
 from tagloss._labels import fullest_first
 from tagloss._numerics.quadrature import FINEST_LEVEL
 from tagloss._types import Column, ColumnName, Exog
-from tagloss.records._encounters import Encounters, count_tags
-from tagloss.records._left_out import BARE, count_by_reason, left_out_notes, without_left_out
+from tagloss.records._capture_histories import CaptureHistories, bias_of, count_tags
+from tagloss.records._left_out import count_by_reason, left_out_notes
 from tagloss.records._occasions import OCCASIONS, Seasons, seasons_of
 
 # A formula with age and cohort has a rate for each pair of occasions.
@@ -110,7 +117,7 @@ class Histories(Problem):
         return self.likelihood.spec
 
     @property
-    def study(self) -> Encounters:
+    def study(self) -> CaptureHistories:
         """The histories."""
         return self.likelihood.study
 
@@ -127,7 +134,7 @@ class Histories(Problem):
     @property
     def simulated(self) -> bool:
         """Whether the histories say that they are simulated."""
-        return bool(self.table.attrs.get("simulated"))
+        return says_simulated(self.table)
 
     @property
     def endog(self) -> tuple[Array, Array]:
@@ -175,13 +182,8 @@ class Histories(Problem):
         """Return what the table's builders said of the rows that they left out, and the model."""
         notes = left_out_notes(self.table)
         if len(self.faults):
-            note = count_by_reason(self.faults["reason"].value_counts(sort=False).to_dict())
-            if (self.faults["reason"] != BARE).any():
-                note += (
-                    " A fault is likelier in an animal that was seen often, so leaving such rows "
-                    "out can bias survival low."
-                )
-            notes.append(note)
+            counts = count_by_reason(self.faults["reason"].value_counts(sort=False).to_dict())
+            notes.append(f"{counts} {bias_of(self.faults)}".strip())
         for reason, (rows, _) in self.left_out.items():
             if reason.startswith(MISSING):
                 notes.append(
@@ -191,7 +193,7 @@ class Histories(Problem):
 
     def state(self) -> State:
         """Return the histories as plain values."""
-        study = {field.name: getattr(self.study, field.name) for field in fields(Encounters)}
+        study = {field.name: getattr(self.study, field.name) for field in fields(CaptureHistories)}
         return {
             "capture_histories": study,
             "faults": self.faults,
@@ -203,7 +205,7 @@ class Histories(Problem):
     @classmethod
     def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> Problem:
         """Undo `state`."""
-        study = Encounters(**state["capture_histories"])
+        study = CaptureHistories(**state["capture_histories"])
         study = replace(study, on=study.on.astype(np.uint8), off=study.off.astype(np.uint8))
         likelihood = HistoryLikelihood(spec, study, history_domain(spec, study, starts))
         return cls(likelihood, state["table"], state["columns"], state["left_out"], state["faults"])
@@ -337,9 +339,12 @@ class Histories(Problem):
             group, example = group_codes([drawn.position, *drawn.signatures()], len(drawn))
             drawn = replace(drawn.take(example), count=np.bincount(group))
 
-        table = without_left_out(self.table.iloc[drawn.position].reset_index(drop=True))
+        table = self.table.iloc[drawn.position].reset_index(drop=True)
+        # Beside a column for each occasion, one more could be taken for an occasion.
+        is_wide = isinstance(names["history"], list)
+        table = marked_simulated(table, column=not is_wide)
         cells = drawn.written()
-        if isinstance(names["history"], list):
+        if is_wide:
             table[names["history"]] = cells.astype(int) if drawn.plain else cells
         else:
             separator = "" if drawn.plain else ","
@@ -348,7 +353,6 @@ class Histories(Problem):
             table[names["count"]] = drawn.count
         if "removed" in names:
             table[names["removed"]] = drawn.removed
-        table.attrs["simulated"] = True
         if OCCASIONS in table:
             return table
         # A fit that 0.2.0 saved has its times, but not in a column.
@@ -394,7 +398,7 @@ def _outcomes(plan: HistoryPlan) -> list[tuple[str, str, int]]:
     return sorted(rows, key=lambda row: (row[0], -row[2], row[1]))
 
 
-def _fingerprint(study: Encounters) -> int:
+def _fingerprint(study: CaptureHistories) -> int:
     """Return a number that identifies the animals, however they are ordered or grouped."""
     of_times = zlib.crc32(np.diff(study.moments).round(9).tobytes())
     hashes = np.full(len(study), of_times, np.uint64)

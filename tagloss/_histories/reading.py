@@ -30,7 +30,7 @@ from tagloss._labels import Notation
 from tagloss._retention.curves import Parameter
 from tagloss._retention.dependence import DEPENDENCES
 from tagloss._types import ColumnName
-from tagloss.records._encounters import Encounters
+from tagloss.records._capture_histories import CaptureHistories
 
 # The parameters that this model has beside those of the tags.
 OWN = {
@@ -119,14 +119,14 @@ class WithCovariates(NamedTuple):
         The rows and the animals that lack a covariate, under the reason.
     """
 
-    study: Encounters
+    study: CaptureHistories
     columns: dict[str, pd.Series]
     namespace: dict[str, Any]
     left_out: dict[str, tuple[int, int]]
 
 
 def add_covariates(
-    study: Encounters,
+    study: CaptureHistories,
     formulas: Sequence[Formula],
     fixed: Mapping[str, float | str],
     data: pd.DataFrame,
@@ -167,8 +167,8 @@ def add_covariates(
 
 
 def _complete_rows(
-    study: Encounters, columns: Mapping[str, pd.Series], index: pd.Index, missing: str
-) -> tuple[Encounters, dict[str, tuple[int, int]]]:
+    study: CaptureHistories, columns: Mapping[str, pd.Series], index: pd.Index, missing: str
+) -> tuple[CaptureHistories, dict[str, tuple[int, int]]]:
     """Return the histories that have a value in every column, and a count of the others."""
     incomplete = np.zeros(len(study), dtype=bool)
     names = []
@@ -195,7 +195,7 @@ def _complete_rows(
 
 
 def history_parameters(
-    study: Encounters,
+    study: CaptureHistories,
     formulas: Sequence[Formula],
     fixed: Mapping[str, float | str],
     curve: CurveChoice,

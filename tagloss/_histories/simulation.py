@@ -13,7 +13,7 @@ from tagloss._design.specification import Specification
 from tagloss._histories.intervals import HistoryPlan
 from tagloss._histories.transitions import ProcessAtPoint
 from tagloss._types import Selection
-from tagloss.records._encounters import Encounters
+from tagloss.records._capture_histories import CaptureHistories
 
 # Three tags make so many sets.
 _SETS = 8
@@ -45,7 +45,7 @@ class NextOccasion(NamedTuple):
 class Releases:
     """The animals of a study as they were released, to be followed to the last occasion."""
 
-    def __init__(self, spec: Specification, study: Encounters) -> None:
+    def __init__(self, spec: Specification, study: CaptureHistories) -> None:
         self._study = study
         self._released = _at_release(study)
         plan = HistoryPlan(spec.parameters, self._released)
@@ -56,7 +56,7 @@ class Releases:
         self._release_of = np.full(study.position.max() + 1, -1)
         self._release_of[study.position] = plan.history_of
 
-    def follow(self, point: Array, animals: Encounters) -> Iterator[NextOccasion]:
+    def follow(self, point: Array, animals: CaptureHistories) -> Iterator[NextOccasion]:
         """Yield every interval of the study's records, or of copies of them, each in its order."""
         release = self._release_of[animals.position]
         by_release = np.argsort(release, kind="stable")
@@ -81,7 +81,7 @@ class Releases:
                     records, occasion, transitions[:, interval], detection[:, interval]
                 )
 
-    def simulate(self, point: Array, rng: np.random.Generator) -> Encounters:
+    def simulate(self, point: Array, rng: np.random.Generator) -> CaptureHistories:
         """Draw a history for each animal. Tags go unread, and animals are removed, as they were."""
         study = self._study
         states = self.states
@@ -132,7 +132,7 @@ class Releases:
         return with_set_unread / with_set_unread.sum(), removals / resightings
 
 
-def _at_release(study: Encounters) -> Encounters:
+def _at_release(study: CaptureHistories) -> CaptureHistories:
     """Return the histories with nothing after their release."""
     release = np.arange(len(study.moments)) == study.first[:, None]
     never_let_go = study.removed & (study.steps == 0)
@@ -141,7 +141,9 @@ def _at_release(study: Encounters) -> Encounters:
     )
 
 
-def arbitrary_histories(study: Encounters, read: int, rng: np.random.Generator) -> Encounters:
+def arbitrary_histories(
+    study: CaptureHistories, read: int, rng: np.random.Generator
+) -> CaptureHistories:
     """Return histories that the same releases could have had, with rare ones as likely as any.
 
     Only the tags in the set `read` are ever read.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -21,6 +20,7 @@ from tagloss._histories.likelihood import build_likelihood
 from tagloss._histories.occasions import (
     check_number_of_occasions,
     read_occasions,
+    warn_of_joined_tables,
     with_columns,
     with_seasons,
     with_times_of_header,
@@ -28,13 +28,13 @@ from tagloss._histories.occasions import (
 from tagloss._histories.problem import Histories, Occasions
 from tagloss._models.arguments import align, checked_fixed, column_types, select
 from tagloss._models.base import Parts, TagLossModel
-from tagloss._models.habits import dropping, refuse_keywords
+from tagloss._models.from_formula import dropping, refuse_keywords
 from tagloss._results.histories import CaptureHistoryResults
-from tagloss._types import Column, Exog, Numbers, Table
-from tagloss.records._encounters import read_encounters
+from tagloss._types import Column, Table
+from tagloss.records._capture_histories import read_histories
 from tagloss.records._fields import columns_named, numbers
 from tagloss.records._left_out import BARE
-from tagloss.records._occasions import DEFAULT_UNIT, TIMES, choose_seasons
+from tagloss.records._occasions import DEFAULT_UNIT, OCCASIONS, TIMES, choose_seasons
 
 _UNSUPPORTED = {
     "animal": "each row is the whole history of its animals",
@@ -127,7 +127,7 @@ class CaptureHistory(TagLossModel):
 
         header = [column.name for column in written]
         data = with_times_of_header(data, header, dayfirst, timed=times is not None)
-        study, faults = read_encounters(
+        study, faults = read_histories(
             data,
             written,
             roles,
@@ -139,8 +139,8 @@ class CaptureHistory(TagLossModel):
             errors=errors,
         )
         check_number_of_occasions(len(study.moments))
+        warn_of_joined_tables(written, study)
         seasons = choose_seasons(data, times, unit, dayfirst, len(study.moments))
-        study = replace(study, moments=seasons.times)
         left_out = _count_faulty(faults, len(data), study.position, roles.get("count"))
 
         by_occasion = read_occasions(occasions, seasons, dayfirst)
@@ -293,19 +293,19 @@ class CaptureHistory(TagLossModel):
         problem = cast(Histories, self._setup.built_in("Ignoring tag loss"))
         return self._with_problem(problem.without_tags())
 
-    def predict(self, params: Numbers, exog: Exog = None) -> pd.Series:
-        """Return the chance of each record's history at `params`, given its release."""
-        return Histories.predict(self._setup, self._scaled(params), exog)
-
 
 def _on_one_index(
     endog: Column | pd.DataFrame, exog: Table | None, roles: dict[str, Any]
 ) -> tuple[list[pd.Series], dict[str, pd.Series], pd.DataFrame]:
     """Return the columns of the histories, those of the roles, and the table of covariates."""
+    carried = None
     if np.ndim(endog) == 1:
         histories = {"history": endog}
     elif isinstance(endog, pd.DataFrame):
-        histories = {f"occasion {k}": column for k, (_, column) in enumerate(endog.items(), 1)}
+        # A simulated table has its times beside its occasions.
+        carried = endog.get(OCCASIONS)
+        occasions = [column for name, column in endog.items() if name != OCCASIONS]
+        histories = {f"occasion {k}": column for k, column in enumerate(occasions, 1)}
     elif np.ndim(endog) == 2:
         histories = {f"occasion {k}": column for k, column in enumerate(np.asarray(endog).T, 1)}
     else:
@@ -313,6 +313,8 @@ def _on_one_index(
     check_number_of_occasions(len(histories))
     given = {role: value for role, value in roles.items() if value is not None}
     columns, data = align(histories | given, None if exog is None else _columns.as_frame(exog))
+    if carried is not None and OCCASIONS not in data:
+        data = with_columns(data, [carried])
     written = [columns[name] for name in histories]
     return written, {role: columns[role] for role in given}, _with_times_of(endog, data)
 

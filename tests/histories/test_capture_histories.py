@@ -266,6 +266,7 @@ def test_simulation_keeps_removals_and_unread_tags(seals):
     assert unread[0] == pytest.approx(unread[1], rel=0.4)
 
 
+@pytest.mark.slow
 def test_bootstraps_and_sandwiches_agree_with_the_information(fit):
     for method in ("case", "parametric"):
         np.testing.assert_allclose(fit.bootstrap(50, method=method, seed=1).bse, fit.bse, rtol=0.35)
