@@ -122,11 +122,20 @@ def test_a_dependence_is_refused_where_it_declares_nothing(shock):
     res = tlf.conditional("shock ~ 1", data, permanent=True).fit()
     with pytest.raises(tagloss.FormulaError, match="shock is not supported for re-released"):
         res.predict({"time": [2], "entry": [1]})
-    with pytest.raises(tagloss.TagLossError, match="hazard is not available with shock"):
-        res.hazard(1)
-    shed = np.exp(res.params["shed_A.Intercept"])
-    yearly = res.annual_retention([2], unit="years")
-    assert yearly["estimate"][0] == pytest.approx(np.exp(-shed))
+
+
+def test_a_dependence_has_its_hazard_and_its_report(shock, tmp_path):
+    data = shocked_returns({"AA": 500}, permanent=True)
+    res = tlf.conditional("shock ~ 1", data, permanent=True).fit()
+    # The shock is over at tagging, so after that only the shedding rate acts.
+    shed = res.rates(method="wald").iloc[0]
+    hazard = res.hazard([0, 1, 4], method="wald")
+    assert_allclose(hazard["estimate"], shed["estimate"], rtol=1e-6)
+    assert_allclose(hazard["se"], shed["se"], rtol=1e-5)
+    yearly = res.yearly_loss(3, unit="years", method="wald")
+    assert yearly["estimate"].iloc[-1] == pytest.approx(1 - np.exp(-shed["estimate"]))
+    tagloss.report(res, tmp_path / "report.md", method="wald", figures=False)
+    assert NAMES["Shock"].description in (tmp_path / "report.md").read_text(encoding="utf-8")
 
 
 def test_an_objective():

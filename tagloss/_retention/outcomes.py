@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 from tagloss._arrays import Array
-from tagloss._errors import TagLossError
 from tagloss._labels import Combination, remainders
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._retention.curves import Parameter
-from tagloss._retention.paths import Path
+from tagloss._retention.paths import KnownPath, Path
 
 
 class Loss(NamedTuple):
@@ -130,13 +129,18 @@ class Outcomes:
         return jet.total([self.log_probability(self.tags), *hazards]) + math.log(self.ways(kept))
 
     def after(self, earlier: Outcomes) -> Outcomes:
-        """Return these outcomes for animals that kept every tag through an `earlier` span."""
-        if not self.traits.memoryless:
-            raise TagLossError(
-                f"A hazard is not available with {self.name}, which gives the chances only from "
-                "the tagging on. Use retention."
-            )
-        return self
+        """Return the outcomes of one tag that stayed from its tagging through an `earlier` span."""
+        if self.traits.memoryless:
+            return self
+        # The chance of staying is a ratio of two chances that both count from the tagging.
+        (tag,) = self.tags
+        before = earlier.paths[tag]
+        within = self.paths[tag]
+        span = replace(before.span, stop=within.span.stop)
+        whole = KnownPath(span, before.log_start, before.log_kept + within.log_kept)
+        log_at_end = replace(self, paths={tag: whole}).log_probability(self.tags)
+        log_kept = log_at_end - earlier.log_probability(self.tags)
+        return Outcomes(self.tags, {tag: KnownPath(within.span, ZERO, log_kept)})
 
     def lost(self, kept: Combination) -> list[str]:
         """List the tags that have gone if `kept` is left."""

@@ -99,6 +99,15 @@ class Path:
         """Refuse a curve that makes no sense at these parameters. Those built in always do."""
 
 
+class KnownPath(Path):
+    """A path of which only the chances at its two ends are known."""
+
+    def __init__(self, span: Span, log_start: Jet, log_kept: Jet) -> None:
+        self.span = span
+        self.log_start = log_start
+        self.log_kept = log_kept
+
+
 class CurvePath(Path):
     """A path whose curve has a closed form."""
 
