@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from tagloss import _columns, _tag_ages
 from tagloss._arrays import Array
+from tagloss._checked_records import tag_ages_in
 from tagloss._design.chances import over_groups
 from tagloss._design.checks import check_later_sightings, known_ages
 from tagloss._design.layout import BlockPlan, kinds_of
@@ -167,7 +168,8 @@ class _NewRecords:
 
     def rows(self) -> Rows:
         """Return the checked rows."""
-        codes, labels = self._releases()
+        released = self._released()
+        codes, labels = self._read_labels(released)
         times = self._times()
         pools: list[Pool] = [{tags: 1.0} for tags in labels]
         rows = Rows(
@@ -176,8 +178,12 @@ class _NewRecords:
         needed = self._needed_covariates(rows)
         no_outcome = np.full(len(codes), -1)
         tags = _tag_ages.read_tags(self._frame, labels, codes, no_outcome, rows.entry)
-        if tags is not None:
-            rows = replace(rows, applied=known_ages(tags.applied, self._spec.parameters))
+        # Without a builder's columns, the ages follow from the animals' stories, as in the fit.
+        applied = (
+            tag_ages_in(self._frame, self._totals.names, released) if tags is None else tags.applied
+        )
+        if applied is not None:
+            rows = replace(rows, applied=known_ages(applied, self._spec.parameters))
         return replace(rows, covariates=covariates_of(self._spec, self._frame, needed))
 
     def _column(self, role: str, default: str | float | None = None) -> pd.Series:
@@ -189,14 +195,15 @@ class _NewRecords:
             raise RecordError(f"exog has no column {fitted_name!r}. Add it.")
         return pd.Series(default, self._frame.index, name=role)
 
-    def _releases(self) -> tuple[Array, list[Combination]]:
-        """Return each row's code, and the tags behind each code."""
-        notation = self._spec.parameters.notation
-        types = set(self._spec.parameters.curves)
+    def _released(self) -> pd.Series:
         fitted = self._totals.releases
-        default = notation.format(fitted[0]) if len(fitted) == 1 else None
-        released = self._column("released", default)
-        (codes,), labels, _ = _columns.read_labels([released], notation)
+        default = self._spec.parameters.notation.format(fitted[0]) if len(fitted) == 1 else None
+        return self._column("released", default)
+
+    def _read_labels(self, released: pd.Series) -> tuple[Array, list[Combination]]:
+        """Return each row's code, and the tags behind each code."""
+        types = set(self._spec.parameters.curves)
+        (codes,), labels, _ = _columns.read_labels([released], self._spec.parameters.notation)
         known = [code for code, tags in enumerate(labels) if tags and set(tags) <= types]
         fix = f"The types are {listing(sorted(types))}."
         _columns.check_rows(released, ~np.isin(codes, known), "unknown tags", fix)

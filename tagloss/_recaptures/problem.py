@@ -344,12 +344,3 @@ def _read(state: State, source: pd.DataFrame, spec: Specification) -> CheckedRec
         source=source,
         left_out_notes=tuple(state.get("left_out_notes", ())),
     )
-
-
-def cells_of(setup: Setup, what: str, *, counts: bool = True) -> Cells:  # forwarding
-    """Forward."""
-    problem: Any = setup.built_in(what) if counts else setup.problem
-    problem.records_for(what)
-    if counts:
-        problem._refuse_exact_losses(what)
-    return problem.cells
