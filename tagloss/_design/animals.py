@@ -203,6 +203,7 @@ class Animals:
         For the weighted sum, take ``.times(weights.sum())`` of the query.
         """
         # Retention is 1 less the chance of loss, and its reciprocal is 1 plus the odds of loss.
+        to_link: Callable[[Jet], Jet]
         if harmonic:
             term = chances.odds_of_loss
             to_link = chances.log_hazard_from_odds

@@ -310,9 +310,9 @@ class Estimates(ABC):
         labels = []
         tables = []
         for animals in view.animals(tags, exog):
-            rows = np.arange(len(animals.frame))
-            labels.append(animals.labels(rows))
-            tables += [median.median_life(view, animals.one(row), alpha, method) for row in rows]
+            labels.append(animals.labels(np.arange(len(animals.frame))))
+            for row in range(len(animals.frame)):
+                tables.append(median.median_life(view, animals.one(row), alpha, method))
         return assemble(labels, tables)
 
     def exploitation_rate(

@@ -160,9 +160,9 @@ class Posterior(Estimates):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        from tagloss._output.posterior_summary import summarise as summarise_posterior
+        from tagloss._output.summary import summarise_posterior
 
-        return summarise_posterior(self, title or "Tag Shedding Posterior", alpha)  # UNIT
+        return summarise_posterior(self, title or "Tag Shedding Posterior", alpha, unit=unit)
 
     def draws_of(self, quantity: str, *args: object, **keywords: object) -> pd.DataFrame:
         """Return the draws behind one of the tables, to combine or to pass on to another model.

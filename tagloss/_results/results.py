@@ -179,7 +179,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
         """
         from tagloss._output.summary import summarise
 
-        return summarise(self, xname, _title(title, yname), alpha, method)  # UNIT
+        return summarise(self, xname, _title(title, yname), alpha, method, unit=unit)
 
     def summary2(
         self,
@@ -209,7 +209,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
         """
         from tagloss._output.summary import summarise2
 
-        return summarise2(self, xname, _title(title, yname), alpha, float_format)  # UNIT
+        return summarise2(self, xname, _title(title, yname), alpha, float_format, unit=unit)
 
     # Coefficients and their covariance
 

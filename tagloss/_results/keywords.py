@@ -1,3 +1,0 @@
-"""Moved."""
-
-from tagloss._results.estimates import explains_exog  # noqa: F401  # forwarding
