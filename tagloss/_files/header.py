@@ -11,6 +11,7 @@ from tagloss._columns import plain_name
 from tagloss._errors import RecordError, RecordWarning, warn
 from tagloss._files.cells import IDENTIFIER_NAME, Row, is_missing, tidy
 from tagloss._files.dates import is_numbered_date, is_written_date
+from tagloss._files.text import ZERO_STAND_IN
 
 _FIGURE = re.compile(r"[-+\u2212]?[.,]?\d[\d.,:/ eET+-]*")
 _YEAR = re.compile(r"(19|20)\d\d")
@@ -70,7 +71,7 @@ def _row_on_line(top: list[Row], header: int) -> Row:
 
 def _with_headings(header: Row, above: list[Row]) -> list[str]:
     """Tell columns of one name apart by the headings that span them, as in release_date."""
-    names = [plain_name(cell) for cell in header.cells]
+    names = [plain_name(cell.replace(ZERO_STAND_IN, "")) for cell in header.cells]
     if not above:
         return names
     counts = Counter(names)

@@ -42,6 +42,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 # Zero and the five bytes that cp1252 lacks become private characters, for `check_readable`.
+ZERO_STAND_IN = "\uf700"
 _CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(0xF700 + byte)
     for byte in range(128, 256)
@@ -78,13 +79,13 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
     # A run of them has taken the place of rows, whatever column it begins in.
     if (start := content.find(bytes(4))) >= 0:
         raise RecordError(_ZERO_BYTE.format(content.count(b"\n", 0, start) + 1))
-    return content.replace(b"\x00", "\uf700".encode())
+    return content.replace(b"\x00", ZERO_STAND_IN.encode())
 
 
 def check_readable(column: pd.Series, text: str) -> None:
     """Refuse a column, indexed by line, whose `text` had bytes that stand for no character."""
-    if "\uf700" in text:
-        line = next(line for line, cell in column.items() if "\uf700" in str(cell))
+    if ZERO_STAND_IN in text:
+        line = next(line for line, cell in column.items() if ZERO_STAND_IN in str(cell))
         raise RecordError(_ZERO_BYTE.format(line))
     if re.search("[\uf781-\uf79d]", text):
         raise RecordError(f"Column {column.name!r} is not UTF-8 or cp1252 text. {_NAME_ENCODING}")

@@ -108,7 +108,11 @@ class Workbook:
             yield
         except (RecordError, RecordWarning, MemoryError, ImportError):
             raise
-        except Exception as error:  # openpyxl has no error class of its own for a damaged file
+        except BaseException as error:
+            # openpyxl has no error class of its own for a damaged file, and calamine may raise a
+            # PanicException, which is no Exception and cannot be imported.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
             kind = "old .xls" if self._content.startswith(_XLS) else "xlsx or ods"
             raise RecordError(
                 f"The file is not a readable {kind} workbook, or has a password ({error}). Save it "
@@ -234,6 +238,6 @@ def _cell(value: object, form: str = "") -> Cell:
     if value % 1 == 0:
         # The format 000 is how a spreadsheet shows the tag number 007.
         digits = len(form) if set(form) == {"0"} else 0
-        return Number(value, str(int(value)).zfill(digits))
+        return Number(float(value), str(int(value)).zfill(digits))
     is_pit_tag = form.endswith("." + "0" * 12) and 900 <= value < 1000
     return Number(value, f"{value:.12f}" if is_pit_tag else str(value))

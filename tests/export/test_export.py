@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import tagloss
 import tagloss.formula.api as tlf
-from tagloss.export import casal2, stock_synthesis
+from tagloss.export import casal2, multifan_cl, stock_synthesis
 
 YEARS = np.arange(11)
 
@@ -222,3 +222,27 @@ def test_an_age_is_not_said_to_be_beyond_itself(longest, noted):
     fish = {"released": "AA", "recaptured": ["AA", "A"], "time": [3, longest], "count": [40, 9]}
     text = casal2(tlf.conditional("shed ~ 1", fish).fit(), unit="years", tags="A", years=6).text
     assert ("Extrapolated" in text) == noted
+
+
+@pytest.mark.parametrize("built_in", ["days", "months", "years"])
+@pytest.mark.parametrize("given", ["nothing", "years", "the records' unit"])
+def test_the_records_unit_is_used_unasked(built_in, given):
+    sheet = pd.DataFrame({"status": [2, 2, 2, 2, 1], "out": "2020-01-01", "back": "2024-01-01"})
+    dates = {"release_date": "out", "recapture_date": "back", "unit": built_in}
+    fish = tagloss.records.from_status(sheet, codes={2: "AA", 1: "A"}, released="AA", **dates)
+    fit = tlf.conditional("shed ~ 1", fish).fit()
+    unit = {"nothing": None, "years": "years", "the records' unit": built_in}[given]
+    options = {"tags": "A", "years": 4, "unit": unit}
+    # Eight in nine tags last the four years.
+    rate = pytest.approx(math.log(9 / 8) / 4, rel=1e-4)
+    export = stock_synthesis(fit, **options)
+    assert export.values["chronic_loss"] == rate
+    assert f"times are in {built_in}" in export.text
+    assert casal2(fit, kind="single", **options).values["tag_loss_rate"] == rate
+    assert 4 * multifan_cl(fit, periods=4, **options).values["tagmort"] == rate
+
+
+def test_a_unit_that_nobody_told_is_asked_for():
+    table = pd.DataFrame({"released": "AA", "recaptured": ["AA", "A"], "time": 1})
+    with pytest.raises(tagloss.TagLossError, match="Give unit="):
+        stock_synthesis(tlf.conditional("shed ~ 1", table).fit(), tags="A", years=4)

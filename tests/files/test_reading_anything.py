@@ -55,14 +55,16 @@ def tables(draw):
     return text.encode(draw(st.sampled_from(["utf-8", "utf-16", "cp1252"])), "replace")
 
 
+def changed(content, new_bytes):
+    return bytes(new_bytes.get(place, byte) for place, byte in enumerate(content))
+
+
 @st.composite
 def damaged(draw, content):
     """A file with a few bytes changed, and perhaps cut short."""
-    content = bytearray(content)
     places = st.integers(0, len(content) - 1)
-    for place in draw(st.lists(places, min_size=1, max_size=4)):
-        content[place] = draw(st.integers(0, 255))
-    return bytes(content[: draw(st.none() | places)])
+    new_bytes = draw(st.dictionaries(places, st.integers(0, 255), min_size=1, max_size=4))
+    return changed(content, new_bytes)[: draw(st.none() | places)]
 
 
 @contextlib.contextmanager
@@ -89,6 +91,7 @@ def xlsx_parts():
 
 
 PARTS = xlsx_parts()
+XLS = Path(__file__).with_name("returns.xls").read_bytes()
 SHEET = "xl/worksheets/sheet1.xml"
 STARTS = [b"", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\xff\xfe", b"sep=;\n"]
 
@@ -129,7 +132,8 @@ def test_a_damaged_sheet(sheet):
 
 
 @seeded
-@given(damaged(Path(__file__).with_name("returns.xls").read_bytes()))
+@given(damaged(XLS))
+@example(changed(XLS, {764: 255, 1361: 159, 2467: 1}))  # calamine panics
 def test_a_damaged_xls_file(content):
     try_reader(tagloss.read_table, content)
 

@@ -88,3 +88,7 @@ def test_names_do_not_turn_a_header_of_years_into_data():
         read_table(text_file(rows), names=["x", "y", "z"])
     table = read_table(text_file(rows), names=["x", "y", "z"], header=1)
     assert table.to_numpy().tolist() == SEEN
+
+
+def test_a_zero_byte_is_no_part_of_a_name():
+    assert list(read_table(io.StringIO("id\x00,length\na,1\nb,2\n"))) == ["id", "length"]

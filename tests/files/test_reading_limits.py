@@ -153,3 +153,27 @@ def test_memory_and_calls_grow_in_proportion_to_the_rows(layout):
     small()
     assert calls(large) < 4.5 * calls(small)
     assert peak_memory(large) < 5 * peak_memory(small)
+
+
+def test_records_on_one_line_of_an_inp_file_are_counted_before_they_are_parsed(monkeypatch):
+    monkeypatch.setattr("tagloss._files.inp._records", None)
+    packed = gzip.compress(b"11 1;" * 1_000_000, 1) * 11
+    with pytest.raises(RecordError, match="limit of 10,000,000 rows"):
+        tagloss.read_inp(io.BytesIO(packed))
+
+
+def test_an_inp_file_may_be_one_long_line(monkeypatch):
+    monkeypatch.setattr("tagloss._files.grid.MAX_LINE_BYTES", 1000)
+    assert tagloss.read_inp(io.StringIO("0101 2; " * 1000))["count"].sum() == 2000
+
+
+def test_too_many_numbers_in_an_inp_file(monkeypatch):
+    with pytest.raises(RecordError, match="16,384 fields"):
+        tagloss.read_inp(io.StringIO("11" + " 1" * 20_000 + ";"), covariates=[])
+    content = "11 1 1 1 1;" * 100
+    monkeypatch.setattr("tagloss._files.cells.MAX_ROWS", 150)
+    with pytest.raises(RecordError, match="150 rows"):
+        tagloss.read_inp(io.StringIO(content), covariates=[])
+    monkeypatch.setattr("tagloss._files.inp._MOST_NUMBERS", 300)
+    with pytest.raises(RecordError, match="300 counts and covariates"):
+        tagloss.read_inp(io.StringIO(content), covariates=[])

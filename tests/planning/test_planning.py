@@ -146,6 +146,7 @@ def test_cohorts_have_their_own_duration():
     pd.testing.assert_frame_equal(releases, before)
 
 
+@pytest.mark.slow
 def test_errors_and_power_agree_with_simulated_experiments():
     null, repeats = "shed ~ 0 + tag; retain ~ 1", 150
     study, rng = plan(guesses={**GUESSES, "report_B": 0.9}), np.random.default_rng(11)
