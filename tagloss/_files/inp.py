@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ _OWN_COLUMNS = ("history", "count", "removed", "comment")
 # The counts and covariates in one file.
 _MOST_NUMBERS = 5 * MAX_ROWS
 
-Groups = Sequence[object] | Mapping[str, Sequence[object]] | pd.DataFrame | None
+Groups: TypeAlias = Sequence[object] | Mapping[str, Sequence[object]] | pd.DataFrame | None
 
 
 class _Record(NamedTuple):
@@ -124,7 +124,7 @@ def read_inp(
     for place, name in enumerate(names, len(labels)):
         columns[name] = file.numbers[record, place]
     if file.comments:
-        columns["comment"] = [file.comments.get(row, "") for row in record]
+        columns["comment"] = [file.comments.get(row, "") for row in record.tolist()]
     return pd.DataFrame(columns, pd.Index(file.lines[record], name="line"))
 
 

@@ -189,7 +189,8 @@ class _Calamine:
             return
         _, first_place = sheet.start
         for values in sheet.iter_rows():
-            yield [""] * first_place + [_cell(value) for value in values]
+            cells: list[Cell] = [""] * first_place
+            yield cells + [_cell(value) for value in values]
 
     def merges(self, title: str) -> Iterable[Merge]:
         """Find the merged cells, which calamine does not give for ods."""

@@ -7,6 +7,8 @@ from classical_animals import assert_calibrated, counted, lives
 
 from tagloss import classical
 
+pytestmark = pytest.mark.slow
+
 EDGES = np.arange(0, 4.1, 0.5)
 MIDDLES = EDGES[1:] - 0.25
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import tagloss.formula.api as tlf
-from tagloss import RecordError, TagLossError, _limits, read_table, records
+from tagloss import RecordError, TagLossError, _limits, read_inp, read_table, records
 
 
 def peak_memory(work):
@@ -159,21 +159,21 @@ def test_records_on_one_line_of_an_inp_file_are_counted_before_they_are_parsed(m
     monkeypatch.setattr("tagloss._files.inp._records", None)
     packed = gzip.compress(b"11 1;" * 1_000_000, 1) * 11
     with pytest.raises(RecordError, match="limit of 10,000,000 rows"):
-        tagloss.read_inp(io.BytesIO(packed))
+        read_inp(io.BytesIO(packed))
 
 
 def test_an_inp_file_may_be_one_long_line(monkeypatch):
     monkeypatch.setattr("tagloss._files.grid.MAX_LINE_BYTES", 1000)
-    assert tagloss.read_inp(io.StringIO("0101 2; " * 1000))["count"].sum() == 2000
+    assert read_inp(io.StringIO("0101 2; " * 1000))["count"].sum() == 2000
 
 
 def test_too_many_numbers_in_an_inp_file(monkeypatch):
     with pytest.raises(RecordError, match="16,384 fields"):
-        tagloss.read_inp(io.StringIO("11" + " 1" * 20_000 + ";"), covariates=[])
+        read_inp(io.StringIO("11" + " 1" * 20_000 + ";"), covariates=[])
     content = "11 1 1 1 1;" * 100
     monkeypatch.setattr("tagloss._files.cells.MAX_ROWS", 150)
     with pytest.raises(RecordError, match="150 rows"):
-        tagloss.read_inp(io.StringIO(content), covariates=[])
+        read_inp(io.StringIO(content), covariates=[])
     monkeypatch.setattr("tagloss._files.inp._MOST_NUMBERS", 300)
     with pytest.raises(RecordError, match="300 counts and covariates"):
-        tagloss.read_inp(io.StringIO(content), covariates=[])
+        read_inp(io.StringIO(content), covariates=[])
