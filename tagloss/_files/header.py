@@ -216,11 +216,14 @@ class _Profile:
     def names_occasions(self, row: Row) -> bool:
         """Say whether a row's figures are dates or years that head columns of something else."""
         figures = {place: cell for place, cell in _present(row).items() if _is_figure(cell)}
-        if len(figures) < 2:
-            return False
         headings = list(figures.values())
+        # One figure alone is too little evidence, unless it names its month.
+        if len(headings) < 2 and all(map(_FIGURE.fullmatch, headings)):
+            return False
         below = self._cells_below(row, figures)
         if not below or self.recurring_words(row):
+            return False
+        if len(headings) == 1 and not all(map(_is_figure, below)):
             return False
         if all(map(_is_date_heading, headings)):
             return not any(_is_date_heading(cell) or is_numbered_date(cell) for cell in below)

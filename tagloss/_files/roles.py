@@ -64,16 +64,14 @@ def as_records(table: pd.DataFrame, **names: str | bool | None) -> pd.DataFrame:
         raise RecordError(f"There are no usable rows: each has a missing value in {listing(gaps)}.")
     to_check = roles | label_columns
     if "time" not in to_check:
-        to_check["time"] = after_every_entry(table)
+        # No entry is later than this stand-in.
+        to_check["time"] = pd.Series(np.finfo(float).max, table.index, name="time")
     rows = slice(None) if complete.all() else complete
     to_check = {role: column.loc[rows] for role, column in to_check.items()}
-    require_animals(check_records(table.loc[rows], to_check, {}, other_labels=spellings))
+    # The other columns are left for the model, which converts units and follows animals.
+    only_index = pd.DataFrame(index=table.index[rows])
+    require_animals(check_records(only_index, to_check, {}, other_labels=spellings))
     return with_roles(values | unchecked, without_roles(table, roles | unchecked))
-
-
-def after_every_entry(table: pd.DataFrame) -> pd.Series:
-    """Return a stand-in for times that are not read, which no check of times can fault."""
-    return pd.Series(np.finfo(float).max, table.index, name="time")
 
 
 def _read_role(role: str, column: pd.Series) -> Column:

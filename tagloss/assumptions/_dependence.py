@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import stats
 
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords
 from tagloss._errors import RecordError, RecordWarning, check_choice, listing, warn
 from tagloss._labels import Combination, fullest_first
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
+from tagloss._record_arrays import CheckedRecords
 from tagloss.assumptions._posterior import Beta, chance_greater, chance_pairs_greater, prior_for
 from tagloss.assumptions._tallies import (
     Fields,
@@ -25,7 +25,7 @@ from tagloss.assumptions._tallies import (
     tags_kept,
 )
 from tagloss.classical._docstrings import documented
-from tagloss.classical._records import first_recaptures, read_returns
+from tagloss.classical._records import read_returns
 from tagloss.classical._tables import read_number
 
 
@@ -118,7 +118,6 @@ def dependence_test(
         timed=timed,
         other_labels=numbers.labels,
     )
-    sample = first_recaptures(sample)
     keys, group, _ = numbers.returns(sample)
     group_of_key = {key: code for code, key in enumerate(keys)}
     parts = by_group_and_release(sample, group)

@@ -85,7 +85,7 @@ def equal_shedding_test(
         count=count,
         entry=entry,
         timed=timed,
-        follow=True,
+        every_return=True,
     )
     group, keys = groups_of(sample)
     # Many times and strata have the same counts.

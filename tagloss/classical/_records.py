@@ -9,16 +9,19 @@ import pandas as pd
 
 from tagloss import _animals, _columns
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords, check_records
+from tagloss._checked_records import check_records
 from tagloss._columns import role_columns
 from tagloss._errors import RecordError, RecordWarning, TagLossError, listing, warn
-from tagloss._files.roles import after_every_entry
 from tagloss._labels import Combination, fullest_first
 from tagloss._limits import MAX_ROWS
 from tagloss._recaptures.releases import Strata
+from tagloss._record_arrays import CheckedRecords
 from tagloss._types import ColumnName, Table
 from tagloss.classical._docstrings import documented
 from tagloss.classical._tables import ONLY, increasing_times
+
+# The reason under which `check_records` counts the rows that follow a first recapture.
+_LATER_RETURN = "an earlier return of the same animal"
 
 
 def read_returns(
@@ -33,51 +36,57 @@ def read_returns(
     entry: str | None,
     timed: bool = True,
     other_labels: Iterable[object] = (),
-    follow: bool = False,
+    every_return: bool = False,
 ) -> CheckedRecords:
-    """Check records whose only covariates are `groups`. Unless `timed`, time is not read.
+    """Check records whose only covariates are `groups`. Unless `timed`, no time is needed.
 
-    `follow` reads when replaced tags were put on.
+    Only each animal's first recapture is kept, unless `every_return` asks for all of them, with
+    the times at which replaced tags were put on.
     """
     frame = _columns.as_frame(data)
     roles = role_columns(frame, released=released, recaptured=recaptured, count=count, entry=entry)
     if timed:
         roles["time"] = _columns.get_column(frame, "time" if time is None else time, "time")
     else:
-        roles["time"] = after_every_entry(frame)
+        roles["time"] = _times_if_any(frame, time, roles.get("entry"))
     # Animals without tags are let in, since every method here counts tags and can ignore them.
     roles["permanent"] = pd.Series(True, frame.index, name="permanent")
     if _animals.ANIMAL in frame:
         roles["animal"] = frame[_animals.ANIMAL]
     names = [groups] if isinstance(groups, str) else list(groups or ())
     covariates = {name: _columns.get_column(frame, name, "by= or strata") for name in names}
-    return check_records(
-        frame, roles, covariates, missing=missing, other_labels=other_labels, follow=follow
+    if "count" not in roles:
+        used = [column.name for column in roles.values()]
+        _columns.warn_of_unused_counts(frame, [*used, *names])
+    sample = check_records(
+        frame,
+        roles,
+        covariates,
+        missing=missing,
+        other_labels=other_labels,
+        follow=every_return,
+        first_returns=not every_return,
     )
-
-
-def first_recaptures(sample: CheckedRecords) -> CheckedRecords:
-    """Keep each animal's first recapture, and refuse a re-release that has none.
-
-    Which recapture is first does not depend on the tags found then, so this does not bias a rate.
-    """
-    if sample.animal is not None:
-        later = _animals.in_order(sample.animal, sample.rows.entry, sample.rows.time)[1] >= 0
-        if later.any():
-            warn(
-                f"Left out {later.sum():,} of {len(later):,} rows, which come after an animal's "
-                f"first recapture: {listing(sample.index[later], 5)}. That does not bias this "
-                "method. The likelihood models use every row.",
-                RecordWarning,
-            )
-        sample = sample.take(~later)
-    fix = (
-        "This method follows each animal from its tagging to its first recapture: keep the rows "
-        "with entry 0. Do not set the entry to 0 or keep last sightings, which would bias it. The "
-        "likelihood models use every row."
-    )
-    sample.check(sample.rows.entry > 0, "entry", "a re-release", fix)
+    if _LATER_RETURN in sample.left_out:
+        rows, _ = sample.left_out[_LATER_RETURN]
+        warn(
+            f"Left out {rows:,} of {len(frame):,} rows, which come after an animal's first "
+            "recapture. That does not bias this method. tlf.conditional uses every row.",
+            RecordWarning,
+        )
     return sample
+
+
+def _times_if_any(frame: pd.DataFrame, name: str | None, entry: pd.Series | None) -> pd.Series:
+    """Return times that serve only to put an animal's rows in order, and so are never at fault."""
+    times = np.full(len(frame), np.nan)
+    column = _columns.match_column(frame.columns, name)
+    if column is not None and (entry is not None or _animals.ANIMAL in frame):
+        times = _columns.numbers_or_nan(frame[column])
+    entries = np.zeros(len(frame)) if entry is None else _columns.read_times(entry)
+    sound = np.isfinite(times) & (times >= entries)
+    after_every_entry = np.nanmax(entries, initial=0) + 1
+    return pd.Series(np.where(sound, times, after_every_entry), frame.index, name=column or "time")
 
 
 def has_label(sample: CheckedRecords, codes: Array, tags: Combination) -> Array:
@@ -150,7 +159,6 @@ def tabulate(
         count=count,
         entry=entry,
     )
-    sample = first_recaptures(sample)
     chosen = _chosen_release(sample, tags)
     sample = sample.take(has_label(sample, sample.released, chosen))
     group, keys = groups_of(sample)

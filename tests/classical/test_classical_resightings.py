@@ -52,9 +52,42 @@ def test_tables_built_apart_keep_all_their_animals(animals, like):
 
 
 def test_later_rows_without_a_first_are_refused(like):
-    for data in (like.drop(columns="tagloss_animal"), like.query("entry > 0").head(1)):
-        with pytest.raises(RecordError, match="keep the rows with entry 0"):
+    later = like.query("entry > 0").head(1)
+    for data in (later, later.drop(columns="tagloss_animal")):
+        with pytest.raises(RecordError, match="rows with entry == 0"):
             classical.tabulate(data, BREAKS, tags="AA")
+
+
+def test_a_table_of_ones_own_gives_its_first_recaptures(animals, like):
+    own = pd.DataFrame(like[["released", "recaptured", "entry", "time"]])
+    expected = first_outcomes(animals)
+    with pytest.warns(RecordWarning, match=f"Left out {(own['entry'] > 0).sum():,} of"):
+        table = classical.tabulate(own, BREAKS)
+    assert (table["both"].sum(), table["one"].sum()) == (expected["AA"], expected["A"])
+    with pytest.warns(RecordWarning, match="first recapture"):
+        found = dependence_test(own, {"AA": len(animals), "A": 100}).iloc[0]
+    assert found["double_returned"] == 2 * expected["AA"] + expected["A"]
+
+
+@pytest.mark.parametrize(
+    ("method", "column", "counted"),
+    [
+        (lambda data, **count: classical.tabulate(data, [0, 2], **count), "only_A", 20),
+        (equal_shedding_test, "first_only", 20),
+        (
+            lambda data, **count: dependence_test(data, {"AB": 500, "A": 500}, **count),
+            "double_returned",
+            100,
+        ),
+    ],
+)
+def test_a_likely_column_of_counts_is_not_ignored(method, column, counted):
+    data = pd.DataFrame(
+        {"released": "AB", "recaptured": ["AB", "A", "B"], "time": 1, "freq": [80, 20, 9]}
+    )
+    with pytest.warns(RecordWarning, match="count='freq'"):
+        method(data)
+    assert method(data, count="freq")[column][0] == counted
 
 
 def test_dependence_counts_an_animal_once(animals, like):

@@ -92,3 +92,7 @@ def test_names_do_not_turn_a_header_of_years_into_data():
 
 def test_a_zero_byte_is_no_part_of_a_name():
     assert list(read_table(io.StringIO("id\x00,length\na,1\nb,2\n"))) == ["id", "length"]
+
+
+def test_one_date_with_a_named_month_above_numbers():
+    assert read_table(io.StringIO("id,28-Apr-17\na,1\nb,0\n"))["28-apr-17"].tolist() == [1, 0]

@@ -72,7 +72,7 @@ def test_histories_keep_their_zeros_and_their_occasions(save):
     seen = {"a": [2001, 2003], "b": [2003, 2007], "c": [2007], "d": [2001, 2003, 2007]}
     rows = [(name, year, f"T{name}") for name, years in seen.items() for year in years]
     log = pd.DataFrame(rows, columns=["id", "season", "tag"])
-    built = records.to_histories(log, tags=["tag"], animal="id")
+    built = records.to_histories(log, tags=["tag"], animal="id", seasons=[2001, 2003, 2007])
     assert "001" in set(built["history"])
     assert "tagloss_occasions" in built
     assert_same_columns(read_table(save(built)), built, ["history", *own_columns(built)])
