@@ -15,12 +15,15 @@ import pandas as pd
 from tagloss._columns import get_column
 from tagloss._errors import RecordError
 from tagloss._limits import MAX_COLUMNS, MAX_ROWS
+from tagloss._tag_ages import TAGGING
 
 # Layouts are judged from this many rows at the top.
 HEAD = 200
 MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
 # The columns that the builders add for the models.
 OWN_PREFIX = "tagloss_"
+# A builder's copy of a covariate, with its value at the tagging of one tag.
+COPY_NAME = re.compile(rf"{TAGGING}\d+_(?P<covariate>.+)")
 # RMark and marked call the column of capture histories ch.
 HISTORY_NAME = re.compile(r"((capture|encounter)[_.]?)?history|ch")
 IDENTIFIER_NAME = re.compile(

@@ -18,6 +18,7 @@ import pandas as pd
 
 from tagloss._errors import RecordError, RecordWarning, warn
 from tagloss._files.cells import (
+    COPY_NAME,
     DATE_NAME,
     HEAD,
     HISTORY_NAME,
@@ -328,7 +329,7 @@ def _kind_of_number(name: str, cells: list[str], options: Options) -> str | None
     """Return "whole" or a decimal mark, if a column's first cells are plainly such numbers."""
     if name in options.text or name in options.labels:
         return None
-    if DATE_NAME.search(name) or HISTORY_NAME.fullmatch(name):
+    if DATE_NAME.search(name) or HISTORY_NAME.fullmatch(name) or COPY_NAME.fullmatch(name):
         return None
     # A repeated header would pass for data, and pandas would take the mark -9 for -9.0 too.
     if is_number(name) or any(map(is_number, options.na_values)):

@@ -15,6 +15,7 @@ from tagloss._columns import label_key, refuse_rows
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files import dates
 from tagloss._files.cells import (
+    COPY_NAME,
     DATE_NAME,
     HISTORY_NAME,
     IDENTIFIER_NAME,
@@ -251,7 +252,21 @@ def convert(grid: Grid, options: Options) -> pd.DataFrame:
         else:
             doubts_of_unused[name] = doubts
     _warn_without_quoting(doubts_of_unused)
+    for name, column in columns.items():
+        copied = COPY_NAME.fullmatch(name)
+        if copied and copied["covariate"] in columns:
+            covariate = result[copied["covariate"]]
+            if pd.api.types.infer_dtype(covariate) == "string":
+                result[name] = _spelled_as(covariate, column)
     return pd.DataFrame(result, table.index, copy=False)
+
+
+def _spelled_as(covariate: pd.Series, copy: _Column) -> pd.Series:
+    """Read a builder's copy of a covariate as the same levels, even if they look like numbers."""
+    levels = set(covariate.dropna().unique())
+    by_key = {label_key(level): level for level in sorted(levels)}
+    cells = [cell if cell in levels else by_key.get(label_key(cell), cell) for cell in copy.cells]
+    return copy.by_row(cells)
 
 
 def _warn_in_full(name: str, doubts: list[_Doubt]) -> None:

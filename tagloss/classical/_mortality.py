@@ -116,7 +116,8 @@ def mortality_regression(
     table = as_table(table, both)
     time, width = _midpoints_and_widths(table, interval)
     if returns is None and _columns.match_column(table.columns, both) is None:
-        returns = _columns.match_column(table.columns, "returns")
+        has_returns = _columns.match_column(table.columns, "returns") is not None
+        returns = "returns" if has_returns else None
     if returns is None:
         counts = read_like(table, both, one, interval[0])
         seen = counts.total

@@ -68,12 +68,13 @@ def test_records_keep_the_builders_columns(turtles, save, columns):
 
 
 @pytest.mark.parametrize("save", SAVERS)
-def test_histories_keep_their_zeros_and_their_occasions(save):
+@pytest.mark.parametrize(("tags", "last_only"), [({}, "001"), ({"tags": ["tag"]}, "0,0,+")])
+def test_histories_keep_their_zeros_and_their_occasions(save, tags, last_only):
     seen = {"a": [2001, 2003], "b": [2003, 2007], "c": [2007], "d": [2001, 2003, 2007]}
     rows = [(name, year, f"T{name}") for name, years in seen.items() for year in years]
     log = pd.DataFrame(rows, columns=["id", "season", "tag"])
-    built = records.to_histories(log, tags=["tag"], animal="id", seasons=[2001, 2003, 2007])
-    assert "001" in set(built["history"])
+    built = records.to_histories(log, animal="id", seasons=[2001, 2003, 2007], **tags)
+    assert last_only in set(built["history"])
     assert "tagloss_occasions" in built
     assert_same_columns(read_table(save(built)), built, ["history", *own_columns(built)])
 
@@ -99,3 +100,14 @@ def test_records_without_times(other):
 def test_records_without_times_are_still_checked():
     with pytest.raises(RecordError, match="never applied in row 3"):
         read_records(io.StringIO("released,recaptured\nAA,AA\nAA,B\n"), time=None)
+
+
+@pytest.mark.parametrize("save", SAVERS)
+def test_each_tags_own_tagger_is_read_as_the_covariate_is(save):
+    rows = [("a", 2010, "X1", "007"), ("a", 2011, "X2", "12"), ("a", 2012, "X2", "12")]
+    rows += [("b", 2010, "Y1", "12"), ("b", 2011, "Y1", "12")]
+    log = pd.DataFrame(rows, columns=["id", "year", "pit", "tagger"])
+    built = records.from_sightings(log, tags={"pit": "A"}, animal="id", time="year", permanent=True)
+    built = built[built["tagloss_tagging_1_tagger"] == "12"]
+    assert "007" in set(built["tagger"])
+    assert_same_columns(read_records(save(built)), built, ["tagger", "tagloss_tagging_1_tagger"])
