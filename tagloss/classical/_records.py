@@ -20,9 +20,6 @@ from tagloss._types import ColumnName, Table
 from tagloss.classical._docstrings import documented
 from tagloss.classical._tables import ONLY, increasing_times
 
-# The reason under which `check_records` counts the rows that follow a first recapture.
-_LATER_RETURN = "an earlier return of the same animal"
-
 
 def read_returns(
     data: Table,
@@ -67,8 +64,8 @@ def read_returns(
         follow=every_return,
         first_returns=not every_return,
     )
-    if _LATER_RETURN in sample.left_out:
-        rows, _ = sample.left_out[_LATER_RETURN]
+    if _animals.LATER_RETURN in sample.left_out:
+        rows, _ = sample.left_out[_animals.LATER_RETURN]
         warn(
             f"Left out {rows:,} of {len(frame):,} rows, which come after an animal's first "
             "recapture. That does not bias this method. tlf.conditional uses every row.",

@@ -242,7 +242,7 @@ def test_gzip():
 
 def test_polars_frames():
     columns = {"released": ["AA"] * 6, "recaptured": ["AA", "A", "AA"] * 2}
-    columns |= {"time": [1.234, 2, 3, 4, 5, 6.0], "sex": list("FFFMMM"), "n": [2, 1, 2] * 2}
+    columns |= {"time": [1.234, 2, 3, 4, 5, 6.0], "sex": list("FFFMMM"), "status": [2, 1, 2] * 2}
     frame, plain = pl.DataFrame(columns), pd.DataFrame(columns)
     assert_frame_equal(read_records(frame), plain)
     expected = tlf.conditional("shed ~ sex", plain).fit().params
@@ -252,7 +252,7 @@ def test_polars_frames():
     assert "[T.F]" in tlf.conditional("shed ~ sex", ordered).fit().params.index[1]
     dated = frame.with_columns(out=date(2020, 1, 1), back=date(2020, 1, 31)).drop("time")
     dates = {"release_date": "out", "recapture_date": "back", "unit": "days"}
-    built = records.from_status(dated, status="n", codes={2: "AA", 1: "A"}, **dates)
+    built = records.from_status(dated, status="status", codes={2: "AA", 1: "A"}, **dates)
     assert built["time"].tolist() == [30] * 6
 
 
