@@ -308,6 +308,3 @@ def search_domain(
     if parameters.has_retain and covariates and domain.thin:
         return replace(domain, rugged=True)
     return domain
-
-
-Rough = RoughLoss  # forwarding
