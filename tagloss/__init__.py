@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from tagloss import _moved  # noqa: F401 (it lets old pickles open)
 from tagloss._errors import (
     ApproximationWarning,
     BoundaryWarning,
@@ -130,6 +131,6 @@ def __dir__() -> list[str]:
     return list(__all__)
 
 
-def _restore(saved: dict[str, Any]) -> Any:
+def _restore(saved: dict[str, Any]) -> object:
     """Rebuild a saved model or fit. Saved files name this function, so it must never move."""
     return importlib.import_module("tagloss._storage.persistence").restore(saved)

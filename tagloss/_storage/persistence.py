@@ -1,37 +1,43 @@
-"""Saved models and fits.
+"""Saved models, fits, posteriors and bootstraps.
 
 A pickle holds a call to ``tagloss._restore`` and a versioned state of plain types, and nothing of
-our classes. The keys written here, in `saved_formulas` and by each problem are the file format,
-which docs/results.md describes. Rename anything else freely. To add a key, list it in `_ADDED`
-under a new format and write it only where it is used. To change a key or its meaning, also migrate
-older states in `restore`. Either way, add files to tests/saved_fits.
+our classes. The keys written here, in `saved_formulas` and by each kind of data are the file
+format, which docs/results.md describes. Rename anything else freely. To add a key, list it in
+`_ADDED` under a new format and write it only where it is used. To change a key or its meaning, also
+migrate older states in `restore`. Either way, add files to tests/saved_fits.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, fields
-from typing import Any
 
 import pandas as pd
+from scipy import stats
 
 from tagloss._arrays import Array
 from tagloss._design.problem import Description, State
 from tagloss._design.totals import Totals
 from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._inference.covariance import Covariance
+from tagloss._inference.effects import Effects
+from tagloss._inference.priors import Prior, arguments
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._models.base import added_attributes, assemble_model, parts_of
+from tagloss._models.base import TagLossModel, added_attributes, assemble_model, parts_of
 from tagloss._models.overrides import users_classes
-from tagloss._recaptures.random_effects import Effects
-from tagloss._results.core import Fitted, fitted_of
+from tagloss._results.bootstrap import BootstrapResults, Resampled, parts_of_bootstrap
+from tagloss._results.fitted import Fitted, fitted_of
 from tagloss._results.posterior import Posterior
-from tagloss._results.sampled import sampled_of
+from tagloss._results.results import TagLossResults
+from tagloss._results.sampled import Sampled, sampled_of
 from tagloss._results.view import setup_of
-from tagloss._storage.plain import decode, encode, public
-from tagloss._storage.saved_formulas import if_used, read_structure, write_structure
-from tagloss._storage.saved_posteriors import read_posterior, write_posterior
+from tagloss._storage.plain import decode, encode, if_used, public
+from tagloss._storage.saved_formulas import read_structure, write_structure
 from tagloss._version import __version__
+
+# What ``__reduce__`` returns: the function that rebuilds an object, and its one argument.
+Reduced = tuple[Callable[[State], object], tuple[State]]
 
 # The keys that each format added. A file declares the lowest format that has all of its keys.
 _ADDED = {
@@ -42,149 +48,12 @@ _ADDED = {
         *("equalities", "extra_params"),
         *("fishery", "changing"),
         "posterior",
-    }
+    },
+    3: {
+        *("bootstrap", "unit_of_time", "left_out_notes"),
+    },
 }
 FORMAT = max(_ADDED)
-
-
-def _keys(value: Any) -> set[Any]:
-    if isinstance(value, dict):
-        return set(value).union(*map(_keys, value.values()))
-    return set().union(*map(_keys, value)) if isinstance(value, list) else set()
-
-
-def reduce_model(model: Any, **learnt: State) -> tuple[Any, ...]:
-    """Return what pickle stores for a model, and for what was `learnt` from it."""
-    setup, kind = setup_of(model), type(model)
-    problem, added = setup.held, users_classes(kind)
-    state = {
-        "model": kind.__mro__[len(added)].__name__,
-        "options": _write_options(setup.description),
-        "structure": write_structure(setup.spec),
-        "records": problem and problem.state(),
-        "starts": problem and problem.objective.domain.starts,
-        "totals": None if problem else _write_totals(setup.totals),
-        "fit": None,
-        **learnt,
-        **if_used(subclass=added and {"class": kind, "attributes": added_attributes(model)}),
-    }
-    keys = _keys(state)
-    needed = max((number for number, new in _ADDED.items() if keys & new), default=1)
-    return public("_restore"), ({"format": needed, "tagloss": __version__, "state": encode(state)},)
-
-
-def _write_options(description: Description) -> State:
-    """Leave out the options that are None by default and were not used."""
-    optional = {field.name for field in fields(description) if field.default is None}
-    return {k: x for k, x in asdict(description).items() if x is not None or k not in optional}
-
-
-def reduce_results(results: Any) -> tuple[Any, ...]:
-    """Return what pickle stores for a fit."""
-    fitted = fitted_of(results)
-    maximum, covariance = fitted.maximum, fitted.covariance
-    held = restriction_of(maximum)
-    tables = {} if setup_of(results).held else fitted.rates
-    fit = {
-        "params": results.params.to_dict(),
-        "llf": maximum.llf,
-        "converged": maximum.converged,
-        "iterations": maximum.iterations,
-        "method": fitted.method,
-        "use_t": results.use_t,
-        "point": maximum.point,
-        "interior": maximum.interior,
-        "flat": maximum.flat,
-        "active": maximum.active,
-        "inverse_information": maximum.covariance,
-        "covariance": covariance.matrix,
-        "cov_type": covariance.kind,
-        "cov_description": covariance.description,
-        "df": covariance.df,
-        "c_hat": covariance.c_hat,
-        "rates": [
-            {"alpha": alpha, "method": method, "use_t": use_t, "table": table}
-            for (alpha, method, use_t), table in tables.items()
-        ],
-        **({} if maximum.steep is None else {"steep": maximum.steep}),
-        **if_used(equalities=isinstance(held, Equalities) and [held.rows, held.values]),
-        **if_used(ridges=held.ridges),
-        **if_used(effects=fitted.effects and fitted.effects._asdict()),
-    }
-    return reduce_model(results.model, fit=fit)
-
-
-def reduce_posterior(posterior: Posterior) -> tuple[Any, ...]:
-    """Return what pickle stores for a posterior."""
-    return reduce_model(posterior.model, posterior=write_posterior(sampled_of(posterior)))
-
-
-def restore(saved: State) -> Any:
-    """Rebuild a model or a fit."""
-    if saved["format"] > FORMAT:
-        raise TagLossError(
-            f"This fit was saved by tagloss {saved['tagloss']} in format {saved['format']}, and "
-            f"tagloss {__version__} reads formats up to {FORMAT}. Upgrade tagloss."
-        )
-    state = decode(saved["state"])
-    subclass = state.get("subclass", {"class": public(state["model"]), "attributes": {}})
-    parts = parts_of(subclass["class"])
-    spec, rotation = read_structure(state["structure"], parts.parameters)
-    problem, totals = None, None
-    if state["records"] is None:
-        totals = _read_totals(state["totals"])
-    else:
-        starts = [rotation @ start for start in state["starts"]]
-        problem = parts.problem.from_state(state["records"], spec, starts)
-    description = parts.description(**state["options"])
-    model = assemble_model(
-        subclass["class"], subclass["attributes"], spec, description, problem, totals
-    )
-    if "posterior" in state:
-        return Posterior(model, read_posterior(state["posterior"], rotation))
-    return model if state["fit"] is None else _read_fit(state["fit"], model, rotation)
-
-
-def _read_fit(fit: State, model: Any, rotation: Array) -> Any:
-    maximum = Maximum(
-        point=rotation @ fit["point"],
-        llf=fit["llf"],
-        converged=fit["converged"],
-        iterations=fit["iterations"],
-        covariance=rotation @ fit["inverse_information"] @ rotation.T,
-        flat=rotation @ fit["flat"],
-        active=fit["active"] @ rotation.T,
-        interior=rotation @ fit["interior"],
-        steep=rotation @ fit["steep"] if "steep" in fit else None,
-    )
-    if "equalities" in fit:
-        rows, values = fit["equalities"]
-        transform = setup_of(model).spec.transform
-        maximum = Equalities(rows, values, transform, fit.get("ridges", 0)).marking(maximum)
-    covariance = Covariance(
-        matrix=rotation @ fit["covariance"] @ rotation.T,
-        kind=fit["cov_type"],
-        description=fit["cov_description"],
-        df=fit["df"],
-        c_hat=fit["c_hat"],
-    )
-    effects = Effects(**fit["effects"]) if "effects" in fit else None
-    effects = effects and effects._replace(gradients=effects.gradients @ rotation.T)
-    rates = {(x["alpha"], x["method"], x["use_t"]): x["table"] for x in fit["rates"]}
-    fitted = Fitted(maximum, covariance, fit["method"], effects, rates)
-    results = parts_of(type(model)).results(model, fitted, use_t=fit["use_t"])
-    results.params = pd.Series(fit["params"], dtype=float)
-    if (setup := setup_of(model)).held is not None:
-        llf = setup.objective.evaluate(maximum.point, 0).value
-        if abs(llf - maximum.llf) > 1e-5 * model.nobs:
-            warn(
-                f"The fit was saved with a log-likelihood of {maximum.llf:.4f}, and now has "
-                f"{llf:.4f}. Has a function in its formulas changed? Its coefficients are as "
-                "saved, but do not trust its predictions: fit again.",
-                ApproximationWarning,
-            )
-    return results
-
 
 # What a fit without its records remembers of them: the name in the file, and in a `Totals`.
 _TOTALS = {
@@ -202,15 +71,310 @@ _TOTALS = {
     "groups": "grid",
     "tag_states": "states",
 }
+# The fields of a `Sampled` that are saved as they are, under their own names.
+_SAMPLED = ("statistics", "diagnostics", "tune", "confounded", "effect_seed", "effects")
+
+
+def reduce_model(model: TagLossModel, **learnt: State) -> Reduced:
+    """Return what pickle stores for a model, and for what was `learnt` from it."""
+    state = {**_write_model(model), "fit": None, **learnt}
+    keys = _keys(state)
+    needed = max((number for number, added in _ADDED.items() if keys & added), default=1)
+    saved = {"format": needed, "tagloss": __version__, "state": encode(state)}
+    return public("_restore"), (saved,)
+
+
+def reduce_results(results: TagLossResults) -> Reduced:
+    """Return what pickle stores for a fit."""
+    return reduce_model(results.model, fit=_write_fit(results))
+
+
+def reduce_posterior(posterior: Posterior) -> Reduced:
+    """Return what pickle stores for a posterior."""
+    return reduce_model(posterior.model, posterior=_write_posterior(sampled_of(posterior)))
+
+
+def reduce_bootstrap(bootstrap: BootstrapResults) -> Reduced:
+    """Return what pickle stores for a bootstrap."""
+    fit, resampled = parts_of_bootstrap(bootstrap)
+    return reduce_model(fit.model, fit=_write_fit(fit), bootstrap=_write_replicates(resampled))
+
+
+def restore(saved: State) -> TagLossModel | TagLossResults | Posterior | BootstrapResults:
+    """Rebuild whatever was saved."""
+    if saved["format"] > FORMAT:
+        raise TagLossError(
+            f"This fit was saved by tagloss {saved['tagloss']} in format {saved['format']}, and "
+            f"tagloss {__version__} reads formats up to {FORMAT}. Upgrade tagloss."
+        )
+    state = decode(saved["state"])
+    model, rotation = read_model(state)
+    if "posterior" in state:
+        return Posterior(model, _read_posterior(state["posterior"], rotation))
+    if state["fit"] is None:
+        return model
+    fit = read_fit(state["fit"], model, rotation)
+    if "bootstrap" in state:
+        return read_bootstrap(state["bootstrap"], fit, rotation)
+    return fit
+
+
+def _keys(value: object) -> set[object]:
+    """Return the keys of all the dicts within a state."""
+    if isinstance(value, dict):
+        return set(value).union(*map(_keys, value.values()))
+    if isinstance(value, list):
+        return set().union(*map(_keys, value))
+    return set()
+
+
+# Models.
+
+
+def _write_model(model: TagLossModel) -> State:
+    setup = setup_of(model)
+    subclasses = users_classes(type(model))
+    built_in = type(model).__mro__[len(subclasses)]
+    state = {
+        "model": built_in.__name__,
+        "options": _write_options(setup.description),
+        "structure": write_structure(setup.spec),
+        "records": None,
+        "starts": None,
+        "totals": None,
+    }
+    if setup.held is None:
+        state["totals"] = _write_totals(setup.totals)
+    else:
+        state["records"] = setup.held.state()
+        state["starts"] = setup.held.objective.domain.starts
+    if subclasses:
+        state["subclass"] = {"class": type(model), "attributes": added_attributes(model)}
+    return state
+
+
+def read_model(state: State) -> tuple[TagLossModel, Array]:
+    """Return the model, and the rotation from the saved scaled coefficients to its own."""
+    subclass = state.get("subclass", {"class": public(state["model"]), "attributes": {}})
+    parts = parts_of(subclass["class"])
+    spec, rotation = read_structure(state["structure"], parts.parameters)
+    problem = None
+    totals = None
+    if state["records"] is None:
+        totals = _read_totals(state["totals"])
+    else:
+        starts = [rotation @ start for start in state["starts"]]
+        problem = parts.problem.from_state(state["records"], spec, starts)
+    description = parts.description(**state["options"])
+    model = assemble_model(
+        subclass["class"], subclass["attributes"], spec, description, problem, totals
+    )
+    return model, rotation
+
+
+def _write_options(description: Description) -> State:
+    """Leave out the options that are None by default and were not used."""
+    options = asdict(description)
+    for field in fields(description):
+        if field.default is None and options[field.name] is None:
+            del options[field.name]
+    return options
 
 
 def _write_totals(totals: Totals) -> State:
     state = {key: getattr(totals, name) for key, name in _TOTALS.items()}
-    return state | if_used(
-        distinct_animals=totals.animals != totals.observations and totals.animals
-    )
+    if totals.animals != totals.observations:
+        state["distinct_animals"] = totals.animals
+    return state | if_used(unit_of_time=totals.unit, left_out_notes=list(totals.left_out_notes))
 
 
 def _read_totals(state: State) -> Totals:
-    animals: Any = state.get("distinct_animals", state["animals"])
-    return Totals(**{name: state[key] for key, name in _TOTALS.items()}, animals=animals)
+    return Totals(
+        **{name: state[key] for key, name in _TOTALS.items()},
+        animals=state.get("distinct_animals", state["animals"]),
+        unit=state.get("unit_of_time"),
+        left_out_notes=tuple(state.get("left_out_notes", ())),
+    )
+
+
+# Fits and bootstraps.
+
+
+def _write_maximum(maximum: Maximum) -> State:
+    state = {
+        "llf": maximum.llf,
+        "converged": maximum.converged,
+        "iterations": maximum.iterations,
+        "point": maximum.point,
+        "interior": maximum.interior,
+        "flat": maximum.flat,
+        "active": maximum.active,
+        "inverse_information": maximum.covariance,
+    }
+    if maximum.steep is not None:
+        state["steep"] = maximum.steep
+    restriction = restriction_of(maximum)
+    if isinstance(restriction, Equalities):
+        state["equalities"] = [restriction.rows, restriction.values]
+    return state | if_used(ridges=restriction.ridges)
+
+
+def _read_maximum(state: State, model: TagLossModel, rotation: Array) -> Maximum:
+    maximum = Maximum(
+        point=rotation @ state["point"],
+        llf=state["llf"],
+        converged=state["converged"],
+        iterations=state["iterations"],
+        covariance=rotation @ state["inverse_information"] @ rotation.T,
+        flat=rotation @ state["flat"],
+        active=state["active"] @ rotation.T,
+        interior=rotation @ state["interior"],
+        steep=rotation @ state["steep"] if "steep" in state else None,
+    )
+    if "equalities" not in state:
+        return maximum
+    rows, values = state["equalities"]
+    transform = setup_of(model).spec.transform
+    return Equalities(rows, values, transform, state.get("ridges", 0)).marking(maximum)
+
+
+def _write_fit(results: TagLossResults) -> State:
+    fitted = fitted_of(results)
+    covariance = fitted.covariance
+    rates = []
+    # With its records, a fit can work these out again.
+    if setup_of(results).held is None:
+        for (alpha, method, use_t), table in fitted.rates.items():
+            rates.append({"alpha": alpha, "method": method, "use_t": use_t, "table": table})
+    state = {
+        "params": results.params.to_dict(),
+        **_write_maximum(fitted.maximum),
+        "method": fitted.method,
+        "use_t": results.use_t,
+        "covariance": covariance.matrix,
+        "cov_type": covariance.kind,
+        "cov_description": covariance.description,
+        "df": covariance.df,
+        "c_hat": covariance.c_hat,
+        "rates": rates,
+    }
+    if fitted.effects is not None:
+        state["effects"] = fitted.effects._asdict()
+    return state
+
+
+def read_fit(state: State, model: TagLossModel, rotation: Array) -> TagLossResults:
+    """Return a fit of a model. `rotation` is that of `read_model`."""
+    maximum = _read_maximum(state, model, rotation)
+    covariance = Covariance(
+        matrix=rotation @ state["covariance"] @ rotation.T,
+        kind=state["cov_type"],
+        description=state["cov_description"],
+        df=state["df"],
+        c_hat=state["c_hat"],
+    )
+    effects = None
+    if "effects" in state:
+        effects = Effects(**state["effects"])
+        effects = effects._replace(gradients=effects.gradients @ rotation.T)
+    rates = {}
+    for saved in state["rates"]:
+        rates[saved["alpha"], saved["method"], saved["use_t"]] = saved["table"]
+    fitted = Fitted(maximum, covariance, state["method"], effects, rates)
+    results = parts_of(type(model)).results(model, fitted, use_t=state["use_t"])
+    if "params" in state:
+        results.params = pd.Series(state["params"], dtype=float)
+    _warn_if_changed(model, maximum)
+    return results
+
+
+def _warn_if_changed(model: TagLossModel, maximum: Maximum) -> None:
+    """Notice a function of the user's that does something else than when the fit was saved."""
+    setup = setup_of(model)
+    if setup.held is None:
+        return
+    llf = setup.objective.evaluate(maximum.point, 0).value
+    if abs(llf - maximum.llf) > 1e-5 * model.nobs:
+        warn(
+            f"The fit was saved with a log-likelihood of {maximum.llf:.4f}, and now has "
+            f"{llf:.4f}. Has a function in its formulas changed? Its coefficients are as "
+            "saved, but do not trust its predictions: fit again.",
+            ApproximationWarning,
+        )
+
+
+def _write_replicates(resampled: Resampled) -> State:
+    return {
+        "maxima": [None if each is None else _write_maximum(each) for each in resampled.maxima],
+        "method": resampled.method,
+        "c_hat": resampled.c_hat,
+        "entropy": resampled.entropy,
+        "clusters": resampled.clusters,
+    }
+
+
+def read_bootstrap(state: State, fit: TagLossResults, rotation: Array) -> BootstrapResults:
+    """Return a bootstrap of a fit. `rotation` is that of `read_model`."""
+    maxima = [
+        None if saved is None else _read_maximum(saved, fit.model, rotation)
+        for saved in state["maxima"]
+    ]
+    resampled = Resampled(
+        maxima, state["method"], state["c_hat"], state["entropy"], state["clusters"]
+    )
+    return BootstrapResults(fit, resampled)
+
+
+# Posteriors.
+
+
+def _write_posterior(sampled: Sampled) -> State:
+    """Return the draws, with the priors as they were used: the defaults may change."""
+    state = {name: getattr(sampled, name) for name in _SAMPLED}
+    state["points"] = sampled.points
+    state["priors"] = [_write_prior(prior) for prior in sampled.priors]
+    return state
+
+
+def _read_posterior(state: State, rotation: Array) -> Sampled:
+    return Sampled(
+        points=state["points"] @ rotation.T,
+        priors=[_read_prior(saved, rotation) for saved in state["priors"]],
+        **{name: state[name] for name in _SAMPLED},
+    )
+
+
+def _write_prior(prior: Prior) -> State:
+    distribution = prior.distribution
+    given = arguments(distribution)
+    if given is not None:
+        distribution = (distribution.dist.name, given)
+    return {
+        "name": prior.name,
+        "distribution": distribution,
+        "row": prior.row,
+        "offset": prior.offset,
+        "link": prior.link,
+        "default": prior.default,
+        "power": None if prior.power is None else tuple(prior.power),
+    }
+
+
+def _read_prior(state: State, rotation: Array) -> Prior:
+    distribution = state["distribution"]
+    if isinstance(distribution, tuple):
+        name, given = distribution
+        distribution = getattr(stats, name)(**given)
+    power = None
+    if state["power"] is not None:
+        row, offset, log_time = state["power"]
+        power = (rotation @ row, offset, log_time)
+    return Prior(
+        name=state["name"],
+        distribution=distribution,
+        row=rotation @ state["row"],
+        offset=state["offset"],
+        link=state["link"],
+        default=state["default"],
+        power=power,
+    )

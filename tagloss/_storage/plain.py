@@ -8,13 +8,23 @@ import importlib
 import io
 import pickle
 import sys
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from tagloss._design.problem import State
 from tagloss._errors import TagLossError
+
+# None, a bool, a number, text, bytes, or a list or tuple of such values.
+Plain: TypeAlias = Any
+
+
+def if_used(**parts: object) -> State:
+    """Keep the parts that hold something, so that a file needs no newer format than it must."""
+    return {key: part for key, part in parts.items() if part}
 
 
 def public(name: str) -> Any:
@@ -22,7 +32,7 @@ def public(name: str) -> Any:
     return getattr(sys.modules["tagloss"], name, None)
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Plain:
     """Return plain types; a tuple's first item says what it stands for."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = float(value) if value.dtype.kind == "f" else value.item()
@@ -39,7 +49,7 @@ def encode(value: Any) -> Any:
     return _encode_table(value)
 
 
-def _encode_table(value: Any) -> Any:
+def _encode_table(value: object) -> Plain:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         kind = {"b": "|b1", "f": "<f8"}.get(value.dtype.kind, "<i8")
         return ("array", kind, list(value.shape), value.astype(kind).tobytes())
@@ -71,7 +81,7 @@ def _encode_table(value: Any) -> Any:
     return _encode_scalar(value)
 
 
-def _encode_scalar(value: Any) -> Any:
+def _encode_scalar(value: object) -> Plain:
     if value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, pd.Interval):
@@ -89,15 +99,16 @@ def _encode_scalar(value: Any) -> Any:
     return ("object", getattr(value, "__name__", type(value).__name__), _pickle_code(value))
 
 
-def _pickle_code(value: Any) -> bytes:
+def _pickle_code(value: object) -> bytes:
     """Store one of the caller's own functions, curves or objects, which can only be code."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, item: Any) -> str | None:
+        def persistent_id(self, item: object) -> str | None:
             # Our classes, such as the base of the caller's curve, go by their public names.
-            ours = isinstance(item, type) and item.__module__.startswith("tagloss.")
-            return item.__name__ if ours and public(item.__name__) is item else None
+            if not (isinstance(item, type) and item.__module__.startswith("tagloss.")):
+                return None
+            return item.__name__ if public(item.__name__) is item else None
 
     data = io.BytesIO()
     try:
@@ -108,15 +119,11 @@ def _pickle_code(value: Any) -> bytes:
 
 
 class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, name: str) -> Any:
+    def persistent_load(self, name: str) -> type:
         return public(name)
 
-    def find_class(self, module: str, name: str) -> Any:
-        moved = module.startswith("tagloss._engine.") and public(name.partition(".")[0])
-        return super().find_class(moved.__module__ if moved else module, name)
 
-
-def _encode_column(column: pd.Series | pd.Index) -> Any:
+def _encode_column(column: pd.Series | pd.Index) -> Plain:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return encode(column.array)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
@@ -125,7 +132,7 @@ def _encode_column(column: pd.Series | pd.Index) -> Any:
     return ("column", encode(column.tolist()), str(column.dtype) if nullable else None)
 
 
-def decode(value: Any) -> Any:
+def decode(value: Plain) -> Any:
     """Undo `encode`."""
     if isinstance(value, list):
         return [decode(item) for item in value]
@@ -134,18 +141,20 @@ def decode(value: Any) -> Any:
     return _DECODERS[value[0]](*value[1:])
 
 
-def _decode_frame(columns: Any, levels: Any, names: Any, attributes: Any) -> pd.DataFrame:
-    levels, names = decode(levels), decode(names)
+def _decode_frame(columns: Plain, levels: Plain, names: Plain, attributes: Plain) -> pd.DataFrame:
+    levels = decode(levels)
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
     columns = decode(columns)
-    frame = pd.DataFrame({k: each[1] for k, each in enumerate(columns)}, pd.RangeIndex(len(index)))
+    # Names may repeat, so the columns go in by their places.
+    by_place = {place: values for place, (_, values) in enumerate(columns)}
+    frame = pd.DataFrame(by_place, pd.RangeIndex(len(index)))
     frame.columns = pd.Index([name for name, _ in columns])
-    frame.index = index.set_names(names)
+    frame.index = index.set_names(decode(names))
     frame.attrs.update(decode(attributes))
     return frame
 
 
-def _decode_object(description: str, data: bytes) -> Any:
+def _decode_object(description: str, data: bytes) -> object:
     try:
         return _Unpickler(io.BytesIO(data)).load()
     except Exception as error:
@@ -155,7 +164,7 @@ def _decode_object(description: str, data: bytes) -> Any:
         ) from error
 
 
-_DECODERS: dict[str, Any] = {
+_DECODERS: dict[str, Callable[..., object]] = {
     "tuple": lambda items: tuple(decode(items)),
     "dict": lambda pairs: dict(decode(pairs)),
     "module": importlib.import_module,

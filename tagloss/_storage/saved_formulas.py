@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import rq
 
 from tagloss._arrays import Array
-from tagloss._design.parameters import REPORT, RETAIN, SD, Parameters, Source, on_jets
+from tagloss._design.fishery import Effort, Fishery
+from tagloss._design.parameters import REPORT, RETAIN, SD, Definition, Parameters, on_jets
 from tagloss._design.problem import State
 from tagloss._design.specification import Specification
 from tagloss._formulas.adapter import Piece
@@ -20,133 +20,170 @@ from tagloss._formulas.factors import Factor
 from tagloss._formulas.syntax import Formula
 from tagloss._labels import Notation
 from tagloss._numerics.quadrature import FINEST_LEVEL, Rule
-from tagloss._recaptures.effort import Effort
-from tagloss._recaptures.fishery import Fishery
 from tagloss._retention.curves import ExactCurve, Parameter
 from tagloss._retention.dependence import dependence_parameters
 from tagloss._retention.named_curves import NAMED_CURVES, Additive, Annual, Piecewise
 from tagloss._retention.own_curves import OwnCurve
+from tagloss._storage.plain import if_used
 
 _CURVES = {**NAMED_CURVES, "additive": Additive, "annual": Annual}
 _EFFORT = ("strata", "cohorts", "edges", "levels")
 
 
-def if_used(**parts: Any) -> State:
-    """Keep the parts that hold something, so that a file needs no newer format than it must."""
-    return {key: part for key, part in parts.items() if part}
-
-
 def write_structure(spec: Specification) -> State:
     """Describe a model without its records."""
-    parameters, dependence = spec.parameters, spec.parameters.dependence
+    parameters = spec.parameters
+    state = {
+        **_write_parameters(parameters),
+        "designs": {name: _write_design(design) for name, design in spec.designs.items()},
+        "namespace": spec.namespace,
+        "basis": spec.transform,
+        "nodes": Rule(spec.rule.level).size,
+        "breaks": list(spec.rule.breaks),
+        "duration": math.inf,
+        **if_used(extra_params=spec.extra),
+    }
+    if spec.fishery is not None:
+        state["duration"] = spec.fishery.duration
+        state |= if_used(fishery=_write_fishery(spec.fishery))
+    if parameters.random:
+        state["random_effects"] = {
+            "group": parameters.group,
+            "sds": parameters.random,
+            "levels": spec.levels,
+            "nodes": spec.effect_nodes,
+        }
+    return state
+
+
+def read_structure(state: State, own: Mapping[str, Parameter]) -> tuple[Specification, Array]:
+    """Return the model, and the rotation from the saved basis to the one that it now uses.
+
+    `own` has the parameters that the kind of model adds to those of retention.
+    """
+    random = state.get("random_effects", {"group": None, "sds": {}, "levels": (), "nodes": 0})
+    parameters = _read_parameters(state, own, random)
+    namespace = state["namespace"]
+    fishery = None
+    if {"total", "fishing"} & set(parameters.own):
+        fishery = _read_fishery(state)
+    spec = Specification(
+        parameters,
+        {name: _read_design(saved, namespace) for name, saved in state["designs"].items()},
+        namespace,
+        state["basis"],
+        _read_rule(state),
+        fishery,
+        random["levels"],
+        random["nodes"],
+        state.get("extra_params", ()),
+    )
+    return _with_triangular_basis(spec)
+
+
+def _with_triangular_basis(spec: Specification) -> tuple[Specification, Array]:
+    """Rotate each formula's basis to a triangular one. A file may hold any."""
+    transform = spec.transform.copy()
+    rotation = np.eye(len(transform))
+    for columns in spec.slices.values():
+        rows = spec.orders[columns.start]
+        basis = spec.transform[rows, columns]
+        if np.tril(basis, -1).any():
+            transform[rows, columns], rotation[columns, columns] = rq(basis)
+    return replace(spec, transform=transform), rotation
+
+
+def _write_parameters(parameters: Parameters) -> State:
+    # Types of tag may share one curve.
     curves = list({id(curve): curve for curve in parameters.curves.values()}.values())
-    return {
+    state = {
         "words": parameters.notation.words,
         "curves": [_write_curve(curve) for curve in curves],
         "curve_of": {tag: curves.index(curve) for tag, curve in parameters.curves.items()},
         "formulas": [
-            {"left": each.name, "right": each.right, "from_array": each.from_array}
-            for each in parameters.formulas.values()
+            {"left": formula.name, "right": formula.right, "from_array": formula.from_array}
+            for formula in parameters.formulas.values()
         ],
         "parameters": [
             {"name": name, "of": of, "link": each.link, "formula": each.formula, "held": each.held}
             for (name, of), each in parameters.sources.items()
         ],
         "fixed": parameters.fixed,
-        "designs": {name: _write_design(design) for name, design in spec.designs.items()},
-        "namespace": spec.namespace,
-        "basis": spec.transform,
-        "clock": spec.clock,
-        "nodes": Rule(spec.rule.level).size,
-        "breaks": list(spec.rule.breaks),
-        "duration": spec.fishery.duration if spec.fishery else math.inf,
-        **if_used(
-            fishery=spec.fishery and _write_fishery(spec.fishery),
-            extra_params=spec.extra,
-            dependence=dependence.name if dependence.parameters else None,
-            random_effects=parameters.random
-            and {
-                "group": parameters.group,
-                "sds": parameters.random,
-                "levels": spec.levels,
-                "nodes": spec.effect_nodes,
-            },
-        ),
+        "clock": parameters.clock,
     }
+    if parameters.dependence.parameters:
+        state["dependence"] = parameters.dependence.name
+    return state
 
 
-def read_structure(state: State, own: Mapping[str, Parameter]) -> tuple[Specification, Array]:
-    """Return the model, and the rotation from the saved basis to the one that it now uses."""
-    saved = [_read_curve(curve) for curve in state["curves"]]
-    curves = {tag: saved[place] for tag, place in state["curve_of"].items()}
-    random = state.get("random_effects", {"group": None, "sds": {}, "levels": (), "nodes": 0})
+def _read_parameters(state: State, own: Mapping[str, Parameter], random: State) -> Parameters:
+    distinct = [_read_curve(saved) for saved in state["curves"]]
+    curves = {tag: distinct[place] for tag, place in state["curve_of"].items()}
     meanings = {"retain": RETAIN, "report": REPORT, "report_double": REPORT, **own}
     meanings |= dependence_parameters()
     meanings |= dict.fromkeys(random["sds"].values(), SD)
-    sources = {}
-    for each in state["parameters"]:
-        known = {**meanings, **curves[each["of"]].parameters} if each["of"] in curves else meanings
-        sources[each["name"], each["of"]] = Source(
-            known[each["name"]], each["formula"], each["held"]
-        )
-    parameters = Parameters(
+    definitions = {}
+    for saved in state["parameters"]:
+        name = saved["name"]
+        of = saved["of"]
+        if of in curves and name in curves[of].parameters:
+            meaning = curves[of].parameters[name]
+        else:
+            meaning = meanings[name]
+        definitions[name, of] = Definition(meaning, saved["formula"], saved["held"])
+    formulas = {
+        saved["left"]: Formula(saved["left"], saved["right"], saved["from_array"])
+        for saved in state["formulas"]
+    }
+    return Parameters(
         Notation(state["words"]),
         curves,
-        {f["left"]: Formula(f["left"], f["right"], f["from_array"]) for f in state["formulas"]},
-        sources,
+        formulas,
+        definitions,
         state["fixed"],
         state["clock"],
-        tuple(name for name in own if (name, None) in sources),
+        tuple(name for name in own if (name, None) in definitions),
         random["group"],
         random["sds"],
     )
-    namespace, basis = state["namespace"], state["basis"]
-    designs = {name: _read_design(each, namespace) for name, each in state["designs"].items()}
-    levels = [k for k in range(FINEST_LEVEL) if Rule(k).size >= state["nodes"]]
-    rule = Rule(min(levels, default=FINEST_LEVEL - 1), tuple(state["breaks"]))
-    spec = Specification(
-        parameters,
-        designs,
-        namespace,
-        basis,
-        rule,
-        _read_fishery(state) if {"total", "fishing"} & set(parameters.own) else None,
-        random["levels"],
-        random["nodes"],
-        state.get("extra_params", ()),
-    )
-    # The file may hold any basis for each formula, and the engine needs a triangular one.
-    transform, rotation = basis.copy(), np.eye(len(basis))
-    for span in spec.slices.values():
-        order = spec.orders[span.start]
-        if np.tril(basis[order, span], -1).any():
-            transform[order, span], rotation[span, span] = rq(basis[order, span])
-    return replace(spec, transform=transform), rotation
+
+
+def _read_rule(state: State) -> Rule:
+    """Return the coarsest quadrature rule that has as many nodes as the saved one."""
+    fine_enough = [level for level in range(FINEST_LEVEL) if Rule(level).size >= state["nodes"]]
+    return Rule(min(fine_enough, default=FINEST_LEVEL - 1), tuple(state["breaks"]))
 
 
 def _write_fishery(fishery: Fishery) -> State:
-    effort = fishery.effort and {key: getattr(fishery.effort, key) for key in _EFFORT}
-    return if_used(usual_time=fishery.scale, effort=effort)
+    state = if_used(usual_time=fishery.scale)
+    if fishery.effort is not None:
+        state["effort"] = {key: getattr(fishery.effort, key) for key in _EFFORT}
+    return state
 
 
 def _read_fishery(state: State) -> Fishery:
-    more = state.get("fishery", {})
-    effort = Effort(*(more["effort"][key] for key in _EFFORT)) if "effort" in more else None
-    return Fishery(state["duration"], more.get("usual_time", 0.0), effort)
+    saved = state.get("fishery", {})
+    effort = None
+    if "effort" in saved:
+        effort = Effort(*(saved["effort"][key] for key in _EFFORT))
+    return Fishery(state["duration"], saved.get("usual_time", 0.0), effort)
 
 
 def _write_curve(curve: ExactCurve) -> State:
     if type(curve) is Piecewise:
         return {"name": "piecewise", "breaks": list(curve.breaks)}
-    names = [name for name, kind in _CURVES.items() if type(curve) is kind]
-    own = curve.curve if isinstance(curve, OwnCurve) else curve
-    return {"name": names[0]} if names else {"name": "own", "object": own}
+    for name, kind in _CURVES.items():
+        if type(curve) is kind:
+            return {"name": name}
+    return {"name": "own", "object": curve.curve if isinstance(curve, OwnCurve) else curve}
 
 
 def _read_curve(state: State) -> ExactCurve:
     if state["name"] == "piecewise":
         return Piecewise(state["breaks"])
-    return on_jets(state["object"]) if state["name"] == "own" else _CURVES[state["name"]]()
+    if state["name"] == "own":
+        return on_jets(state["object"])
+    return _CURVES[state["name"]]()
 
 
 def _write_design(design: Design) -> State:
@@ -169,7 +206,7 @@ def _write_design(design: Design) -> State:
     }
 
 
-def _read_design(state: State, namespace: dict[str, Any]) -> Design:
+def _read_design(state: State, namespace: State) -> Design:
     factors = {}
     for saved in state["factors"]:
         factor = Factor.prepare(saved["code"], saved["variables"], namespace, saved["transforms"])
