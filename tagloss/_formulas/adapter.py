@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -15,8 +15,13 @@ from tagloss._arrays import Array
 from tagloss._errors import FormulaError, TagLossError, listing
 
 Environment: TypeAlias = patsy.EvalEnvironment
-# The codes of the factors that a term multiplies; none for the intercept.
-Term = tuple[str, ...]
+# The caller's objects, by the names that a formula has for them.
+Namespace: TypeAlias = Mapping[str, Any]
+# The codes of the expressions that a term multiplies; none for the intercept.
+Term: TypeAlias = tuple[str, ...]
+# For each transform in an expression, such as ``center``, what it has learnt from the data.
+Learnt: TypeAlias = Sequence[Mapping[str, Any]]
+
 BUILT_IN = frozenset([*patsy.builtins.__all__, "offset"])
 # What patsy's transforms learn from the data: the name in a saved fit, and patsy's own.
 _SPLINE = {"knots": "_all_knots", "constraints": "_constraints"}
@@ -28,10 +33,10 @@ LEARNT = {
     patsy.cc: _SPLINE,
     patsy.te: {"constraints": "_constraints"},
 }
-_ATTRIBUTES = {function.__patsy_stateful_transform__: names for function, names in LEARNT.items()}
+_LEARNT_BY_CLASS = {each.__patsy_stateful_transform__: names for each, names in LEARNT.items()}
 
 
-def capture(eval_env: Any) -> Environment:
+def capture(eval_env: int | Namespace | Environment) -> Environment:
     """Return the names visible to the caller of the function that calls this one."""
     if isinstance(eval_env, Mapping):
         return patsy.EvalEnvironment([dict(eval_env)])
@@ -47,8 +52,8 @@ def terms_of(right: str) -> tuple[Term, ...]:
     return tuple(tuple(factor.code for factor in term.factors) for term in terms)
 
 
-def linear_constraint(names: Sequence[str], given: Any) -> tuple[Array, Array]:
-    """Read hypotheses about named coefficients, as rows and their values."""
+def linear_constraint(names: Sequence[str], given: object) -> tuple[Array, Array]:
+    """Read hypotheses about named coefficients, as rows (hypotheses, names) and their values."""
     try:
         constraint = patsy.DesignInfo(list(names)).linear_constraint(given)
     except (patsy.PatsyError, ValueError) as error:
@@ -58,32 +63,31 @@ def linear_constraint(names: Sequence[str], given: Any) -> tuple[Array, Array]:
     return constraint.coefs, constraint.constants.ravel()
 
 
-def _environment(namespace: Mapping[str, Any]) -> Environment:
+def _environment(namespace: Namespace) -> Environment:
     return patsy.EvalEnvironment([{"offset": patsy.builtins.I, **namespace}])
 
 
 @dataclass(frozen=True)
 class Program:
-    """A factor's code, with patsy's memory of its stateful transforms."""
+    """An expression's code, ready to run. `state` is patsy's memory of its transforms."""
 
     code: str
     state: dict[str, Any]
-    namespace: Mapping[str, Any] | None
+    namespace: Namespace | None
 
     @classmethod
     def compile(
-        cls,
-        code: str,
-        namespace: Mapping[str, Any] | None,
-        learnt: Sequence[Mapping[str, Any]] | None = None,
+        cls, code: str, namespace: Namespace | None, learnt: Learnt | None = None
     ) -> Program:
         """Make a program, with what its transforms have `learnt`. A name needs no namespace."""
         program = cls(code, {}, namespace)
         if namespace is not None:
             patsy.EvalFactor(code).memorize_passes_needed(program.state, _environment(namespace))
-        for transform, values in zip(program._transforms, learnt or (), strict=learnt is not None):
-            names = _ATTRIBUTES.get(type(transform), {})
-            vars(transform).update({names.get(key, key): value for key, value in values.items()})
+        if learnt is not None:
+            for transform, values in zip(program._transforms, learnt, strict=True):
+                attributes = _LEARNT_BY_CLASS.get(type(transform), {})
+                for name, value in values.items():
+                    vars(transform)[attributes.get(name, name)] = value
         return program
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -91,7 +95,7 @@ class Program:
         return Program.compile, (self.code, self.namespace, self.learnt())
 
     @property
-    def _transforms(self) -> list[Any]:
+    def _transforms(self) -> list[object]:
         return list(self.state.get("transforms", {}).values())
 
     @property
@@ -104,8 +108,8 @@ class Program:
         """The knots of its splines."""
         return [knot for each in self._transforms for knot in getattr(each, "_all_knots", ())]
 
-    def run(self, data: Mapping[str, Any]) -> Any:
-        """Evaluate the code."""
+    def run(self, data: Mapping[str, object]) -> object:
+        """Evaluate the code on some columns."""
         try:
             with np.errstate(all="ignore"):
                 return patsy.EvalFactor(self.code).eval(self.state, data)
@@ -114,51 +118,73 @@ class Program:
 
     def learnt(self) -> list[dict[str, Any]]:
         """Return what each transform has learnt."""
-        names = [_ATTRIBUTES.get(type(x)) or {k: k for k in vars(x)} for x in self._transforms]
-        pairs = zip(self._transforms, names, strict=True)
-        return [{key: getattr(each, name) for key, name in own.items()} for each, own in pairs]
+        learnt = []
+        for transform in self._transforms:
+            attributes = _LEARNT_BY_CLASS.get(type(transform))
+            if attributes is None:
+                # The caller's own transform is kept whole.
+                learnt.append(dict(vars(transform)))
+            else:
+                learnt.append({name: getattr(transform, own) for name, own in attributes.items()})
+        return learnt
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Part of a term: a product of factors, with a contrast matrix for each that has levels."""
+class Subterm:
+    """Some of a term's columns: the products of one column from each of some expressions.
+
+    Attributes
+    ----------
+    term
+        The name of the term.
+    contrasts
+        By each expression's code: its contrast matrix (levels, columns), or None for numbers.
+    width
+        The number of columns.
+    """
 
     term: str
     contrasts: dict[str, Array | None]
     width: int
 
 
+Piece = Subterm  # forwarding
+
+
 class LaidOut(NamedTuple):
-    """A design's column names and pieces, and each factor's trained program and levels."""
+    """A design's column names and subterms, and each expression's trained program and levels."""
 
     names: list[str]
-    pieces: list[Piece]
-    factors: dict[str, tuple[Program, tuple[Any, ...] | None]]
+    subterms: list[Subterm]
+    expressions: dict[str, tuple[Program, tuple[object, ...] | None]]
 
 
-class _Factor(patsy.EvalFactor):
-    """A factor that brings its own data, so that a column cannot hide another term's function."""
+class _FactorWithData(patsy.EvalFactor):
+    """A patsy factor with its own data, so that a column cannot hide another term's function."""
 
-    def __init__(self, code: str, data: Mapping[str, Any]) -> None:
+    def __init__(self, code: str, data: Mapping[str, object]) -> None:
         super().__init__(code)
         self._data = data
 
-    def memorize_chunk(self, state: Any, which_pass: int, data: Any) -> None:
+    def memorize_chunk(self, state: object, which_pass: int, data: object) -> None:
         super().memorize_chunk(state, which_pass, self._data)
 
-    def eval(self, state: Any, data: Any) -> Any:
+    def eval(self, state: object, data: object) -> object:
         return super().eval(state, self._data)
 
 
 def lay_out(
     label: str,
     terms: Sequence[Term],
-    data_of: Callable[[str], Mapping[str, Any]],
-    namespace: Mapping[str, Any],
+    data: Mapping[str, Mapping[str, object]],
+    namespace: Namespace,
 ) -> LaidOut:
-    """Have patsy choose the columns of some terms, and train their transforms."""
-    own = {code: _Factor(code, data_of(code)) for code in {code for term in terms for code in term}}
-    described = [patsy.Term([own[code] for code in term]) for term in terms]
+    """Have patsy choose the columns of some terms, and train their transforms.
+
+    `data` has each expression's own columns, by its code. `label` names the formula in an error.
+    """
+    factors = {code: _FactorWithData(code, columns) for code, columns in data.items()}
+    described = [patsy.Term([factors[code] for code in term]) for term in terms]
     try:
         with np.errstate(all="ignore"):
             (info,) = patsy.design_matrix_builders(
@@ -166,16 +192,16 @@ def lay_out(
             )
     except patsy.PatsyError as error:
         raise _restated(label, error) from error
-    pieces = [
-        Piece(term.name(), {f.code: _contrast(part, f) for f in part.factors}, part.num_columns)
-        for term, parts in info.term_codings.items()
-        for part in parts
-    ]
-    factors = {
-        factor.code: (Program(factor.code, learnt.state, namespace), learnt.categories)
-        for factor, learnt in info.factor_infos.items()
-    }
-    return LaidOut(list(info.column_names), pieces, factors)
+    subterms = []
+    for term, parts in info.term_codings.items():
+        for part in parts:
+            contrasts = {factor.code: _contrast(part, factor) for factor in part.factors}
+            subterms.append(Subterm(term.name(), contrasts, part.num_columns))
+    expressions = {}
+    for factor, learnt in info.factor_infos.items():
+        program = Program(factor.code, learnt.state, namespace)
+        expressions[factor.code] = (program, learnt.categories)
+    return LaidOut(list(info.column_names), subterms, expressions)
 
 
 def _contrast(part: patsy.SubtermInfo, factor: patsy.EvalFactor) -> Array | None:
@@ -183,17 +209,18 @@ def _contrast(part: patsy.SubtermInfo, factor: patsy.EvalFactor) -> Array | None
     return None if contrast is None else np.asarray(contrast.matrix, dtype=float)
 
 
-def is_boxed(value: Any) -> bool:
+def is_boxed(value: object) -> bool:
     """Say whether a value came from patsy's ``C()``."""
     return hasattr(value, "contrast")
 
 
-def unbox(value: Any) -> Any:
-    """Return the data inside patsy's ``C()``."""
-    return value.data if is_boxed(value) else value
+def unbox(value: object) -> object:
+    """Return the data inside patsy's ``C()``, and any other value as it is."""
+    return vars(value)["data"] if is_boxed(value) else value
 
 
 def _restated(code: str, error: patsy.PatsyError) -> FormulaError:
+    """Turn patsy's error into our own, with advice where the cause is a common one."""
     reason = error.message.splitlines()[0]
     if "outermost knots" in error.message:
         reason = (

@@ -1,4 +1,8 @@
-"""The formula language: left sides, patsy right sides, and the names that they use."""
+"""The formula language: left sides, patsy right sides, and the names that they use.
+
+A right side is a sum of terms, and a term is a product of expressions. An expression is a piece of
+Python code, such as ``sex`` or ``np.log(length)``.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,8 @@ Formulas = str | Sequence[str] | None
 # Variables that the model supplies.
 TAG_STATES = ("tag", "double", "alone")
 _QUOTED_OR_MARK = re.compile(r"""("[^"]*"|'[^']*'|[;,~\n()\[\]{}])""")
-_RANDOM = re.compile(r"""1 \| (?:C\()?(?:(\w+)|Q\((["'])(.*)\2\))\)?""")
+# ``1 | group``, where the group may be in C() and in Q().
+_RANDOM_INTERCEPT = re.compile(r"""1 \| (?:C\()?(?:(?P<name>\w+)|Q\((["'])(?P<quoted>.*)\2\))\)?""")
 
 
 class Names(NamedTuple):
@@ -28,7 +33,7 @@ class Names(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def names_in(code: str) -> Names:
-    """List the names that a factor's code looks up, counting ``Q("a name")``."""
+    """List the names that an expression's code looks up, counting ``Q("a name")``."""
     try:
         nodes = list(ast.walk(ast.parse(code, mode="eval")))
     except SyntaxError as error:
@@ -42,21 +47,22 @@ def names_in(code: str) -> Names:
             "as in I(length**2)."
         )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
-    callees = {id(call.func) for call in calls}
-    variables = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.id for node in variables if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    values = [n.id for n in variables if id(n) not in callees and n.id not in bound]
+    functions = {call.func for call in calls}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    # A comprehension or a lambda has names of its own.
+    local = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    values = [name.id for name in names if name not in functions and name.id not in local]
     for call in calls:
-        quoted = isinstance(call.func, ast.Name) and call.func.id == "Q" and call.args
-        if quoted and isinstance(call.args[0], ast.Constant):
+        is_q = isinstance(call.func, ast.Name) and call.func.id == "Q"
+        if is_q and call.args and isinstance(call.args[0], ast.Constant):
             values.append(str(call.args[0].value))
-    called = [node.id for node in variables if id(node) in callees]
+    called = [name.id for name in names if name in functions]
     return Names(tuple(dict.fromkeys(values)), tuple(dict.fromkeys(called)))
 
 
 def is_offset(code: str) -> bool:
-    """Say whether a factor is one call to ``offset``."""
+    """Say whether an expression is one call to ``offset``."""
     call = ast.parse(code, mode="eval").body
     return isinstance(call, ast.Call) and getattr(call.func, "id", "") == "offset"
 
@@ -75,6 +81,7 @@ class Formula:
 
     @cached_property
     def _written(self) -> tuple[Term, ...]:
+        """All the terms, with any random intercept."""
         try:
             return terms_of(self.right)
         except Exception as error:
@@ -84,7 +91,7 @@ class Formula:
     @cached_property
     def terms(self) -> list[Term]:
         """The terms, without a random intercept."""
-        return [term for term in self._written if not any(map(_RANDOM.fullmatch, term))]
+        return [term for term in self._written if not any(map(_RANDOM_INTERCEPT.fullmatch, term))]
 
     @cached_property
     def group(self) -> str | None:
@@ -94,14 +101,15 @@ class Formula:
             return None
         if len(random) > 1 or len(random[0]) > 1:
             raise crossed_factors(f"'{self}'")
-        if not re.search(r"(^|\()\s*1\s*\|", self.right):
+        match = _RANDOM_INTERCEPT.fullmatch(random[0][0])
+        # patsy reads (x + 1 | group) as the two terms x and 1 | group.
+        if match is None or not re.search(r"(^|\()\s*1\s*\|", self.right):
             raise random_slope(f"'{self}'")
-        match = _RANDOM.fullmatch(random[0][0])
-        return match and (match[1] or match[3])
+        return match["name"] or match["quoted"]
 
     @cached_property
     def codes(self) -> list[str]:
-        """The code of each factor in `terms`."""
+        """The code of each expression in `terms`."""
         return list(dict.fromkeys(code for term in self.terms for code in term))
 
     @cached_property
@@ -112,14 +120,18 @@ class Formula:
 
     def keeping(self, terms: Iterable[Term]) -> Formula:
         """Return the formula with only some terms, and with its offsets and random intercept."""
-        kept = {*terms, *(term for term in self.terms if any(map(is_offset, term)))}
-        parts = [
-            ":".join(term) if term in self.terms else f"({term[0]})"
-            for term in self._written
-            if term and (term in kept or term not in self.terms)
-        ]
-        start = ["0"] if () not in kept else [] if parts else ["1"]
-        return Formula(self.name, " + ".join([*start, *parts]), self.from_array)
+        kept = set(terms)
+        parts = []
+        for term in self._written:
+            if term not in self.terms:
+                random_intercept = term[0]
+                parts.append(f"({random_intercept})")
+            elif term and (term in kept or any(map(is_offset, term))):
+                parts.append(":".join(term))
+        has_intercept = () in kept
+        if not has_intercept:
+            parts.insert(0, "0")
+        return Formula(self.name, " + ".join(parts) or "1", self.from_array)
 
 
 def crossed_factors(where: str) -> FormulaError:
@@ -140,7 +152,9 @@ def random_slope(where: str) -> FormulaError:
 
 def parse(formulas: Formulas) -> list[Formula]:
     """Split a string, or a list of strings, into formulas."""
-    texts = [formulas] if isinstance(formulas, str) else [] if formulas is None else formulas
+    if formulas is None:
+        return []
+    texts = [formulas] if isinstance(formulas, str) else formulas
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
         raise FormulaError(
             "The formula comes first, and is a string such as 'shed ~ sex; retain ~ 1' or a list "
@@ -159,19 +173,24 @@ def parse(formulas: Formulas) -> list[Formula]:
 
 
 def _statements(text: str) -> list[str]:
+    """Split a text at each semicolon or new line that is outside all brackets and quotes."""
     # A line that ends or begins with an operator goes on.
     text = re.sub(r"(?<=[+~*:-])\s*\n|\n\s*(?=[+*:-])", " ", text)
-    statements, depth = [""], 0
-    for piece in _QUOTED_OR_MARK.split(text):
-        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
-        if piece in (";", "\n") and depth == 0:
+    statements = [""]
+    depth = 0
+    for token in _QUOTED_OR_MARK.split(text):
+        if token in ("(", "[", "{"):
+            depth += 1
+        elif token in (")", "]", "}"):
+            depth -= 1
+        if depth == 0 and token in (";", "\n"):
             statements.append("")
-        elif depth == 0 and piece in (",", "~") and "~" in statements[-1]:
+        elif depth == 0 and token in (",", "~") and "~" in statements[-1]:
             # patsy would drop whatever stands before a second ~.
             raise FormulaError(
-                f"{text!r} has a stray '{piece}' after {statements[-1].strip()!r}. Join terms with "
+                f"{text!r} has a stray '{token}' after {statements[-1].strip()!r}. Join terms with "
                 "+ and separate formulas with ; as in 'shed ~ sex + length; retain ~ 1'."
             )
         else:
-            statements[-1] += " " if piece == "\n" else piece
+            statements[-1] += " " if token == "\n" else token
     return [statement.strip() for statement in statements if statement.strip()]

@@ -209,7 +209,7 @@ def test_a_single_table_keeps_labels_as_text():
 def test_patsy_still_has_the_private_names_that_we_rely_on(code):
     data = {"x": np.linspace(0, 1, 20)}
     try:
-        program = adapter.lay_out(code, [(code,)], lambda _: data, {}).factors[code][0]
+        program = adapter.lay_out(code, [(code,)], {code: data}, {}).expressions[code][0]
         copy = adapter.Program.compile(code, {}, program.learnt())
         same = np.allclose(copy.run(data), program.run(data))
     except (AttributeError, KeyError) as error:
