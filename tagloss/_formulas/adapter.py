@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -82,7 +83,9 @@ class Program:
         """Make a program, with what its transforms have `learnt`. A name needs no namespace."""
         program = cls(code, {}, namespace)
         if namespace is not None:
-            patsy.EvalFactor(code).memorize_passes_needed(program.state, _environment(namespace))
+            with _own_errors(code):
+                factor = patsy.EvalFactor(code)
+                factor.memorize_passes_needed(program.state, _environment(namespace))
         if learnt is not None:
             for transform, values in zip(program._transforms, learnt, strict=True):
                 attributes = _LEARNT_BY_CLASS.get(type(transform), {})
@@ -110,11 +113,8 @@ class Program:
 
     def run(self, data: Mapping[str, object]) -> object:
         """Evaluate the code on some columns."""
-        try:
-            with np.errstate(all="ignore"):
-                return patsy.EvalFactor(self.code).eval(self.state, data)
-        except patsy.PatsyError as error:
-            raise _restated(self.code, error) from error
+        with _own_errors(self.code):
+            return patsy.EvalFactor(self.code).eval(self.state, data)
 
     def learnt(self) -> list[dict[str, Any]]:
         """Return what each transform has learnt."""
@@ -185,13 +185,10 @@ def lay_out(
     """
     factors = {code: _FactorWithData(code, columns) for code, columns in data.items()}
     described = [patsy.Term([factors[code] for code in term]) for term in terms]
-    try:
-        with np.errstate(all="ignore"):
-            (info,) = patsy.design_matrix_builders(
-                [described], lambda: iter([{}]), _environment(namespace)
-            )
-    except patsy.PatsyError as error:
-        raise _restated(label, error) from error
+    with _own_errors(label):
+        (info,) = patsy.design_matrix_builders(
+            [described], lambda: iter([{}]), _environment(namespace)
+        )
     subterms = []
     for term, parts in info.term_codings.items():
         for part in parts:
@@ -219,10 +216,21 @@ def unbox(value: object) -> object:
     return vars(value)["data"] if is_boxed(value) else value
 
 
-def _restated(code: str, error: patsy.PatsyError) -> FormulaError:
-    """Turn patsy's error into our own, with advice where the cause is a common one."""
-    reason = error.message.splitlines()[0]
-    if "outermost knots" in error.message:
+@contextmanager
+def _own_errors(code: str) -> Iterator[None]:
+    """Run a formula's code, and raise whatever goes wrong in it as a `FormulaError`."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception as error:
+        raise FormulaError(f"Cannot evaluate '{code}': {_reason(error)}.") from error
+
+
+def _reason(error: Exception) -> str:
+    """Say what went wrong, with advice where the cause is a common one."""
+    message = error.message if isinstance(error, patsy.PatsyError) else str(error)
+    reason = message.partition("\n")[0].rstrip(".")
+    if "outermost knots" in message:
         reason = (
             "a B-spline ends at the least and greatest values that were fitted. Stay inside them, "
             "or give it lower_bound= and upper_bound="
@@ -231,4 +239,6 @@ def _restated(code: str, error: patsy.PatsyError) -> FormulaError:
         reason = "the code of a text level depends on the other rows. Make the column categorical"
     elif "NameError" in reason:
         reason += ". Write numpy's functions as in np.log(x), and a factor as C(x)"
-    return FormulaError(f"Cannot evaluate '{code}': {reason}.")
+    elif isinstance(error, TypeError):
+        reason += ". A spline takes numbers, and not text"
+    return reason

@@ -112,8 +112,17 @@ class Expression:
         return data
 
     def raw(self, values: Values) -> object:
-        """Return whatever the code gives."""
-        return values[self.code] if self.is_name else self.program.run(self.data(values))
+        """Return what the code gives, which has one value, or one row of numbers, for each row."""
+        if self.is_name:
+            return values[self.code]
+        result = self.program.run(self.data(values))
+        rows = max((len(values[name]) for name in self.variables), default=1)
+        if not _is_column(unbox(result), rows):
+            raise FormulaError(
+                f"'{self.code}' does not give one value for each row, as a real number or a "
+                "label. Make it a column of the data."
+            )
+        return result
 
     def check_unchanged(self) -> None:
         """Refuse to go on if the caller's code gives other values than it gave in the fit."""
@@ -162,6 +171,23 @@ class Expression:
             limit = np.asarray(self.raw(finite), dtype=float)
             numbers = np.where(np.isnan(numbers) & (limit == 0), 0.0, numbers)
         return numbers
+
+
+def _is_column(value: object, rows: int) -> bool:
+    """Say whether a value is so many numbers, labels or rows of numbers."""
+    if isinstance(getattr(value, "dtype", None), pd.api.extensions.ExtensionDtype):
+        # Such as pandas' categories, which would be slow to write out.
+        return getattr(value, "shape", None) == (rows,)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object:
+            # This fails on what cannot be a label, such as a list.
+            set(array)
+    except (TypeError, ValueError):
+        return False
+    if array.ndim < 2:
+        return array.size == rows and array.dtype.kind != "c"
+    return array.ndim == 2 and len(array) == rows and array.size > 0 and array.dtype.kind in "iuf"
 
 
 def _factorize(value: object) -> tuple[Array, list[object]]:
@@ -248,11 +274,6 @@ def _evaluate_broadcast(expression: Expression, values: Values) -> Array:
     shape = np.broadcast_shapes((1,), *(values[name].shape for name in expression.variables))
     flat = {name: _flattened(values[name], shape) for name in expression.variables}
     result = expression.evaluate(flat)
-    if result.shape[-1] != math.prod(shape):
-        raise FormulaError(
-            f"'{expression.code}' does not give one value for each row. Make it a column of the "
-            "data."
-        )
     return result.reshape(result.shape[:-1] + shape)
 
 

@@ -19,6 +19,8 @@ from tagloss._formulas.adapter import Term, terms_of
 Formulas = str | Sequence[str] | None
 # Variables that the model supplies.
 TAG_STATES = ("tag", "double", "alone")
+# Deeper code would pass Python's limit on recursion.
+_MOST_DEPTH = 200
 _QUOTED_OR_MARK = re.compile(r"""("[^"]*"|'[^']*'|[;,~\n()\[\]{}])""")
 # ``1 | group``, where the group may be in C() and in Q().
 _RANDOM_INTERCEPT = re.compile(r"""1 \| (?:C\()?(?:(?P<name>\w+)|Q\((["'])(?P<quoted>.*)\2\))\)?""")
@@ -34,13 +36,7 @@ class Names(NamedTuple):
 @lru_cache(maxsize=1024)
 def names_in(code: str) -> Names:
     """List the names that an expression's code looks up, counting ``Q("a name")``."""
-    try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError as error:
-        raise FormulaError(
-            f'Cannot read {code!r} in the formula. Join terms with +, and write Q("a name") for a '
-            "column whose name has spaces or symbols."
-        ) from error
+    nodes = _nodes_of(code)
     if any(isinstance(node, ast.BitXor) for node in nodes):
         raise FormulaError(
             f"In {code!r}, ^ is not a power: Python reads it as exclusive or. Write ** inside I(), "
@@ -59,6 +55,30 @@ def names_in(code: str) -> Names:
             values.append(str(call.args[0].value))
     called = [name.id for name in names if name in functions]
     return Names(tuple(dict.fromkeys(values)), tuple(dict.fromkeys(called)))
+
+
+def _nodes_of(code: str) -> list[ast.AST]:
+    """Parse an expression, and list the nodes of its tree from the top down."""
+    too_deep = FormulaError(
+        f"The term that begins {code[:40]!r} has more than {_MOST_DEPTH} operations, one inside "
+        "another. Work it out beforehand, and make it a column of the data."
+    )
+    try:
+        level: list[ast.AST] = [ast.parse(code, mode="eval")]
+    except (SyntaxError, ValueError) as error:
+        raise FormulaError(
+            f'Cannot read {code!r} in the formula. Join terms with +, and write Q("a name") for a '
+            "column whose name has spaces or symbols."
+        ) from error
+    except (RecursionError, MemoryError) as error:
+        raise too_deep from error
+    nodes = []
+    for _ in range(_MOST_DEPTH):
+        nodes += level
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        if not level:
+            return nodes
+    raise too_deep
 
 
 def is_offset(code: str) -> bool:

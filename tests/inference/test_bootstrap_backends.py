@@ -1,9 +1,13 @@
 """One seed gives one bootstrap under every backend, whatever code the model holds."""
 
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+import tagloss
 
 SCRIPT = """
 import joblib
@@ -48,5 +52,10 @@ def test_the_multiprocessing_backend_takes_a_scripts_own_code(tmp_path):
     pytest.importorskip("joblib")
     script = tmp_path / "script.py"
     script.write_text(SCRIPT, encoding="utf-8")
-    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=200)
+    # A script looks for modules in its own folder, and tagloss need not be installed.
+    folders = [str(Path(tagloss.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, folders))}
+    done = subprocess.run(
+        [sys.executable, script], env=environment, capture_output=True, text=True, timeout=200
+    )
     assert done.stdout.split() == ["True"] * 8, done.stderr
