@@ -265,7 +265,15 @@ def _columns_of(subterm: Subterm, evaluated: Mapping[str, Array]) -> Iterator[Ar
             evaluated[code][column] if contrast is None else contrast[:, column][evaluated[code]]
             for (code, contrast), column in zip(contrasts, choice, strict=True)
         ]
-        yield reduce(mul, parts) if parts else _CONSTANT
+        yield _product(parts)
+
+
+def _product(columns: Sequence[Array]) -> Array:
+    if len(columns) < 2:
+        return columns[0] if columns else _CONSTANT
+    # A column that is not finite is refused later, by name.
+    with np.errstate(all="ignore"):
+        return reduce(mul, columns)
 
 
 def _evaluate_broadcast(expression: Expression, values: Values) -> Array:

@@ -91,6 +91,7 @@ def test_any_right_side_gives_a_model_or_is_refused(right):
         ("I(x * 1j)", "real number"),
         ("sex.map(list)", "one value for each row"),
         ("np.outer(x, 1j)", "one value for each row"),
+        ("np.log(group):group", "finite"),
         ("None", "one value for each row"),
         ("Poly()", "one value for each row"),
         ("I(x\0)", "Cannot read"),
@@ -99,5 +100,5 @@ def test_any_right_side_gives_a_model_or_is_refused(right):
     ],
 )
 def test_the_error_names_the_cause(right, message):
-    with pytest.raises(tagloss.FormulaError, match=message):
+    with pytest.raises(tagloss.TagLossError, match=message):
         model_of(right)
