@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -83,9 +82,11 @@ class Program:
         """Make a program, with what its transforms have `learnt`. A name needs no namespace."""
         program = cls(code, {}, namespace)
         if namespace is not None:
-            with _own_errors(code):
+            try:
                 factor = patsy.EvalFactor(code)
                 factor.memorize_passes_needed(program.state, _environment(namespace))
+            except Exception as error:
+                raise _restated(code, error) from error
         if learnt is not None:
             for transform, values in zip(program._transforms, learnt, strict=True):
                 attributes = _LEARNT_BY_CLASS.get(type(transform), {})
@@ -113,8 +114,11 @@ class Program:
 
     def run(self, data: Mapping[str, object]) -> object:
         """Evaluate the code on some columns."""
-        with _own_errors(self.code):
-            return patsy.EvalFactor(self.code).eval(self.state, data)
+        try:
+            with np.errstate(all="ignore"):
+                return patsy.EvalFactor(self.code).eval(self.state, data)
+        except Exception as error:
+            raise _restated(self.code, error) from error
 
     def learnt(self) -> list[dict[str, Any]]:
         """Return what each transform has learnt."""
@@ -185,10 +189,13 @@ def lay_out(
     """
     factors = {code: _FactorWithData(code, columns) for code, columns in data.items()}
     described = [patsy.Term([factors[code] for code in term]) for term in terms]
-    with _own_errors(label):
-        (info,) = patsy.design_matrix_builders(
-            [described], lambda: iter([{}]), _environment(namespace)
-        )
+    try:
+        with np.errstate(all="ignore"):
+            (info,) = patsy.design_matrix_builders(
+                [described], lambda: iter([{}]), _environment(namespace)
+            )
+    except Exception as error:
+        raise _restated(label, error) from error
     subterms = []
     for term, parts in info.term_codings.items():
         for part in parts:
@@ -216,18 +223,8 @@ def unbox(value: object) -> object:
     return vars(value)["data"] if is_boxed(value) else value
 
 
-@contextmanager
-def _own_errors(code: str) -> Iterator[None]:
-    """Run a formula's code, and raise whatever goes wrong in it as a `FormulaError`."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except Exception as error:
-        raise FormulaError(f"Cannot evaluate '{code}': {_reason(error)}.") from error
-
-
-def _reason(error: Exception) -> str:
-    """Say what went wrong, with advice where the cause is a common one."""
+def _restated(code: str, error: Exception) -> FormulaError:
+    """Turn what went wrong in a formula's code into our own error, with advice on common causes."""
     message = error.message if isinstance(error, patsy.PatsyError) else str(error)
     reason = message.partition("\n")[0].rstrip(".")
     if "outermost knots" in message:
@@ -241,4 +238,4 @@ def _reason(error: Exception) -> str:
         reason += ". Write numpy's functions as in np.log(x), and a factor as C(x)"
     elif isinstance(error, TypeError):
         reason += ". A spline takes numbers, and not text"
-    return reason
+    return FormulaError(f"Cannot evaluate '{code}': {reason}.")

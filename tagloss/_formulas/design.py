@@ -116,7 +116,7 @@ class Expression:
         if self.is_name:
             return values[self.code]
         result = self.program.run(self.data(values))
-        rows = max((len(values[name]) for name in self.variables), default=1)
+        rows = max([len(values[name]) for name in self.variables], default=1)
         if not _is_column(unbox(result), rows):
             raise FormulaError(
                 f"'{self.code}' does not give one value for each row, as a real number or a "
@@ -175,9 +175,11 @@ class Expression:
 
 def _is_column(value: object, rows: int) -> bool:
     """Say whether a value is so many numbers, labels or rows of numbers."""
-    if isinstance(getattr(value, "dtype", None), pd.api.extensions.ExtensionDtype):
-        # Such as pandas' categories, which would be slow to write out.
-        return getattr(value, "shape", None) == (rows,)
+    if isinstance(value, pd.Series):
+        value = value.values
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        # Such as categories, which would be slow to write out.
+        return len(value) == rows
     try:
         array = np.asarray(value)
         if array.dtype == object:
@@ -436,7 +438,7 @@ def _most_columns(value: object) -> int:
     dtype = getattr(value, "dtype", np.dtype(float))
     if is_boxed(value) or getattr(dtype, "kind", "f") not in "iuf":
         return len(_factorize(value)[1])
-    shape = np.shape(unbox(value))
+    shape = np.asarray(value).shape
     return shape[1] if len(shape) == 2 else 1
 
 

@@ -234,7 +234,7 @@ def _copy_class_members(instance: object, copies: dict[int, Any]) -> None:
 def _copy_function(function: FunctionType, copies: dict[int, Any]) -> None:
     """Put in `copies` a function with its own copies of its globals, closure and defaults."""
     old_globals = function.__globals__
-    new_globals = {
+    new_globals: dict[str, Any] = {
         name: old_globals[name] for name in ("__builtins__", "__name__") if name in old_globals
     }
     old_cells = function.__closure__ or ()

@@ -38,7 +38,7 @@ _MODE_GAP = 5.0
 _SCATTER = 2.0
 # A draw takes about this much memory, in numbers: the sampler's statistics, and the copies of
 # each coefficient that are held at once.
-_NUMBERS_A_DRAW = 40
+_NUMBERS_A_DRAW = 70
 _COPIES_OF_A_COEFFICIENT = 3
 # What nutpie calls each draw's statistics, and what ArviZ does.
 _STATISTICS = {
