@@ -69,3 +69,20 @@ def test_check_and_a_wrong_model(tmp_path, capsys):
     assert (status, [x["line"] for x in found["problems"]]) == (1, [4])
     assert run(capsys, "check", file, "--errors", "drop")[1]["animals"] == 5
     assert "is for --model histories" in run(capsys, "fit", file, "", "--model", "annual")[2]
+
+
+def test_a_logs_dates_give_its_seasons(tmp_path, capsys):
+    animals = [history for history, count in COUNTS.items() for _ in range(count)]
+    rows = [
+        (animal, f"{2001 + 2 * occasion}-06-{1 + animal % 28:02}")
+        for animal, history in enumerate(animals)
+        for occasion, seen in enumerate(history)
+        if seen == "1"
+    ]
+    pd.DataFrame(rows, columns=["id", "seen"]).to_csv(tmp_path / "log.csv", index=False)
+    options = ["--date", "seen", "--animal", "id", "--seasons", "2001,2003,2005,2007"]
+    status, found, message = run(capsys, "fit", tmp_path / "log.csv", "survive ~ 1", *options)
+    assert status == 0, message
+    expected = tlf.histories("", animals, times=[0, 2, 4, 6]).fit().rates()["estimate"]
+    assert [row["estimate"] for row in found["rates"]] == pytest.approx(list(expected), abs=1e-3)
+    assert found["time_unit"] == "years"

@@ -150,3 +150,47 @@ def test_a_command_imports_only_what_it_needs(run, line, absent):
     )
     assert "tagloss._cli" in done.stdout.split()
     assert absent not in done.stdout.split()
+
+
+def test_another_unit_gives_the_rates_of_records_built_in_it(run):
+    line = f"fit log.csv shed~1 {TAGS} --curve weibull"
+    converted = answer(run, f"{line} --unit days --time-unit years")
+    in_years = answer(run, line)
+    assert (converted["time_unit"], converted["fitted_time_unit"]) == ("years", "days")
+    assert (in_years["time_unit"], in_years["fitted_time_unit"]) == ("years", "years")
+    for rate, expected in zip(converted["rates"], in_years["rates"], strict=True):
+        assert rate == pytest.approx(expected, rel=1e-3)
+    assert converted["coefficients"] == answer(run, f"{line} --unit days")["coefficients"]
+    assert "Rates are per day" in run(f"{line} --unit days")[1]
+    assert "Rates are per week" in run(f"{line} --time-unit weeks")[1]
+    header, shed, _ = run(f"{line} --unit days --time-unit years --format csv")[1].splitlines()
+    assert header.endswith(",time_unit") and shed.endswith(",years")
+    assert float(shed.split(",")[1]) == pytest.approx(in_years["rates"][0]["estimate"], rel=1e-3)
+
+
+def test_the_unit_of_numbers_can_be_stated_or_only_named(run):
+    line = "fit tank.csv shed~1 --released A --permanent --exact"
+    stated = answer(run, f"{line} --unit days --time-unit weeks")
+    assert stated["rates"][0]["estimate"] == pytest.approx(7 * 3 / 355)
+    named = answer(run, f"{line} --time-unit weeks")
+    assert (named["rates"][0]["estimate"], named["time_unit"]) == (pytest.approx(3 / 355), "weeks")
+    assert answer(run, line)["time_unit"] is None
+
+
+def test_periods_of_exploitation_are_in_the_unit_shown(run):
+    line = f"fit {TWO} shed~1 --recaptures back.csv --model mortality --exploitation 0,1,3"
+    converted = answer(run, f"{line} --unit days --time-unit years")["rates"]
+    for rate, expected in zip(converted[-2:], answer(run, line)["rates"][-2:], strict=True):
+        assert rate["parameter"] == "exploitation"
+        assert rate == pytest.approx(expected, rel=1e-3)
+
+
+def test_rows_left_out_reach_the_json(run):
+    found = answer(run, f"fit {TWO} shed~1 --recaptures back.csv")
+    assert found["left_out_notes"] == []
+    with open("back.csv", "a") as file:
+        file.write(
+            TABLES["back"].head(1).assign(left=9001, right=9002).to_csv(index=False, header=False)
+        )
+    found = answer(run, f"fit {TWO} shed~1 --recaptures back.csv --errors drop")
+    assert "no release: 1" in " ".join(found["left_out_notes"])

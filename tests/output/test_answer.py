@@ -178,3 +178,8 @@ def test_a_long_report_shows_one_bar(write, monkeypatch, capsys):
 
 def test_yearly_retention_is_given_at_whole_years(write):
     assert "| group, by tag age | 1 year |\n" in write(fitted("lake trout"))
+
+
+def test_a_bootstrap_is_refused_by_name(write):
+    with pytest.raises(tagloss.TagLossError, match="Give the fit"):
+        write(fitted("cod").bootstrap(20, seed=1))
