@@ -289,7 +289,6 @@ def read_histories(options: argparse.Namespace) -> tuple[pd.DataFrame, Keywords]
         if not isinstance(options.tags, dict):
             raise TagLossError("For a log, give each column's type: --tags left=L,right=R.")
         keywords["tags"] = list(options.tags.values())
-        log_keywords["tags"] = list(options.tags)
     check_keywords(records.to_histories, log_keywords, "a log of sightings by season")
     return records.to_histories(read(options), **log_keywords), keywords
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from tagloss._arrays import Array
 from tagloss._design.parameters import Key, Parameters
 from tagloss._design.problem import Setup
 from tagloss._results.view import setup_of
-from tagloss._types import Numbers
 from tagloss._units import Unit
 
 if TYPE_CHECKING:
     from tagloss._output.tables import Fit
 
+# A number of bins of tag age, or their edges.
+Bins: TypeAlias = int | Sequence[float] | None
 # Its unit is a power of time, and the power is itself estimated.
 _WEAR = "wear"
 
@@ -33,7 +34,7 @@ def choose_unit(setup: Setup, asked: str | None) -> Unit:
     return Unit.choose(known, asked)
 
 
-def fitted_bins(bins: Numbers | None, unit: Unit) -> Numbers | None:
+def fitted_bins(bins: Bins, unit: Unit) -> Bins:
     """Return ``bins=`` for the fit. Edges are read in the unit shown, and a number is a count."""
     if bins is None or np.ndim(bins) == 0 or not unit.converts:
         return bins
@@ -41,7 +42,7 @@ def fitted_bins(bins: Numbers | None, unit: Unit) -> Numbers | None:
     # A time on an edge belongs to the bin below, or to the first. Rounding must not change that.
     edges[:1] *= 1 - 1e-12
     edges[1:] *= 1 + 1e-12
-    return edges
+    return edges.tolist()
 
 
 def formula_of(setup: Setup, name: str) -> str:

@@ -54,6 +54,7 @@ def answer(run, line):
         f"log.csv {TAGS} --unit days --by id --max-gap 3000",
         f"new.csv {TAGS} --unit days --animal id --new-tags new_left=left,new_right=right",
         f"{TWO} --recaptures back.csv --unit days",
+        f"{TWO} --recaptures back.csv --unit days --max-gap 3000",
         "signs.tsv --tags LR --times 0,365,730,1095,1460,1825,2190",
         "status.csv --recaptured status --animal id",
     ],
@@ -120,7 +121,7 @@ def test_problems_name_their_table(run):
     ("line", "message"),
     [
         ("check out.csv --recaptures back.csv", "needs --tags"),
-        (f"check {TWO} --recaptures back.csv --by id", "--by does not apply to --recaptures"),
+        (f"check {TWO} --recaptures back.csv --date date", "--date does not apply to --recaptures"),
         (f"check log.csv {TAGS} --times 1,2", "--times does not apply to a log"),
         (f"check log.csv {TAGS} --no-time", "holds several"),
         (f"check {TWO} --recaptures absent.csv", "absent.csv"),

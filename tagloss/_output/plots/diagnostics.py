@@ -15,6 +15,7 @@ from tagloss._inference.quantities import Linear, Quantity
 from tagloss._markup import format_settings
 from tagloss._numerics.links import LINKS
 from tagloss._output.conversion import (
+    Bins,
     convert_labels,
     convert_values,
     fitted_bins,
@@ -33,7 +34,6 @@ from tagloss._output.plots.style import (
 from tagloss._output.tables import Fit
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
-from tagloss._types import Numbers
 from tagloss._units import Unit
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ _PROFILE_HEIGHT = 1.8
 
 
 def plot_fit(
-    results: Fit, bins: Numbers | None = None, *, ax: Axes | None = None, unit: str | None = None
+    results: Fit, bins: Bins = None, *, ax: Axes | None = None, unit: str | None = None
 ) -> Figure:
     """Plot the observed against the expected count of each outcome, by time bin and group.
 
@@ -140,13 +140,13 @@ def _set_count_scales(ax: Axes, counts: Array) -> Array:
         knee = 1e6 * top
 
     # These go on below 0, to leave a margin in which empty cells are not cut in half.
-    def forward(count: Array) -> Array:
+    def forward(count: Array | float) -> Array:
         return np.sign(count) * np.arcsinh(np.sqrt(np.abs(count) / knee))
 
     def inverse(place: Array) -> Array:
         return np.sign(place) * knee * np.sinh(np.clip(place, -100, 100)) ** 2
 
-    ticks = [np.float64(0)]
+    ticks = [0.0]
     multiples = [1, 2, 5] if top < 300 * knee else [1]
     powers_of_ten = 10 ** np.arange(np.floor(np.log10(top)) + 1)
     for tick in np.outer(powers_of_ten, multiples).ravel():

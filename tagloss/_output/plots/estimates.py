@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from tagloss._output.plots.style import GREY, MOST_CURVES, Plot, Style, colour, 
 from tagloss._results.estimates import Estimates
 from tagloss._results.group_effects import group_table, typical_rates
 from tagloss._results.histories import own_query, survival_views
+from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
 from tagloss._types import Exog
 from tagloss._units import Unit
@@ -70,7 +71,7 @@ def plot_survival(
     view = view_of(results)
     if compare and not hasattr(results, "compare_survival"):
         raise TagLossError("compare=True needs a maximum-likelihood fit of tlf.histories.")
-    views = survival_views(results) if compare else {"": view}
+    views = survival_views(cast(TagLossResults, results)) if compare else {"": view}
     return draw_chances(Plot.of_fit(view, ax, unit), views, "survive", exog, alpha, method)
 
 

@@ -23,8 +23,8 @@ from tagloss._checked_records import CheckedRecords
 from tagloss._design.fit_checks import time_bins
 from tagloss._design.queries import covariates_of
 from tagloss._design.totals import group_keys, grouping_factors
+from tagloss._output.conversion import Bins
 from tagloss._output.plots.fitted_curves import Group
-from tagloss._types import Numbers
 
 _FEWEST_TRIALS = 10
 _MOST_POINTS = 10
@@ -42,7 +42,7 @@ class Points:
 
 
 def find_points(
-    groups: Sequence[Group], bins: Numbers | None, alpha: float, c_hat: float, notes: list[str]
+    groups: Sequence[Group], bins: Bins, alpha: float, c_hat: float, notes: list[str]
 ) -> list[Points]:
     """Return each distinct set of points, and add to `notes` how they differ from the curves."""
     setup = groups[0].setup
@@ -140,7 +140,7 @@ def tag_trials(records: CheckedRecords, types: Sequence[str], members: Array) ->
 
 
 def empirical_retention(
-    trials: pd.DataFrame, bins: Numbers | None, alpha: float, c_hat: float = 1
+    trials: pd.DataFrame, bins: Bins, alpha: float, c_hat: float = 1
 ) -> pd.DataFrame:
     """Return ``time``, ``estimate``, ``lower`` and ``upper`` for each bin of tag age."""
     if not (trials["start"] == 0).any():
@@ -169,14 +169,14 @@ def empirical_retention(
     )
 
 
-def _age_bins(age: Array, tags: Array, bins: Numbers | None, life_table: bool) -> Array:
+def _age_bins(age: Array, tags: Array, bins: Bins, life_table: bool) -> Array:
     """Return each trial's bin. By default each joins its neighbours until it has enough tags."""
     if bins is not None:
         return _renumbered(time_bins(age, tags, bins))
     if life_table and len(np.unique(age)) > _MOST_POINTS:
         # Old tags are few, and bins of equal numbers would leave their ages without a point.
         count = int(np.clip(tags.sum() // 30, 4, _MOST_POINTS))
-        bins = age.max() * np.linspace(0, 1, count + 1) ** 1.5
+        bins = list(age.max() * np.linspace(0, 1, count + 1) ** 1.5)
     bin_of_trial = time_bins(age, tags, bins)
     sizes = np.bincount(bin_of_trial, tags)
     joined = np.zeros(len(sizes), dtype=int)

@@ -14,7 +14,13 @@ from tagloss._design.queries import Tags
 from tagloss._errors import RecordError, TagLossError, check_alpha, import_extra
 from tagloss._models.base import TagLossModel
 from tagloss._models.conditional import DoubleTagConditional
-from tagloss._output.conversion import choose_unit, convert_estimates, convert_times, fitted_bins
+from tagloss._output.conversion import (
+    Bins,
+    choose_unit,
+    convert_estimates,
+    convert_times,
+    fitted_bins,
+)
 from tagloss._output.plots.fitted_curves import (
     FittedCurves,
     Group,
@@ -58,7 +64,7 @@ def plot_retention(
     alpha: float = 0.05,
     method: str = "auto",
     observed: bool = True,
-    bins: Numbers | None = None,
+    bins: Bins = None,
 ) -> Figure:
     """Plot fitted retention with confidence bands, over the estimates from each interval.
 
@@ -113,7 +119,7 @@ def draw_retention(
     span: Span,
     alpha: float,
     observed: bool,
-    bins: Numbers | None = None,
+    bins: Bins = None,
 ) -> Figure:
     """Draw the tables of `FittedCurves.retention`."""
     if observed and view.setup.held is None:
@@ -222,7 +228,7 @@ def _top_of_axis(tables: Sequence[pd.DataFrame]) -> float:
 
 def plot_log_retention(
     source: Source,
-    bins: Numbers | None = None,
+    bins: Bins = None,
     *,
     exog: Exog = None,
     tags: Tags = None,
@@ -274,7 +280,7 @@ def _log_floor(points: pd.DataFrame) -> float:
 
 def plot_loss(
     source: Source,
-    bins: Numbers | None = None,
+    bins: Bins = None,
     *,
     exog: Exog = None,
     tags: Tags = None,
@@ -317,7 +323,7 @@ class _WetherallPlot:
     def start(
         cls,
         source: Source,
-        bins: Numbers | None,
+        bins: Bins,
         exog: Exog,
         tags: Tags,
         ax: Axes | None,
@@ -363,7 +369,7 @@ class _WetherallPlot:
 
 
 def _points_shown(
-    plot: Plot, groups: Sequence[Group], bins: Numbers | None, alpha: float, c_hat: float
+    plot: Plot, groups: Sequence[Group], bins: Bins, alpha: float, c_hat: float
 ) -> list[Points]:
     """Return the points, with `bins` and the result both in the unit of the plot."""
     found = find_points(groups, fitted_bins(bins, plot.unit), alpha, c_hat, plot.notes)

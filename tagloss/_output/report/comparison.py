@@ -29,7 +29,7 @@ def quoted(name: str) -> str:
 
 
 def _maximum(model: ModelSections) -> TagLossResults:
-    """Return the fit of a model that is ranked, which only a maximum-likelihood fit can be."""
+    """Return a model's fit for ranking. `check_comparable` refuses any but a maximum."""
     return cast(TagLossResults, model.reported.fit)
 
 
@@ -111,7 +111,7 @@ def _doubts(model: ModelSections) -> str:
 
 def _comparable(first: ModelSections, second: ModelSections) -> bool:
     try:
-        check_comparable({"first": first.reported.fit, "second": second.reported.fit})
+        check_comparable({"first": _maximum(first), "second": _maximum(second)})
     except TagLossError:
         return False
     return True

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from tagloss._errors import (
     TagLossError,
@@ -37,7 +38,7 @@ _HINTS = {
 
 
 def report(
-    results: Fit | Mapping[Hashable, Fit],
+    results: Fit | Mapping[Any, Fit],
     path: FilePath,
     *,
     title: str = "Tag shedding",
@@ -120,7 +121,7 @@ def _can_draw() -> bool:
     return True
 
 
-def _read_fits(results: Fit | Mapping[Hashable, Fit]) -> dict[str, Fit]:
+def _read_fits(results: Fit | Mapping[Any, Fit]) -> dict[str, Fit]:
     given = results if isinstance(results, Mapping) else {"": results}
     if not given or isinstance(results, list | tuple):
         raise TagLossError('report takes a fit, or a dict of fits by name: {"constant": res}.')
