@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 # A number of bins of tag age, or their edges.
 Bins: TypeAlias = int | Sequence[float] | None
-# Its unit is a power of time, and the power is itself estimated.
-_WEAR = "wear"
+# The unit of wear is a power of time that is itself estimated, and annual is yearly by definition.
+_NEVER_CONVERTED = ("wear", "annual")
 
 
 def choose_unit(setup: Setup, asked: str | None) -> Unit:
@@ -76,8 +76,11 @@ def unit_of_formula(setup: Setup, formula: str, unit: Unit) -> Unit | None:
 def unconverted_parameters(setup: Setup) -> list[str]:
     """List the parameters that depend on the unit of time in a way that cannot be converted."""
     parameters = setup.spec.parameters
-    keys = [key for key in parameters.sources if key[0] == _WEAR or _of_own_curve(parameters, key)]
-    return list(dict.fromkeys(name for name, _ in keys))
+    names = []
+    for name, target in parameters.sources:
+        if name in _NEVER_CONVERTED or _of_own_curve(parameters, (name, target)):
+            names.append(name)
+    return list(dict.fromkeys(names))
 
 
 def convert_values(values: Array, link: str, unit: Unit) -> Array:

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import followed_animals as simulated
+import pandas as pd
 import pytest
 
 import tagloss
@@ -153,14 +154,17 @@ def test_a_command_imports_only_what_it_needs(run, line, absent):
     assert absent not in done.stdout.split()
 
 
+def assert_same_rates(rates, expected):
+    pd.testing.assert_frame_equal(pd.DataFrame(rates), pd.DataFrame(expected), rtol=1e-3)
+
+
 def test_another_unit_gives_the_rates_of_records_built_in_it(run):
     line = f"fit log.csv shed~1 {TAGS} --curve weibull"
     converted = answer(run, f"{line} --unit days --time-unit years")
     in_years = answer(run, line)
     assert (converted["time_unit"], converted["fitted_time_unit"]) == ("years", "days")
     assert (in_years["time_unit"], in_years["fitted_time_unit"]) == ("years", "years")
-    for rate, expected in zip(converted["rates"], in_years["rates"], strict=True):
-        assert rate == pytest.approx(expected, rel=1e-3)
+    assert_same_rates(converted["rates"], in_years["rates"])
     assert converted["coefficients"] == answer(run, f"{line} --unit days")["coefficients"]
     assert "Rates are per day" in run(f"{line} --unit days")[1]
     assert "Rates are per week" in run(f"{line} --time-unit weeks")[1]
@@ -181,9 +185,8 @@ def test_the_unit_of_numbers_can_be_stated_or_only_named(run):
 def test_periods_of_exploitation_are_in_the_unit_shown(run):
     line = f"fit {TWO} shed~1 --recaptures back.csv --model mortality --exploitation 0,1,3"
     converted = answer(run, f"{line} --unit days --time-unit years")["rates"]
-    for rate, expected in zip(converted[-2:], answer(run, line)["rates"][-2:], strict=True):
-        assert rate["parameter"] == "exploitation"
-        assert rate == pytest.approx(expected, rel=1e-3)
+    assert [rate["end"] for rate in converted if rate["parameter"] == "exploitation"] == [1, 3]
+    assert_same_rates(converted[-2:], answer(run, line)["rates"][-2:])
 
 
 def test_rows_left_out_reach_the_json(run):

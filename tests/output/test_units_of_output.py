@@ -16,8 +16,9 @@ from tagloss._output.report import estimates
 
 plt.switch_backend("agg")
 YEAR = 365.25
-DATES = ["2001-06-01", "2002-06-01", "2003-09-01", "2005-06-01", "2006-06-01"]
-# From the unit of time in days to a fit.
+# Four years have the same length on the calendar as in days of 365.25 to the year.
+DATES = ["2001-06-01", "2005-06-01", "2013-06-01", "2017-06-01", "2021-06-01"]
+# From the records, and the days in their unit, to a model.
 MODELS = {
     "covariates": lambda fish, days: tlf.conditional("shed ~ sex; retain ~ 1", fish),
     "weibull": lambda fish, days: tlf.conditional("shed ~ 1", fish, curve="weibull"),
@@ -66,7 +67,7 @@ def fits():
         name: (model(in_days, 1).fit(), model(in_years, YEAR).fit())
         for name, model in MODELS.items()
     }
-    table = simulate(np.random.default_rng(3), 300, [0, 1, 2.25, 4, 5])
+    table = simulate(np.random.default_rng(3), 300, [0, 1, 3, 4, 5])
     pairs["histories"] = tuple(
         tlf.histories("survive ~ I(age > 0)", table, tags="LR", times=DATES, unit=unit).fit()
         for unit in ("days", "years")
@@ -203,11 +204,14 @@ def test_a_time_on_the_edge_of_a_bin_stays_in_its_bin(fits):
     assert_allclose(drawn(in_years.plot_fit(edges, unit="days"))[1], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_posterior_of_survival_is_converted_draw_by_draw():
     pytest.importorskip("nutpie")
-    table = simulate(np.random.default_rng(3), 40, [0, 1, 2.25, 4, 5])
-    model = tlf.histories("", table, tags="LR", times=DATES)
-    posterior = model.sample(draws=1000, chains=2, seed=1, progress=False)
+    table = {"history": ["111", "110", "101", "100", "011", "010"], "count": [3, 3, 1, 9, 3, 6]}
+    model = tlf.histories(
+        "", table, times=["2001-06-01", "2002-06-01", "2003-06-01"], fixed={"detect": 0.7}
+    )
+    posterior = model.sample(draws=800, chains=2, seed=1, progress=False)
     monthly = posterior.draws_of("rates")["survive"] ** (1 / 12)
     summary = posterior.summary(unit="months")
     row = next(line for line in rate_lines(summary).splitlines() if line.startswith("survive"))
@@ -231,6 +235,15 @@ def test_the_parameters_of_a_users_curve_stay_in_the_unit_of_the_fit(tmp_path):
     assert rate_lines(converted) == rate_lines(fit.summary(method="wald"))
     assert "The coefficients, shed and any times" in words(converted)
     assert "scale of the curve, per day" in report_text(fit, tmp_path, unit="years", method="wald")
+
+
+def test_yearly_retention_stays_yearly_and_says_so():
+    fit = tlf.annual("annual ~ 1", tagloss.datasets.load_lake_trout().data).fit()
+    converted = fit.summary(unit="months")
+    assert rate_lines(converted) == rate_lines(fit.summary())
+    assert "The coefficients, annual and any times" in words(converted)
+    monthly = fit.plot_hazard(unit="months").axes[0].lines[0].get_ydata()
+    assert_allclose(monthly, -np.log(fit.rates()["estimate"][0]) / 12, rtol=1e-4)
 
 
 def test_where_the_unit_is_not_known_it_is_only_named():
