@@ -31,14 +31,17 @@ _RESIDUALS = {"pearson": "Pearson residual", "deviance": "deviance residual"}
 class ReportedData:
     """Any data that have totals. A subclass describes its own, and sets out their test of fit."""
 
-    # The columns of the rates and of the test of fit, in words.
-    headings: ClassVar[dict[str, str]] = {}
     # The parameters that only this kind of data has, in words.
     meanings: ClassVar[dict[str, str]] = {}
 
     def __init__(self, reported: ReportedFit) -> None:
         self.reported = reported
         self.setup = reported.setup
+
+    @property
+    def headings(self) -> dict[str, str]:
+        """The columns of the rates and of the test of fit, in words."""
+        return {}
 
     @property
     def size(self) -> str:
@@ -104,19 +107,23 @@ def _two_decimals(table: pd.DataFrame) -> pd.DataFrame:
 class ReportedRecaptures(ReportedData):
     """Outcomes by the tags at release and at recapture."""
 
-    headings: ClassVar[dict[str, str]] = {
-        "released": "tags at release",
-        "recaptured": "tags at recapture",
-        "permanent": "permanent mark",
-        "re_released": "seen before",
-        **_RESIDUALS,
-    }
     meanings: ClassVar[dict[str, str]] = {
         "total": "total mortality",
         "natural": "natural mortality",
         "report": "relative reporting rate",
         "report_double": "relative reporting of two tags",
     }
+
+    @property
+    def headings(self) -> dict[str, str]:
+        """The columns of the rates and of the test of fit, in words."""
+        return {
+            "released": "tags at release",
+            "recaptured": "tags at recapture",
+            "permanent": "permanent mark",
+            "re_released": "seen before",
+            **_RESIDUALS,
+        }
 
     def records(self) -> Iterator[Part]:
         """Yield the times, the outcomes and the numbers released."""
@@ -235,8 +242,14 @@ class ReportedRecaptures(ReportedData):
 class ReportedHistories(ReportedData):
     """Survival and detection, beside the tags."""
 
-    headings: ClassVar[dict[str, str]] = {"tag_loss": "tag loss", **_RESIDUALS}
     meanings: ClassVar[dict[str, str]] = {"survive": "survival", "detect": "chance of being seen"}
+
+    @property
+    def headings(self) -> dict[str, str]:
+        """The columns of the rates and of the test of fit, in words."""
+        unit = self.reported.unit
+        age = unit.heading("age") if unit.name else "age"
+        return {"tag_loss": "tag loss", "age": age, **_RESIDUALS}
 
     @property
     def size(self) -> str:
