@@ -6,19 +6,21 @@ The plots are built on fits, and need matplotlib, so they are imported on first 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from tagloss._design.queries import Tags
-from tagloss._results.estimates import Estimates
 from tagloss._types import Exog, Numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from tagloss._results.posterior import Posterior
+    from tagloss._results.results import TagLossResults
+
 
 def plot_retention(
-    self: Estimates,
+    self: TagLossResults | Posterior,
     times: Numbers | None = None,
     exog: Exog = None,
     tags: Tags = None,
@@ -48,7 +50,7 @@ def plot_retention(
 
 
 def plot_hazard(
-    self: Estimates,
+    self: TagLossResults | Posterior,
     times: Numbers | None = None,
     exog: Exog = None,
     tags: Tags = None,
@@ -65,7 +67,7 @@ def plot_hazard(
 
 
 def plot_fit(
-    self: Estimates,
+    self: TagLossResults | Posterior,
     bins: int | Sequence[float] | None = None,
     *,
     ax: Axes | None = None,
@@ -78,7 +80,7 @@ def plot_fit(
 
 
 def plot_profile(
-    self: Estimates,
+    self: TagLossResults | Posterior,
     name: str | None = None,
     *,
     ax: Axes | None = None,
@@ -88,11 +90,12 @@ def plot_profile(
     """Plot a profile likelihood; see `tagloss.plot_profile`."""
     from tagloss._output import plots
 
-    return plots.plot_profile(self, name, ax=ax, unit=unit, alpha=alpha)
+    # The plot itself refuses a posterior.
+    return plots.plot_profile(cast("TagLossResults", self), name, ax=ax, unit=unit, alpha=alpha)
 
 
 def plot_random_effects(
-    self: Estimates,
+    self: TagLossResults | Posterior,
     name: str | None = None,
     *,
     ax: Axes | None = None,
@@ -106,7 +109,7 @@ def plot_random_effects(
 
 
 def plot_survival(
-    self: Estimates, exog: Exog = None, *, ax: Axes | None = None, **options: Any
+    self: TagLossResults | Posterior, exog: Exog = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
     """Plot survival from capture histories; see `tagloss.plot_survival`."""
     from tagloss._output import plots
@@ -115,7 +118,7 @@ def plot_survival(
 
 
 def plot_detection(
-    self: Estimates, exog: Exog = None, *, ax: Axes | None = None, **options: Any
+    self: TagLossResults | Posterior, exog: Exog = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
     """Plot detection from capture histories; see `tagloss.plot_detection`."""
     from tagloss._output import plots
