@@ -202,7 +202,7 @@ def read_histories(
     captures = captures.checked(len(moments), "unknown sign" if codes is None else "unlisted code")
 
     seen = _by_occasion(captures, np.ones(len(captures.history), np.uint8), len(moments)) > 0
-    ledger.reject(~seen.any(axis=1), "never seen", shown)
+    ledger.reject(seen.sum(axis=1) == 0, "never seen", shown)
     if "count" in roles:
         ledger.counts = _fields.counts(ledger, roles["count"])
     removed = _fields.flags(ledger, roles.get("removed"), "unknown removal")

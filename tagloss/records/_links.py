@@ -56,7 +56,7 @@ def link_old_and_new(ledger: Ledger, tags: TagColumns, time: Array) -> Array:
     contested = np.isin(numbers, new[in_use])
     numbers[contested] = ABSENT
     unplaced = contested.any(axis=1) & (numbers < 0).all(axis=1)
-    ledger.reject(in_use.any(axis=1) | unplaced, ON_TWO_ANIMALS, tags.columns)
+    ledger.reject((in_use.sum(axis=1) > 0) | unplaced, ON_TWO_ANIMALS, tags.columns)
 
     # Without an id, an animal that is found without tags and given some is a new one.
     taggings = np.flatnonzero((tags.found == ABSENT).all(axis=1) & (new >= 0).any(axis=1))

@@ -57,7 +57,7 @@ def to_long(data: pd.DataFrame, columns: Mapping[str, str | Sequence[str]]) -> p
 
     by_occasion = list(zip(*(stack.values() for stack in stacks.values()), strict=True))
     filled = np.column_stack([~_fields.blank(list(group)) for group in by_occasion])
-    never_seen = ~filled.any(axis=1)
+    never_seen = filled.sum(axis=1) == 0
     filled[never_seen, 0] = True
     rows, places = np.nonzero(filled)
     # The cells are gathered occasion by occasion, and wanted animal by animal.

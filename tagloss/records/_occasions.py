@@ -19,7 +19,8 @@ from tagloss.records import _fields
 
 # Every row of a table of histories holds the same text here, so that any part of it has them.
 OCCASIONS = "tagloss_occasions"
-# The key in ``attrs`` under which a table also has the times. Tables stored by 0.2.0 have no more.
+# The key in ``attrs`` under which a table also has the times, for a selection of its
+# columns. Tables stored by 0.2.0 have no more.
 TIMES = "occasion_times"
 
 
@@ -126,9 +127,9 @@ def _times_of_dates(dates: Array, unit: str) -> Array:
 
 def seasons_of(table: pd.DataFrame) -> Seasons | None:
     """Return the occasions that a table of histories carries, or None if it has none."""
-    texts = []
-    if OCCASIONS in table:
-        codes, texts = _columns.factorize(table[OCCASIONS])
+    if OCCASIONS not in table:
+        return _stored_in_attrs(table)
+    codes, texts = _columns.factorize(table[OCCASIONS])
     if not texts:
         return _stored_in_attrs(table)
     found = [_read(text) for text in texts]

@@ -76,7 +76,7 @@ class TagColumns:
     def without(self, fillers: Array, ledger: Ledger) -> TagColumns:
         """Reject the rows that hold one of these codes, and take those cells as unread."""
         filled = np.isin(self.numbers, fillers)
-        ledger.reject(filled.any(axis=1), FILLER, self.columns)
+        ledger.reject(filled.sum(axis=1) > 0, FILLER, self.columns)
         return replace(self, numbers=np.where(filled, UNREAD, self.numbers))
 
 
