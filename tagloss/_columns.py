@@ -228,6 +228,8 @@ def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
                 f"Column {column.name!r} has cells that hold several values, such as lists. Give "
                 "one value in each cell."
             ) from error
+        except OverflowError as error:
+            raise _too_large(column) from error
     values = distinct.tolist()
     blank = np.array([isinstance(value, str) and not value.strip() for value in values], dtype=bool)
     if blank.any():
@@ -341,7 +343,11 @@ def read_covariate(column: pd.Series) -> Covariate:
     try:
         return _read_covariate(column)
     except OverflowError as error:
-        raise RecordError(f"Column {column.name!r} has a number that is too large.") from error
+        raise _too_large(column) from error
+
+
+def _too_large(column: pd.Series) -> RecordError:
+    return RecordError(f"Column {column.name!r} has a number that is too large. Correct it.")
 
 
 def _read_covariate(column: pd.Series) -> Covariate:

@@ -31,6 +31,7 @@ def test_gauss_newton_needs_no_help_from_newton():
 
 @pytest.mark.filterwarnings("ignore::tagloss.BoundaryWarning")
 @pytest.mark.parametrize("name", [name for name in MODELS if "ageing" not in name])
+@pytest.mark.slow
 def test_scipy_finds_nothing_higher_nearby(name):
     model = build(name)
     res, transform = model.fit(), setup_of(model).spec.transform

@@ -65,6 +65,11 @@ def test_ages_are_inferred_from_visible_retagging():
     assert arrays.loglike(PARAMS) == pytest.approx(CHECKS["loglike"].sum())
 
 
+def test_predictions_for_a_table_infer_its_ages_too():
+    res = tlf.conditional(data=CHECKS, animal="id", **AGEING).fit()
+    assert_allclose(res.predict(CHECKS), res.predict())
+
+
 def test_a_row_without_a_covariate_still_tells_the_ages():
     data = CHECKS.assign(size=np.where(CHECKS.index % 5 == 1, np.nan, 0.0))
     with pytest.warns(RecordWarning, match="missing value"):

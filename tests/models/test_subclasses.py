@@ -254,6 +254,7 @@ def test_a_copy_has_its_own_likelihood():
     assert model.fit().llf < other.fit().llf - 1
 
 
+@pytest.mark.slow
 def test_a_class_from_a_script_opens_elsewhere(tmp_path):
     class Local(Base):
         def loglike(self, params):
@@ -314,6 +315,7 @@ def test_changes_that_a_fit_would_miss_are_refused():
             model.fit()
 
 
+@pytest.mark.slow
 def test_a_subclass_can_add_parameters():
     # With one tag, overlooking it is the same as losing it at tagging.
     data = SINGLES.assign(recaptured=SINGLES.recaptured.mask(SINGLES.index % 4 == 0, "none"))
