@@ -27,6 +27,8 @@ RETAGGED = "retagging"
 # The codes of histories of 0 and 1, as signs.
 _PLAIN = {"1": "u", "true": "u", "false": ""}
 _UNKNOWN_AT_RELEASE = "unknown tags at release"
+# The faults of one sighting for which the whole history is left out.
+_SPOILED_BY_A_SIGHTING = (CAME_BACK, "unknown sign", "unlisted code")
 _ADVICE = {
     **_problems.ADVICE,
     BARE: "If animals without tags are recognised by another mark, pass permanent=True, or a "
@@ -316,8 +318,8 @@ def _read_tags(
 
 
 def bias_of(problems: pd.DataFrame) -> str:
-    """Say what the absence of some faulty histories can do to the estimates, if anything."""
-    if set(problems["reason"]) <= {BARE}:
+    """Say what the absence of some faulty histories does to the estimates, where that is known."""
+    if not problems["reason"].isin(_SPOILED_BY_A_SIGHTING).any():
         return ""
     return (
         "A fault is likelier in an animal that was seen often, so leaving such rows out can bias "

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import find_role, get_column, group_codes
+from tagloss._columns import find_role, group_codes
+from tagloss._errors import RecordError
 from tagloss._files.roles import without_roles
 from tagloss._labels import Notation
 from tagloss._tag_ages import APPLIED
@@ -116,8 +117,10 @@ def from_status(
     recaptures = np.bincount(owner[~unseen], minlength=2 * len(data))
     followed = (recaptures[owner] > 1) & ~unseen
     if not liberty.timed and (followed.any() or entry_column is not None):
-        # Successive recaptures need times, so this raises.
-        get_column(data, "time", "time")
+        raise RecordError(
+            "There is no column 'time', and an animal's successive recaptures need times. Name the "
+            "right one with time=, or give release_date= and recapture_date=."
+        )
 
     found = pd.Series(decoded.found, data.index, name="codes=")
     roles, faults = _fields.read_outcomes(

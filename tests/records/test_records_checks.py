@@ -206,3 +206,17 @@ def test_leaving_out_animals_without_tags_does_not_bias_the_rate():
     with pytest.warns(RecordWarning, match="does not bias"):
         estimate, error = rate(from_log(simulated_log(0, overlooked=0), animal="id", errors="drop"))
     assert abs(estimate - np.log(0.15)) < 2 * error
+
+
+def test_leaving_out_histories_with_a_faulty_sighting_does_bias_survival_low():
+    rng = np.random.default_rng(0)
+    alive = np.logical_and.accumulate(rng.random((3000, 5)) < 0.8, axis=1)
+    cells = np.where(alive & (rng.random(alive.shape) < 0.6), "1", "0")
+    cells[(cells == "1") & (rng.random(alive.shape) < 0.15)] = "x"
+    histories = ["1" + "".join(row) for row in cells]
+    with pytest.warns(RecordWarning, match="bias survival low"):
+        fit = tlf.histories("", histories, errors="drop").fit()
+    assert fit.params["survive.Intercept"] + 3 * fit.bse["survive.Intercept"] < np.log(0.8 / 0.2)
+    with pytest.warns(RecordWarning, match="never seen") as caught:
+        tlf.histories("", ["110", "101", "100", "000"], errors="drop")
+    assert "bias" not in str(caught[0].message)
