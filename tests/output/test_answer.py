@@ -182,4 +182,4 @@ def test_yearly_retention_is_given_at_whole_years(write):
 
 def test_a_bootstrap_is_refused_by_name(write):
     with pytest.raises(tagloss.TagLossError, match="Give the fit"):
-        write(fitted("cod").bootstrap(20, seed=1))
+        write(cod("shed ~ 1").fit().bootstrap(20, seed=1))
