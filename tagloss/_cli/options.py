@@ -52,7 +52,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(fit)
     _add_sampling(fit)
     check = command("check", "FILE [options]", "Check a file of records, and say what it holds.")
-    check.set_defaults(formula="", model=None)
+    check.add_argument("--model", choices=("histories",), help="check the file for survival")
+    check.set_defaults(formula="")
     for each in (fit, check):
         _add_columns(each)
         _add_status_and_counts(each)
