@@ -60,8 +60,10 @@ def test_signs_and_faults(tmp_path, capsys):
     assert "tag came back: 1 (row 7" in message
     status, found, _ = run(capsys, *arguments, "--came-back", "overlooked")
     assert (status, found["n_animals"]) == (0, 76)
-    status, found, _ = run(capsys, "check", file, "--model", "histories", "--errors", "drop")
-    assert (status, found["animals"]) == (0, 75)
+    options = ["--model", "histories", "--tags", "LR", "--errors", "drop"]
+    status, found, message = run(capsys, "check", file, *options)
+    assert status == 0, message
+    assert found["animals"] == 75
 
 
 def test_check_and_a_wrong_model(tmp_path, capsys):
