@@ -18,6 +18,8 @@ from tagloss._inference.region import Region
 from tagloss._inference.search import find_maximum
 from tagloss._numerics import jet
 from tagloss._numerics.derivatives import Evaluation
+from tagloss._numerics.quadrature import Rule
+from tagloss._results.estimates import Estimates
 from tagloss._results.view import setup_of
 from tagloss._retention import dependence, named_curves
 from tagloss._retention.curves import RATE, ExactCurve, Parameter
@@ -145,3 +147,17 @@ def test_an_objective():
     assert_allclose(inner.evaluate(maximum.point).gradient, maximum.point, atol=1e-4)
     limits = Region(ridge, maximum, 4).limits(Linear(np.eye(1)), np.ones((2, 1), bool)).values
     assert_allclose(ridge.evaluate_many(limits, 0).value, maximum.llf - 2, atol=1e-4)
+
+
+def test_a_quantity_reaches_fits_and_bootstraps(monkeypatch):
+    names = {"np": np, "Rule": Rule}
+    exec(re.search(r"```text\n(def mean_life.*?)```", PAGE, re.DOTALL).group(1), names)
+    monkeypatch.setattr(Estimates, "mean_life", names["mean_life"], raising=False)
+    res = tlf.conditional("shed ~ 1", DATA, permanent=True).fit()
+    rate = res.rates()[["estimate", "upper", "lower"]].to_numpy()
+    found = res.mean_life(5.0, tags="A")[["estimate", "lower", "upper"]]
+    assert_allclose(found, (1 - np.exp(-5 * rate)) / rate, rtol=1e-4)
+    bootstrap = res.bootstrap(20, seed=1)
+    rate = np.exp(bootstrap.params.to_numpy())
+    spread = np.std((1 - np.exp(-5 * rate)) / rate, ddof=1)
+    assert bootstrap.mean_life(5.0, tags="A")["se"][0] == pytest.approx(spread)

@@ -230,7 +230,7 @@ def weibull(table, **keywords):
     return tlf.conditional("shed ~ 1", table, curve="weibull", **keywords)
 
 
-@seeded(12)
+@seeded(8)
 @given(studies)
 def test_every_layout_gives_the_same_fit(study):
     own = weibull(own_table(study), animal="id")
@@ -249,7 +249,7 @@ def as_csv(table):
 
 
 HARMLESS = {
-    "merged": lambda table: table.merge(pd.DataFrame({"id": range(60)}), on="id"),
+    "merged": lambda table: table.merge(table[["id"]].drop_duplicates().assign(sex="F"), on="id"),
     "shuffled": lambda table: table.sample(frac=1, random_state=1),
     "renumbered": lambda table: table.reset_index(drop=True),
     "split and joined": lambda table: pd.concat([table.iloc[1::2], table.iloc[::2]]),
@@ -285,7 +285,6 @@ def test_the_unit_of_time_survives_ordinary_handling(study, build, steps):
 def test_tables_built_apart_can_be_joined(study, build, build_other, steps):
     other = Study(study.seed + 1, study.retagging, study.permanent)
     joined = pd.concat([build(study), build_other(other)]).sort_values("time")
-    # The builders that know the unit write it, and a joined table need not have it in every row.
     apart = [weibull(each) for each in (build(study), build_other(other))]
     model = weibull(handled(joined, steps))
     assert model.loglike(COEFFICIENTS) == pytest.approx(by_hand(study) + by_hand(other))
@@ -327,5 +326,5 @@ def test_histories_from_a_log_are_those_written_by_hand(study, steps):
     )
     built = tlf.histories("", handled(table, steps), **options)
     written = tlf.histories("", histories(study), times=list(DATES), **options)
-    point = [0.5, 0.3, -1.2]
+    point = [0.5, 0.3, -1.2, -0.9]
     assert built.loglike(point) == pytest.approx(written.loglike(point))
