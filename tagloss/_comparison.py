@@ -215,7 +215,7 @@ def fit_submodels(
     """
     options["eval_env"] = capture(eval_env)
     candidates = _submodels(syntax.parse(formula), vary, intercept)
-    complete_rows = setup_of(model(formula, data, **options)).problem.used
+    complete_rows = setup_of(model(formula, data, **options)).model_data.used
     options.pop("subset", None)
     fits = {}
     for text in candidates:

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tagloss import TagLossError, _columns
-from tagloss._labels import Notation
+from tagloss import TagLossError
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Notation
 
 QUICK = settings(max_examples=150, derandomize=True, database=None, deadline=None)
 SCALARS = st.one_of(

@@ -15,10 +15,10 @@ import pandas as pd
 
 from tagloss import records
 from tagloss._cli.options import ONE_PERIOD, Keywords, flag, given, number_or_text, pairs
-from tagloss._columns import ROLES, get_column, label_key, match_column
 from tagloss._errors import RecordError, TagLossError, listing
 from tagloss._files.inp import read_inp
 from tagloss._files.reading import read_numbered
+from tagloss._tables.columns import ROLES, get_column, label_key, match_column
 from tagloss.records._tags import LOST
 
 Builder = Callable[..., records.Records]

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from tagloss._animals import ANIMAL
 from tagloss._errors import listing
 from tagloss._files.roles import ROLES
 from tagloss._markup import as_csv, format_cell
-from tagloss._units import Unit
+from tagloss._tables.animals import ANIMAL
+from tagloss._tables.units import Unit
 from tagloss._version import __version__
 
 if TYPE_CHECKING:

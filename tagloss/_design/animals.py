@@ -9,12 +9,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._checked_records import Rows
 from tagloss._design import chances
+from tagloss._design.block_plan import BlockPlan, RowKind
 from tagloss._design.chances import OfOutcomes
-from tagloss._design.layout import Kind, Layout
 from tagloss._design.queries import (
     Query,
     Tags,
@@ -30,9 +28,11 @@ from tagloss._design.totals import Totals
 from tagloss._errors import TagLossError, listing
 from tagloss._formulas.syntax import TAG_STATES
 from tagloss._inference.quantities import Quantity, Transformed, WeightedSum
-from tagloss._labels import Combination, tag_type
 from tagloss._numerics.jet import Jet
 from tagloss._retention.blocks import Block
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Combination, tag_type
+from tagloss._tables.record_arrays import Rows
 from tagloss._types import Exog, Numbers
 
 
@@ -88,8 +88,8 @@ class Animals:
         self.tags = tags
         self.label = spec.parameters.notation.format(tags)
         self.alone: int | None = None
-        self.layout = Layout(spec.parameters, Kind((tags,)), reporting=False)
-        self.formulas, self.needed = needed_columns(spec, self.layout.slots)
+        self.layout = BlockPlan(spec.parameters, RowKind((tags,)), reporting=False)
+        self.formulas, self.needed = needed_columns(spec, self.layout.predictors)
         self._check_one_curve(totals)
         if exog is None:
             self.frame = default_frame(spec, totals.grid, self.formulas, self.needed)
@@ -157,7 +157,7 @@ class Animals:
             pool=np.zeros(len(row), dtype=int),
             pools=[{self.tags: 1.0}],
         )
-        kind = Kind((self.tags,), fresh=entry is None, company=self.alone == 0)
+        kind = RowKind((self.tags,), fresh=entry is None, company=self.alone == 0)
         return self._spec.retention_block(kind, rows)
 
     def breaks(self, stop: float) -> Array:
@@ -165,7 +165,7 @@ class Animals:
         spec = self._spec
         stops = np.full(len(self.frame), stop)
         shared = np.arange(1, stop) if spec.yearly else spec.rule.breaks
-        own = spec.row_breaks(self.layout.slots, self._covariates, np.zeros_like(stops), stops)
+        own = spec.row_breaks(self.layout.predictors, self._covariates, np.zeros_like(stops), stops)
         ages = np.concatenate([shared, *own])
         return np.unique(ages[ages < stop])
 

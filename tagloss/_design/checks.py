@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import qr
 
-from tagloss import _animals
 from tagloss._arrays import Array
+from tagloss._design.model_data import ModelData, Setup
 from tagloss._design.parameters import Parameters
-from tagloss._design.problem import Problem, Setup
 from tagloss._design.specification import Specification, changes_with_age
 from tagloss._errors import (
     ApproximationWarning,
@@ -21,7 +20,8 @@ from tagloss._errors import (
 )
 from tagloss._inference.identifiability import confounded_directions
 from tagloss._inference.restriction import Restriction
-from tagloss._record_arrays import CheckedRecords, Rows
+from tagloss._tables import animals as _animals
+from tagloss._tables.record_arrays import CheckedRecords, Rows
 
 
 def known_ages(applied: Array, parameters: Parameters) -> Array:
@@ -114,23 +114,27 @@ def confounded_coefficients(spec: Specification, null: Array) -> tuple[Array, Ar
 def check_identifiable(setup: Setup, free: Restriction) -> Restriction:
     """Refuse a model whose parameters this experiment cannot separate.
 
-    Return the restriction, with a pin for each confounded direction that the problem tolerates.
+    Return the restriction, which also holds each confounded direction that the data tolerate.
     """
-    problem = setup.problem
+    model_data = setup.model_data
     own_likelihood = None
     if setup.overridden:
         own_likelihood = free.objective(setup.objective)
     else:
-        problem.check_design()
-    null = free.directions(confounded_directions(free.objective(problem.objective), own_likelihood))
-    if len(null) and not problem.tolerates(null):
-        raise IdentifiabilityError(_explain_confounding(problem, null))
-    return free.pinned(null, problem.objective.domain.neutral, problem.spec.transform)
+        model_data.check_design()
+    null = free.directions(
+        confounded_directions(free.objective(model_data.objective), own_likelihood)
+    )
+    if len(null) and not model_data.tolerates(null):
+        raise IdentifiabilityError(_explain_confounding(model_data, null))
+    return free.with_ridges(
+        null, model_data.objective.domain.first_start, model_data.spec.transform
+    )
 
 
-def _explain_confounding(problem: Problem, null: Array) -> str:
+def _explain_confounding(model_data: ModelData, null: Array) -> str:
     """Name the coefficients that move along the rows of `null`, and those that could go."""
-    spec = problem.spec
+    spec = model_data.spec
     names = np.array(spec.names)
     involved, moves = confounded_coefficients(spec, null)
     # Among equally good choices, propose the later terms.
@@ -142,7 +146,7 @@ def _explain_confounding(problem: Problem, null: Array) -> str:
         for name, span in spec.slices.items()
         if any(span.start <= place < span.stop for place in involved)
     ]
-    advice = problem.advice(formulas, " ".join(names[involved]))
+    advice = model_data.advice(formulas, " ".join(names[involved]))
     verb = "are confounded" if len(involved) > 1 else "cannot be estimated"
     return (
         f"{listing(names[involved])} {verb}: other values give every possible outcome the same "

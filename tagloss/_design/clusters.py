@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import TagLossError
-from tagloss._record_arrays import CheckedRecords
+from tagloss._tables import columns as _columns
+from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import Column, ColumnName
 
 

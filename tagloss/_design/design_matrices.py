@@ -16,16 +16,14 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._design.layout import BlockPlan, PredictorPlan
+from tagloss._design.block_plan import BlockPlan, PredictorPlan
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import last_age
 from tagloss._errors import FormulaError
-from tagloss._formulas.design import Design
-from tagloss._formulas.factors import ColumnType
-from tagloss._formulas.learning import learn
+from tagloss._formulas.design import ColumnType, Design, learn
 from tagloss._formulas.syntax import TAG_STATES, Formula, names_in
 from tagloss._limits import MAX_COEFFICIENTS
-from tagloss._record_arrays import Rows
+from tagloss._tables.record_arrays import Rows
 
 # The plan of a block, and its rows.
 Group = tuple[BlockPlan, slice]
@@ -84,11 +82,11 @@ def _estimated_rows(name: str, groups: Sequence[Group], rows: Rows) -> dict[Pred
     """For each of a formula's predictors, mark the rows in which it is used and is not fixed."""
     estimated: dict[PredictorPlan, Array] = {}
     for plan, span in groups:
-        for predictor in plan.slots:
-            if predictor.source.formula != name:
+        for predictor in plan.predictors:
+            if predictor.definition.formula != name:
                 continue
             marked = estimated.setdefault(predictor, np.zeros(len(rows), dtype=bool))
-            column = predictor.source.held
+            column = predictor.definition.fixed
             if isinstance(column, str):
                 marked[span] = np.isnan(rows.covariates[column][span])
             else:
@@ -210,7 +208,7 @@ def time_breaks(designs: Mapping[str, Design], namespace: Mapping[str, Any]) -> 
     """Return spline knots, and the numbers in terms of ``time``: a hazard may kink at any."""
     found: list[object] = []
     for design in designs.values():
-        for factor in design.factors.values():
+        for factor in design.expressions.values():
             if "time" in factor.variables:
                 found += factor.program.knots or _numbers_in(factor.code, namespace)
     numbers = {float(each) for each in found if isinstance(each, Real)}

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, listing
+from tagloss._tables import columns as _columns
 from tagloss._types import Table
 
 _EFFORT_COLUMNS = ("start", "end", "effort")

@@ -11,14 +11,14 @@ import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._errors import FormulaError, RecordError, listing
-from tagloss._formulas.snapshot import snapshot
+from tagloss._formulas.scope import own_copy
 from tagloss._formulas.syntax import TAG_STATES, Formula, crossed_factors
-from tagloss._labels import Combination, Notation, contains, tag_type
 from tagloss._retention.curves import Curve, ExactCurve, Parameter
 from tagloss._retention.dependence import DEPENDENCES, dependence_parameters
 from tagloss._retention.named_curves import NAMED_CURVES
 from tagloss._retention.outcomes import Outcomes
 from tagloss._retention.own_curves import OwnCurve
+from tagloss._tables.labels import Combination, Notation, contains, tag_type
 
 # A parameter and what it is for: a tag type, the tags on a reported animal, or everything (None).
 Key = tuple[str, Any]
@@ -39,13 +39,13 @@ _MOST_RANDOM_EFFECTS = 2
 class Definition:
     """What gives a parameter its value: the name of a formula, a fixed value, or both.
 
-    `held` is a fixed number, or the name of a column of them. Where that column is blank, the
+    `fixed` is a fixed number, or the name of a column of them. Where that column is blank, the
     formula applies.
     """
 
     meaning: Parameter
     formula: str | None
-    held: float | str | None
+    fixed: float | str | None
 
     @property
     def link(self) -> str:
@@ -81,7 +81,7 @@ class Parameters:
     notation: Notation
     curves: dict[str, ExactCurve]
     formulas: dict[str, Formula]
-    sources: dict[Key, Definition]
+    definitions: dict[Key, Definition]
     fixed: dict[str, float | str]
     clock: str | None = None
     own: tuple[str, ...] = ()
@@ -95,7 +95,7 @@ class Parameters:
         A dependence is chosen by its name: as a left side, or as a variable in a tag's formula.
         """
         named = set()
-        for (name, target), definition in self.sources.items():
+        for (name, target), definition in self.definitions.items():
             if target is None:
                 named.add(name)
             elif isinstance(target, str):
@@ -120,18 +120,18 @@ class Parameters:
     @property
     def has_retain(self) -> bool:
         """Whether any tag can be lost at tagging."""
-        return any(name == "retain" for name, _ in self.sources)
+        return any(name == "retain" for name, _ in self.definitions)
 
     @property
     def reports(self) -> dict[str, Definition]:
         """The relative reporting rates, by name."""
-        keys = [key for key in self.sources if key[0] in _REPORTING]
-        return {self.name(key): self.sources[key] for key in keys}
+        keys = [key for key in self.definitions if key[0] in _REPORTING]
+        return {self.name(key): self.definitions[key] for key in keys}
 
     @property
-    def held_columns(self) -> set[str]:
+    def fixed_columns(self) -> set[str]:
         """The columns that hold a parameter fixed, in some rows or in all."""
-        return {each.held for each in self.sources.values() if isinstance(each.held, str)}
+        return {each.fixed for each in self.definitions.values() if isinstance(each.fixed, str)}
 
     def name(self, key: Key) -> str:
         """Spell a key as a left side, such as ``shed_A``."""
@@ -144,7 +144,9 @@ class Parameters:
 
     def keys_of(self, formula: str) -> list[Key]:
         """List the parameters that a formula defines."""
-        return [key for key, definition in self.sources.items() if definition.formula == formula]
+        return [
+            key for key, definition in self.definitions.items() if definition.formula == formula
+        ]
 
     def parameter_of(self, formula: str) -> str:
         """Return the parameter that a formula models: ``shed`` for ``shed_A``."""
@@ -153,7 +155,7 @@ class Parameters:
 
     def meaning_of(self, formula: str) -> Parameter:
         """Return what a formula's left side means."""
-        return self.sources[self.keys_of(formula)[0]].meaning
+        return self.definitions[self.keys_of(formula)[0]].meaning
 
     def link_of(self, formula: str) -> str:
         """Return a formula's link."""
@@ -178,11 +180,11 @@ class Parameters:
         """List the rates whose product is the reporting rate of an animal that carries `kept`."""
         keys: list[Key] = []
         all_alike = len(set(kept)) == 1
-        if ("report", kept) in self.sources:
+        if ("report", kept) in self.definitions:
             keys.append(("report", kept))
-        elif all_alike and ("report", kept[:1]) in self.sources:
+        elif all_alike and ("report", kept[:1]) in self.definitions:
             keys.append(("report", kept[:1]))
-        if len(kept) > 1 and ("report_double", None) in self.sources:
+        if len(kept) > 1 and ("report_double", None) in self.definitions:
             keys.append(("report_double", None))
         return keys
 
@@ -208,7 +210,7 @@ def _read_curve(choice: object) -> ExactCurve:
             f"Unknown curve {choice!r}. Choose from {listing(NAMED_CURVES)}, Piecewise(breaks), "
             "or an instance of your own Curve."
         )
-    curve = on_jets(snapshot(choice))
+    curve = on_jets(own_copy(choice))
     if isinstance(curve, OwnCurve) and not _is_well_formed(choice, curve):
         raise FormulaError(
             f"The curve {choice!r} must define log_retention(self, time, shed, ...) or "
@@ -361,7 +363,7 @@ def resolve(
             defaults = default_rates if parameters.is_rate(key) else other_defaults
             defaults[formula.name] = formula
         name = None if formula is None else formula.name
-        parameters.sources[key] = Definition(meaning, name, value)
+        parameters.definitions[key] = Definition(meaning, name, value)
 
     parameters.formulas.update(default_rates)
     parameters.formulas.update({formula.name: formula for formula in written.values()})
@@ -404,7 +406,7 @@ def _check_formulas(parameters: Parameters) -> None:
                 f"The formula '{formula}' is left with nothing to estimate: what it names is "
                 "fixed, or has a formula for each tag type. Drop one or the other."
             )
-        if len({parameters.sources[key].link for key in keys}) > 1:
+        if len({parameters.definitions[key].link for key in keys}) > 1:
             raise FormulaError(
                 f"The curves give {name} different links. Write a formula for each tag type."
             )
@@ -452,7 +454,7 @@ def _with_random_effects(parameters: Parameters) -> Parameters:
             "share one, as in 'shed ~ tag + (1 | tagger)'."
         )
     formulas = {}
-    definitions = dict(parameters.sources)
+    definitions = dict(parameters.definitions)
     for name, formula in parameters.formulas.items():
         formulas[name] = formula
         if not formula.group:
@@ -470,7 +472,11 @@ def _with_random_effects(parameters: Parameters) -> Parameters:
             definitions[sd, None] = Definition(SD, None, value)
     random = {formula.name: sd_name(formula) for formula in grouped}
     return replace(
-        parameters, formulas=formulas, sources=definitions, group=grouped[0].group, random=random
+        parameters,
+        formulas=formulas,
+        definitions=definitions,
+        group=grouped[0].group,
+        random=random,
     )
 
 
@@ -480,13 +486,10 @@ def _check_random_effect(parameters: Parameters, formula: Formula) -> None:
         problem = "only shed, retain and annual can have one"
     elif parameters.link_of(formula.name) == "additive":
         problem = 'it could make an additive hazard negative. Use link="log"'
-    elif any(parameters.sources[key].held is not None for key in keys):
+    elif any(parameters.definitions[key].fixed is not None for key in keys):
         problem = "a column of fixed= holds that parameter in some rows. Fit those rows apart"
     elif formula.group in (*TAG_STATES, parameters.clock):
         problem = f"{formula.group} is not a group of animals. Make it an ordinary term"
     else:
         return
     raise FormulaError(f"'{formula}' cannot have a random intercept: {problem}.")
-
-
-Source = Definition  # forwarding

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from tagloss._arrays import Array
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._design.queries import Query, rate_queries
 from tagloss._errors import TagLossError, listing
 from tagloss._formulas.syntax import TAG_STATES
@@ -165,7 +165,7 @@ class _FormulaPriors:
         """Return the positions of the distinct rates, if there is one for each coefficient."""
         if self._design.offsets:
             return None
-        for factor in self._design.factors.values():
+        for factor in self._design.expressions.values():
             if factor.levels is None and set(factor.variables) - set(TAG_STATES):
                 return None
         rows = (self._rows @ self._spec.to_scaled)[:, self._columns]
@@ -205,16 +205,16 @@ class _FormulaPriors:
         """Move a default from wear, whose unit is a power of time, to the loss that it causes."""
         parameters = self._spec.parameters
         _, tag = parameters.keys_of(self.name)[0]
-        power = parameters.sources.get(("power", tag))
+        power = parameters.definitions.get(("power", tag))
         if power is None or not prior.default or prior.link != "log":
             return prior
         if power.formula is not None:
             row, offset = formulas[power.formula]._mean_predictor()
-        elif power.held is None or isinstance(power.held, str):
+        elif power.fixed is None or isinstance(power.fixed, str):
             return prior
         else:
             row = np.zeros_like(prior.row)
-            offset = float(LINKS["log"].predictor(power.held))
+            offset = float(LINKS["log"].predictor(power.fixed))
         return replace(
             prior,
             name=f"{prior.name} * {self._mean_time:.4g}^power",
@@ -229,7 +229,7 @@ class _FormulaPriors:
             return self._spec.to_scaled[:, intercept]
         row, _ = self._mean_predictor()
         level = np.zeros(len(row))
-        level[self._columns] = self._setup.objective.domain.neutral[self._columns]
+        level[self._columns] = self._setup.objective.domain.first_start[self._columns]
         return level / (row @ level or 1.0)
 
     def _on_coefficients(self, given: Distributions) -> list[Prior]:
@@ -274,7 +274,7 @@ class _FormulaPriors:
         return priors
 
     def _is_of_a_factor(self, coefficient: int) -> bool:
-        term = self._design.column_pieces[coefficient - self._columns.start]
+        term = self._design.column_subterms[coefficient - self._columns.start]
         return any(contrast is not None for contrast in term.contrasts.values())
 
 

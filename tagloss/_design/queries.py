@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._design.layout import Slot
+from tagloss._design.block_plan import PredictorPlan
 from tagloss._design.specification import Specification, last_age
 from tagloss._design.totals import Totals, group_keys, grouping_factors
 from tagloss._errors import RecordError, TagLossError
-from tagloss._formulas.switches import distinct_breaks, event_ages
+from tagloss._formulas.change_points import distinct_breaks, event_ages
 from tagloss._formulas.syntax import TAG_STATES
 from tagloss._inference.quantities import Linear, Quantity
-from tagloss._labels import tag_type
 from tagloss._numerics.quadrature import Rule
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import tag_type
 from tagloss._types import Table
 
 Tags = str | Sequence[str] | None
@@ -81,12 +81,16 @@ def new_frame(exog: object) -> pd.DataFrame:
     return frame
 
 
-def needed_columns(spec: Specification, slots: Iterable[Slot]) -> tuple[list[str], list[str]]:
-    """Return the formulas behind some slots, and the columns that they and fixed values need."""
-    sources = [slot.source for slot in slots]
-    formulas = list(dict.fromkeys(source.formula for source in sources if source.formula))
+def needed_columns(
+    spec: Specification, predictor_plans: Iterable[PredictorPlan]
+) -> tuple[list[str], list[str]]:
+    """Return the formulas behind some predictors, and the columns for them and fixed values."""
+    definitions = [predictor_plan.definition for predictor_plan in predictor_plans]
+    formulas = list(
+        dict.fromkeys(definition.formula for definition in definitions if definition.formula)
+    )
     names = [name for formula in formulas for name in spec.designs[formula].variables]
-    names += [source.held for source in sources if isinstance(source.held, str)]
+    names += [definition.fixed for definition in definitions if isinstance(definition.fixed, str)]
     supplied = (*TAG_STATES, spec.clock, "time")
     return formulas, [name for name in dict.fromkeys(names) if name not in supplied]
 
@@ -95,8 +99,8 @@ def covariates_of(
     spec: Specification, frame: pd.DataFrame, names: Iterable[str]
 ) -> dict[str, Array]:
     """Read the named covariates from a table."""
-    of_fixed_values = spec.parameters.held_columns
-    of_events = event_ages(code for design in spec.designs.values() for code in design.factors)
+    of_fixed_values = spec.parameters.fixed_columns
+    of_events = event_ages(code for design in spec.designs.values() for code in design.expressions)
     covariates = {}
     for name in names:
         found = _columns.match_column(frame.columns, name)
@@ -138,7 +142,7 @@ def _fixed_rows(spec: Specification, frame: pd.DataFrame, formula: str) -> Array
     """Mark the rows in which columns of ``fixed=`` hold every parameter of a formula."""
     fixed = np.ones(len(frame), dtype=bool)
     for key in spec.parameters.keys_of(formula):
-        name = spec.parameters.sources[key].held
+        name = spec.parameters.definitions[key].fixed
         found = _columns.match_column(frame.columns, name) if isinstance(name, str) else None
         if found is None:
             return np.zeros(len(frame), dtype=bool)
@@ -219,8 +223,8 @@ def _default_ages(
     start = np.zeros(len(frame))
     stop = np.full(len(frame), totals.longest)
     crossings = []
-    for switch in spec.switches.get(formula, ()):
-        crossings += switch.crossings(covariates, start, stop)
+    for change_point in spec.change_points.get(formula, ()):
+        crossings += change_point.crossings(covariates, start, stop)
     rule = Rule(0, (*spec.rule.breaks, *distinct_breaks(crossings)))
     ages: list[Sequence[float]] = []
     for row_edges in rule.edges(start, stop).T:

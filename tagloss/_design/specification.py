@@ -12,21 +12,19 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array, check_size
+from tagloss._design.block_plan import BlockPlan, PredictorPlan, RowKind
 from tagloss._design.fishery import Fishery
-from tagloss._design.layout import BlockPlan, PredictorPlan, RowKind
 from tagloss._design.parameters import Parameters, check_held
 from tagloss._errors import RecordError, listing
-from tagloss._formulas.design import Design
-from tagloss._formulas.factors import ColumnType
-from tagloss._formulas.switches import Switch, distinct_breaks, switches_of
+from tagloss._formulas.change_points import ChangePoint, change_points_of, distinct_breaks
+from tagloss._formulas.design import ColumnType, Design
 from tagloss._inference.quantities import Linear
 from tagloss._limits import MAX_ANNUAL_AGE
 from tagloss._numerics.links import LINKS
-from tagloss._numerics.predictors import Predictor
+from tagloss._numerics.predictors import Predictor, SparseDesign
 from tagloss._numerics.quadrature import Rule
-from tagloss._numerics.sparse_design import SparseDesign
-from tagloss._record_arrays import Rows
 from tagloss._retention.blocks import Block
+from tagloss._tables.record_arrays import Rows
 
 
 @dataclass(frozen=True)
@@ -122,39 +120,39 @@ class Specification:
         """The type that each column had when the designs were learnt."""
         types: dict[str, ColumnType] = {}
         for design in self.designs.values():
-            for factor in design.factors.values():
+            for factor in design.expressions.values():
                 types.update(factor.types)
         return types
 
-    def uses_time(self, slot: PredictorPlan) -> bool:
+    def uses_time(self, predictor_plan: PredictorPlan) -> bool:
         """Say whether a predictor changes with the time at liberty, as a reporting rate may."""
-        source = slot.source
-        if source.formula is None or not source.meaning.timed:
+        definition = predictor_plan.definition
+        if definition.formula is None or not definition.meaning.timed:
             return False
-        return "time" in self.designs[source.formula].variables
+        return "time" in self.designs[definition.formula].variables
 
     @cached_property
-    def switches(self) -> dict[str | None, list[Switch]]:
+    def change_points(self) -> dict[str | None, list[ChangePoint]]:
         """For each formula that has any: its comparisons of ``time`` with columns."""
-        found: dict[str | None, list[Switch]] = {}
+        found: dict[str | None, list[ChangePoint]] = {}
         for name, design in self.designs.items():
-            for factor in design.factors.values():
-                for switch in switches_of(factor, self.namespace):
-                    found.setdefault(name, []).append(switch)
+            for factor in design.expressions.values():
+                for change_point in change_points_of(factor, self.namespace):
+                    found.setdefault(name, []).append(change_point)
         return found
 
     def row_breaks(
         self,
-        slots: Iterable[PredictorPlan],
+        predictor_plans: Iterable[PredictorPlan],
         covariates: Mapping[str, Any],
         start: Array,
         stop: Array,
     ) -> list[Array]:
         """Return the times in each row's span at which its columns make a predictor turn."""
         crossings: list[Array] = []
-        for slot in slots:
-            for switch in self.switches.get(slot.source.formula, ()):
-                crossings += switch.crossings(slot.values(covariates), start, stop)
+        for predictor_plan in predictor_plans:
+            for change_point in self.change_points.get(predictor_plan.definition.formula, ()):
+                crossings += change_point.crossings(predictor_plan.values(covariates), start, stop)
         return distinct_breaks(crossings)
 
     @property
@@ -162,7 +160,7 @@ class Specification:
         """Whether the hazard steps at each whole year of tag age."""
         return self.clock == "age" and self.timed
 
-    def rule_for(self, layout: BlockPlan, rows: Rows) -> Rule:
+    def rule_for(self, block_plan: BlockPlan, rows: Rows) -> Rule:
         """Return the quadrature rule for rows that are all of the layout's kind.
 
         Its breaks are times since the animal's first tagging: one for all rows, or one for each.
@@ -170,27 +168,29 @@ class Specification:
         longest = np.nanmax(rows.oldest, initial=0)
         ages = range(1, last_age(longest)) if self.yearly else self.rule.breaks
         ages_reached = [age for age in ages if age < longest]
-        taggings = _taggings(layout, rows)
+        taggings = _taggings(block_plan, rows)
         breaks: list[Any] = [tagging + age for tagging in taggings for age in ages_reached]
-        if self.timed and self.switches:
+        if self.timed and self.change_points:
             for clock, tagging in enumerate(taggings):
-                slots = [
-                    slot
-                    for slot in layout.slots
-                    if slot.clock == clock and not self.uses_time(slot)
+                predictor_plans = [
+                    predictor_plan
+                    for predictor_plan in block_plan.predictors
+                    if predictor_plan.clock == clock and not self.uses_time(predictor_plan)
                 ]
                 turns = self.row_breaks(
-                    slots, rows.covariates, rows.entry - tagging, rows.time - tagging
+                    predictor_plans, rows.covariates, rows.entry - tagging, rows.time - tagging
                 )
                 breaks += [tagging + age for age in turns]
         if rows.earliest is not None:
-            breaks += self.row_breaks(layout.slots, rows.covariates, rows.earliest, rows.time)
+            breaks += self.row_breaks(
+                block_plan.predictors, rows.covariates, rows.earliest, rows.time
+            )
         return replace(self.rule, breaks=tuple(breaks))
 
-    def block(self, layout: BlockPlan, rows: Rows, *, scaled: bool = True) -> Block:
+    def block(self, block_plan: BlockPlan, rows: Rows, *, scaled: bool = True) -> Block:
         """Build the block of rows that are all of the layout's kind."""
-        kind = layout.kind
-        rule = self.rule_for(layout, rows)
+        kind = block_plan.kind
+        rule = self.rule_for(block_plan, rows)
         if kind.exact and self.timed:
             # A last panel without width has its nodes at the moment of loss.
             rule = replace(rule, breaks=(*rule.breaks, math.inf))
@@ -202,40 +202,40 @@ class Specification:
         group = None
         if self.parameters.group in rows.covariates:
             group = self.group_codes(rows.covariates[self.parameters.group])
-        has_history = rows.history is not None and rows.history[0] >= 0
+        has_history = rows.past is not None and rows.past[0] >= 0
         block = Block(
-            releases=layout.releases,
-            predictors=self._predictors(layout, rows, rule),
-            effects=layout.effects,
+            releases=block_plan.releases,
+            predictors=self._predictors(block_plan, rows, rule),
+            effects=block_plan.effects,
             time=rows.time,
             entry=rows.entry,
             rule=rule,
             fresh=tuple(kind.fresh and clock == clocks[-1] for clock in clocks),
-            applied=layout.applied(rows),
+            applied=block_plan.applied(rows),
             log_numbers=log_numbers,
             earliest=rows.earliest,
             exact=kind.exact,
             group=group,
-            history=rows.history if has_history else None,
+            history=rows.past if has_history else None,
         )
         return self.scale(block) if scaled else block
 
-    def _predictors(self, layout: BlockPlan, rows: Rows, rule: Rule) -> tuple[Predictor, ...]:
-        """Return the predictor of each of the layout's slots."""
+    def _predictors(self, block_plan: BlockPlan, rows: Rows, rule: Rule) -> tuple[Predictor, ...]:
+        """Return each predictor of a block's plan."""
         values_by_clock = []
-        for tagging in _taggings(layout, rows):
+        for tagging in _taggings(block_plan, rows):
             values = dict(rows.covariates)
             if self.timed:
-                ages = self.node_times(rule, rows.entry, rows.time, tagging, layout.kind.exact)
+                ages = self.node_times(rule, rows.entry, rows.time, tagging, block_plan.kind.exact)
                 values[str(self.clock)] = self.clock_at(ages)
             values_by_clock.append(values)
         predictors = []
-        for slot in layout.slots:
-            if self.uses_time(slot):
+        for predictor_plan in block_plan.predictors:
+            if self.uses_time(predictor_plan):
                 values = {**rows.covariates, "time": self._recapture_times(rule, rows)}
             else:
-                values = values_by_clock[slot.clock]
-            predictors.append(self.predictor(slot, values, len(rows)))
+                values = values_by_clock[predictor_plan.clock]
+            predictors.append(self.predictor(predictor_plan, values, len(rows)))
         return tuple(predictors)
 
     def _recapture_times(self, rule: Rule, rows: Rows) -> Array:
@@ -278,55 +278,57 @@ class Specification:
             return np.maximum(np.ceil(times), 1).astype(np.int64)
         return times
 
-    def predictor(self, slot: PredictorPlan, values: Mapping[str, Any], size: int) -> Predictor:
-        """Return a slot's unscaled predictor for `size` rows.
+    def predictor(
+        self, predictor_plan: PredictorPlan, values: Mapping[str, Any], size: int
+    ) -> Predictor:
+        """Return one unscaled predictor for `size` rows.
 
         Each of the `values` is (rows,), but the clock's may be (nodes, rows).
         """
-        source = slot.source
-        if isinstance(source.held, str):
-            return self._partly_fixed(slot, values, values[source.held], size)
-        if source.formula is None:
-            assert source.held is not None
-            return _constant(float(LINKS[source.link].predictor(source.held)))
-        design = self.designs[source.formula]
-        values = slot.values(values)
-        uses_clock = self.parameters.clock_of(source.formula) in design.variables
+        definition = predictor_plan.definition
+        if isinstance(definition.fixed, str):
+            return self._partly_fixed(predictor_plan, values, values[definition.fixed], size)
+        if definition.formula is None:
+            assert definition.fixed is not None
+            return _constant(float(LINKS[definition.link].predictor(definition.fixed)))
+        design = self.designs[definition.formula]
+        values = predictor_plan.values(values)
+        uses_clock = self.parameters.clock_of(definition.formula) in design.variables
         if not design.offsets and not uses_clock:
             sparse = SparseDesign.of(design.columns(values), len(design.names), size)
             if sparse:
-                return Predictor(self.slices[source.formula].start, sparse)
+                return Predictor(self.slices[definition.formula].start, sparse)
         columns = list(design.columns(values))
-        return self._from_columns(source.formula, columns, design.offset(values), size)
+        return self._from_columns(definition.formula, columns, design.offset(values), size)
 
     def _partly_fixed(
-        self, slot: PredictorPlan, values: Mapping[str, Any], fixed: Array, size: int
+        self, predictor_plan: PredictorPlan, values: Mapping[str, Any], fixed: Array, size: int
     ) -> Predictor:
         """Return the predictor of a parameter that a column fixes, except where it is blank."""
-        source = slot.source
+        definition = predictor_plan.definition
         free = np.isnan(fixed)
-        if source.formula is None and free.any():
+        if definition.formula is None and free.any():
             raise RecordError(
-                f"{source.held!r} held {slot.parameter} for every animal in the fit, so there "
-                "is no estimate for a blank. Fill it in."
+                f"{definition.fixed!r} held {predictor_plan.parameter} for every animal in the "
+                "fit, so there is no estimate for a blank. Fill it in."
             )
-        check_held(slot.parameter, source.meaning, fixed[~free])
-        offset = np.where(free, 0.0, LINKS[source.link].predictor(fixed))
-        if source.formula is None or not free.any():
+        check_held(predictor_plan.parameter, definition.meaning, fixed[~free])
+        offset = np.where(free, 0.0, LINKS[definition.link].predictor(fixed))
+        if definition.formula is None or not free.any():
             return _constant(offset)
         # Fixed rows borrow a free row's covariates, since their own levels may be unknown.
         picks = np.where(free, np.arange(size), free.argmax())
         borrowed = {
             name: column[..., picks] if column.shape[-1] == size else column
-            for name, column in slot.values(values).items()
+            for name, column in predictor_plan.values(values).items()
         }
-        design = self.designs[source.formula]
+        design = self.designs[definition.formula]
         columns = [column * free for column in design.columns(borrowed)]
         offset = offset + design.offset(borrowed) * free
-        return self._from_columns(source.formula, columns, offset, size)
+        return self._from_columns(definition.formula, columns, offset, size)
 
     def _from_columns(
-        self, formula: str, columns: list[Array], offset: Array, size: int
+        self, formula: str, columns: list[Array], offset: Array | float, size: int
     ) -> Predictor:
         """Return a predictor, with the columns that change from node to node kept apart."""
         design = self.designs[formula]
@@ -339,9 +341,9 @@ class Specification:
         uses_clock = design.uses(self.parameters.clock_of(formula))
         steady = [column for column, uses in zip(columns, uses_clock, strict=True) if not uses]
         running = [column for column, uses in zip(columns, uses_clock, strict=True) if uses]
-        if np.ndim(offset):
+        if isinstance(offset, np.ndarray) and offset.ndim:
             offset = np.broadcast_to(offset, (*offset.shape[:-1], size))
-        node_shapes = [each.shape for each in (*running, offset) if np.ndim(each) == 2]
+        node_shapes = [np.shape(each) for each in (*running, offset) if np.ndim(each) == 2]
         varying = None
         if node_shapes:
             varying = np.reshape(running, (len(running), *node_shapes[0]))
@@ -395,9 +397,9 @@ def changes_with_age(parameters: Parameters) -> bool:
     return parameters.timed or not constant
 
 
-def _taggings(layout: BlockPlan, rows: Rows) -> Sequence[Array | float]:
+def _taggings(block_plan: BlockPlan, rows: Rows) -> Sequence[Array | float]:
     """Return, for each clock, when each row's tags on that clock were put on."""
-    applied = layout.applied(rows)
+    applied = block_plan.applied(rows)
     return [0.0] if applied is None else list(applied)
 
 

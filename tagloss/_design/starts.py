@@ -20,8 +20,8 @@ from tagloss._formulas.syntax import TAG_STATES
 from tagloss._inference.objective import Domain
 from tagloss._numerics.links import LINKS
 from tagloss._numerics.predictors import Predictor, cross
-from tagloss._record_arrays import CheckedRecords
 from tagloss._retention.blocks import Block, Tag
+from tagloss._tables.record_arrays import CheckedRecords
 
 # Designs are multiplied so many rows at a time, to save memory.
 _ROWS_AT_ONCE = 8192
@@ -198,7 +198,7 @@ def _guesses(
 ) -> list[float]:
     """Return the first guesses of a parameter, on the link scale."""
     name, tag = key
-    meaning = parameters.sources[key].meaning
+    meaning = parameters.definitions[key].meaning
     values: list[float | None]
     if name == "retain":
         values = [1 - rough[tag].lost / 3]
@@ -217,7 +217,7 @@ def steep_points(blocks: Sequence[Block], records: CheckedRecords, neutral: Arra
     """Return points at which a curve is a step near the last losses, or the last whole animal.
 
     Such maxima are too narrow for scattered starts to find. Coefficients that have no part in the
-    step are as in the point `neutral`.
+    step are as in the point `first_start`.
     """
     age = np.nan_to_num(records.rows.oldest)
     ages_of_loss = np.unique(age[(records.lost > 0) & (age > 0)])
@@ -298,13 +298,13 @@ def search_domain(
     domain = Domain(
         starts,
         constraints,
-        rugged=not spec.constant_hazard or parameters.dependence.traits.changes_when_alone,
-        foreign=any(curve.numerical for curve in parameters.curves.values()),
+        multimodal=not spec.constant_hazard or parameters.dependence.traits.changes_when_alone,
+        user_written=any(curve.numerical for curve in parameters.curves.values()),
         events=losses,
         spread=spread,
     )
     # With few losses, a covariate can make a rate jump from 0 to infinity and explain the last few.
     covariates = any(set(design.variables) - set(TAG_STATES) for design in spec.designs.values())
     if parameters.has_retain and covariates and domain.thin:
-        return replace(domain, rugged=True)
+        return replace(domain, multimodal=True)
     return domain

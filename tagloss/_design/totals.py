@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _units
 from tagloss._arrays import Array
-from tagloss._columns import group_codes
-from tagloss._design.layout import BlockPlan, kinds_of
+from tagloss._design.block_plan import BlockPlan, kinds_of
 from tagloss._design.specification import Specification
-from tagloss._formulas.factors import Factor
-from tagloss._labels import Combination, fullest_first
-from tagloss._record_arrays import CheckedRecords, Rows
+from tagloss._formulas.design import Expression
+from tagloss._tables import units as _units
+from tagloss._tables.columns import group_codes
+from tagloss._tables.labels import Combination, fullest_first
+from tagloss._tables.record_arrays import CheckedRecords, Rows
 from tagloss.records._left_out import left_out_notes
 
 
@@ -115,19 +115,19 @@ def _tag_states(spec: Specification, rows: Rows) -> dict[str, list[dict[str, Any
     """List, for each formula, the values of ``tag``, ``double`` and ``alone`` that occur."""
     found: dict[str, set[Any]] = {name: set() for name in spec.designs}
     for kind, _ in kinds_of(rows):
-        for slot in BlockPlan(spec.parameters, kind).slots:
-            if slot.source.formula:
-                found[slot.source.formula].add(slot.states)
+        for predictor_plan in BlockPlan(spec.parameters, kind).predictors:
+            if predictor_plan.definition.formula:
+                found[predictor_plan.definition.formula].add(predictor_plan.states)
     return {name: [dict(state) for state in sorted(states)] for name, states in found.items()}
 
 
 def grouping_factors(
     spec: Specification, formulas: Iterable[str], available: Collection[str]
-) -> list[Factor]:
+) -> list[Expression]:
     """List the factors with levels, among some formulas, that use only `available` columns."""
     factors = []
     for name in formulas:
-        for factor in spec.designs[name].factors.values():
+        for factor in spec.designs[name].expressions.values():
             if factor.levels is not None and set(factor.variables) <= set(available):
                 factors.append(factor)
     return factors
@@ -138,7 +138,7 @@ def group_keys(spec: Specification, formulas: Iterable[str], values: dict[str, A
     keys = []
     for name, column in values.items():
         has_levels = isinstance(column, pd.Categorical) or column.dtype == bool
-        if has_levels or name in spec.parameters.held_columns:
+        if has_levels or name in spec.parameters.fixed_columns:
             keys.append(column)
     for factor in grouping_factors(spec, formulas, values):
         keys.append(factor.level_codes(values))
@@ -158,7 +158,7 @@ def default_rows(spec: Specification, values: dict[str, Any], animals: Array) ->
     if not values:
         return grid
     for name, column in values.items():
-        defines_group = name in in_factors or name in spec.parameters.held_columns
+        defines_group = name in in_factors or name in spec.parameters.fixed_columns
         if column.dtype.kind in "iuf" and not defines_group:
             grid[name] = _finite_mean(column, animals)
         else:

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from tagloss._columns import get_column
 from tagloss._errors import RecordError
 from tagloss._limits import MAX_COLUMNS, MAX_ROWS
-from tagloss._tag_ages import TAGGING
+from tagloss._tables.columns import get_column
+from tagloss._tables.tag_ages import TAGGING
 
 # Layouts are judged from this many rows at the top.
 HEAD = 200

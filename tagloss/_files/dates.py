@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import factorize
 from tagloss._errors import RecordError, RecordWarning, warn
+from tagloss._tables.columns import factorize
 
 _MONTHS = (
     "january",

@@ -18,7 +18,6 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from tagloss._columns import as_frame, plain_name
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files import workbook
 from tagloss._files.cells import HEAD, Cell, Grid, Options, Row, check_shape, count_bytes, tidy
@@ -27,6 +26,7 @@ from tagloss._files.numerals import is_number
 from tagloss._files.roles import unused_name
 from tagloss._files.text import TextFile, read_regular
 from tagloss._limits import MAX_ARRAY_CELLS, MAX_FILE_BYTES, MAX_LINE_BYTES, MAX_PADDED_CELLS
+from tagloss._tables.columns import as_frame, plain_name
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 _BLOCK_CELLS = 200_000

@@ -7,11 +7,11 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 
-from tagloss._columns import plain_name
 from tagloss._errors import RecordError, RecordWarning, warn
 from tagloss._files.cells import IDENTIFIER_NAME, Row, is_missing, tidy
 from tagloss._files.dates import is_numbered_date, is_written_date
 from tagloss._files.text import ZERO_STAND_IN
+from tagloss._tables.columns import plain_name
 
 _FIGURE = re.compile(r"[-+\u2212]?[.,]?\d[\d.,:/ eET+-]*")
 _YEAR = re.compile(r"(19|20)\d\d")

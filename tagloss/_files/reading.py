@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from tagloss._columns import ROLES, plain_name
 from tagloss._errors import check_choice
 from tagloss._files.cells import Options, tidy
 from tagloss._files.dates import check_dayfirst
@@ -15,6 +14,7 @@ from tagloss._files.grid import Source, read_grid
 from tagloss._files.roles import as_records
 from tagloss._files.text import long_cells
 from tagloss._files.values import convert
+from tagloss._tables.columns import ROLES, plain_name
 
 
 def read_table(

@@ -7,10 +7,10 @@ from collections.abc import Collection, Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
-from tagloss._checked_records import check_records, require_animals
-from tagloss._columns import ROLES
 from tagloss._errors import RecordError, listing
+from tagloss._tables import columns as _columns
+from tagloss._tables.checked_records import check_records, require_animals
+from tagloss._tables.columns import ROLES
 from tagloss._types import Column
 
 

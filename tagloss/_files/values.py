@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import label_key, refuse_rows
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files import dates
 from tagloss._files.cells import (
@@ -29,6 +28,7 @@ from tagloss._files.cells import (
 )
 from tagloss._files.numerals import Readings, is_number, read_numerals
 from tagloss._files.text import check_readable
+from tagloss._tables.columns import label_key, refuse_rows
 
 # A PIT tag has twelve digits after its point, unless a spreadsheet dropped the last zeros.
 _PIT_TAG = re.compile(r"9\d\d\.\d{1,12}")

@@ -152,9 +152,6 @@ class Subterm:
     width: int
 
 
-Piece = Subterm  # forwarding
-
-
 class LaidOut(NamedTuple):
     """A design's column names and subterms, and each expression's trained program and levels."""
 

@@ -68,7 +68,7 @@ class Expression:
     program: Program
     levels: tuple[Any, ...] | None = None
     types: Mapping[str, ColumnType] = field(default_factory=dict)
-    witness: tuple[Values, Array] | None = None
+    fitted_sample: tuple[Values, Array] | None = None
 
     @classmethod
     def prepare(
@@ -126,9 +126,9 @@ class Expression:
 
     def check_unchanged(self) -> None:
         """Refuse to go on if the caller's code gives other values than it gave in the fit."""
-        if self.witness is None:
+        if self.fitted_sample is None:
             return
-        rows, in_fit = self.witness
+        rows, in_fit = self.fitted_sample
         if not np.allclose(self.evaluate(rows), in_fit, rtol=1e-12, atol=0, equal_nan=True):
             raise FormulaError(
                 f"'{self.code}' has changed since the model was made: something that it reads has "
@@ -220,39 +220,39 @@ class Design:
     """
 
     names: list[str]
-    factors: dict[str, Expression]
-    pieces: list[Subterm]
+    expressions: dict[str, Expression]
+    subterms: list[Subterm]
     offsets: list[str] = field(default_factory=list)
 
     @cached_property
     def variables(self) -> list[str]:
         """The columns and supplied variables that the formula uses."""
-        names = (name for expression in self.factors.values() for name in expression.variables)
+        names = (name for expression in self.expressions.values() for name in expression.variables)
         return list(dict.fromkeys(names))
 
     @cached_property
-    def column_pieces(self) -> list[Subterm]:
+    def column_subterms(self) -> list[Subterm]:
         """The subterm behind each column."""
-        return [subterm for subterm in self.pieces for _ in range(subterm.width)]
+        return [subterm for subterm in self.subterms for _ in range(subterm.width)]
 
     def uses(self, variable: str | None) -> Array:
         """Mark the columns (columns,) that depend on a variable."""
-        codes = {code for code, each in self.factors.items() if variable in each.variables}
-        marks = [not codes.isdisjoint(subterm.contrasts) for subterm in self.column_pieces]
+        codes = {code for code, each in self.expressions.items() if variable in each.variables}
+        marks = [not codes.isdisjoint(subterm.contrasts) for subterm in self.column_subterms]
         return np.array(marks, dtype=bool)
 
     def columns(self, values: Values) -> Iterator[Array]:
         """Yield each column, in the shape to which its own variables broadcast."""
         evaluated = {}
-        for code, expression in self.factors.items():
+        for code, expression in self.expressions.items():
             if code not in self.offsets:
                 evaluated[code] = _evaluate_broadcast(expression, values)
-        for subterm in self.pieces:
+        for subterm in self.subterms:
             yield from _columns_of(subterm, evaluated)
 
     def offset(self, values: Values) -> Array | float:
         """Return the sum of the offsets, shaped as a column is; 0 if there are none."""
-        return sum(_evaluate_broadcast(self.factors[code], values)[0] for code in self.offsets)
+        return sum(_evaluate_broadcast(self.expressions[code], values)[0] for code in self.offsets)
 
 
 def _columns_of(subterm: Subterm, evaluated: Mapping[str, Array]) -> Iterator[Array]:
@@ -499,7 +499,7 @@ def _checked_row_by_row(expression: Expression, values: Values, namespace: Names
     if all(is_library(each) or np.isscalar(each) for each in callers):
         return expression
     rows = {name: values[name][sample] for name in expression.variables}
-    return replace(expression, witness=(rows, expression.evaluate(rows)))
+    return replace(expression, fitted_sample=(rows, expression.evaluate(rows)))
 
 
 def _same_alone(

@@ -19,10 +19,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from tagloss._columns import match_column
 from tagloss._errors import FormulaError, listing
 from tagloss._formulas.adapter import BUILT_IN, Environment, Namespace
 from tagloss._formulas.syntax import Formula, names_in
+from tagloss._tables.columns import match_column
 
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _T = TypeVar("_T")

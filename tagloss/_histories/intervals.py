@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tagloss._arrays import Array, check_size
-from tagloss._columns import group_codes
-from tagloss._design.layout import BlockPlan, RowKind
+from tagloss._design.block_plan import BlockPlan, RowKind
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification
 from tagloss._errors import RecordError
@@ -29,9 +28,10 @@ from tagloss._histories.transitions import (
     States,
     Survival,
 )
-from tagloss._labels import Combination, fullest_first
-from tagloss._record_arrays import Rows
 from tagloss._retention.blocks import Block
+from tagloss._tables.columns import group_codes
+from tagloss._tables.labels import Combination, fullest_first
+from tagloss._tables.record_arrays import Rows
 from tagloss._types import Selection
 from tagloss.records._capture_histories import CaptureHistories, count_tags, from_now_on
 
@@ -91,9 +91,9 @@ class HistoryPlan:
         names: list[str] = []
         for name in self.formulas(process):
             names += self.parameters.formulas[name].variables
-        for (name, _), definition in self.parameters.sources.items():
-            if isinstance(definition.held, str) and _process_of(name) == process:
-                names.append(definition.held)
+        for (name, _), definition in self.parameters.definitions.items():
+            if isinstance(definition.fixed, str) and _process_of(name) == process:
+                names.append(definition.fixed)
         known = {*SUPPLIED, *self.study.covariates, *self.study.by_occasion}
         return [name for name in dict.fromkeys(names) if name in known]
 

@@ -15,8 +15,7 @@ from tagloss._design.design_matrices import learn_designs
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification
 from tagloss._design.starts import RoughLoss, find_scaling, search_domain, starting_points
-from tagloss._formulas.design import Design
-from tagloss._formulas.factors import ColumnType
+from tagloss._formulas.design import ColumnType, Design
 from tagloss._histories.ages import warn_of_near_ages
 from tagloss._histories.forward import Batch, ForwardLikelihood
 from tagloss._histories.intervals import DETECT, SURVIVE, HistoryPlan, Intervals
@@ -155,7 +154,7 @@ def _learn_process(
     intervals, animals = typical_intervals(plan, process)
     rows = plan.rows(process, intervals)
     for name, values in rows.covariates.items():
-        if name in plan.study.by_occasion and name not in parameters.held_columns:
+        if name in plan.study.by_occasion and name not in parameters.fixed_columns:
             occasion = plan.values(process, intervals, ["occasion"])["occasion"]
             check_occasion_values(name, values, occasion, process)
     if "age" in rows.covariates:

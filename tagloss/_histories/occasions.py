@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files.dates import is_written_date, read_dates
+from tagloss._tables import columns as _columns
 from tagloss._types import ColumnName, Table
 from tagloss.records._capture_histories import CaptureHistories
 from tagloss.records._occasions import (

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._design.parameters import CurveChoice, Parameters, choose_curves, resolve
 from tagloss._errors import (
     ApproximationWarning,
@@ -26,9 +25,10 @@ from tagloss._formulas.syntax import TAG_STATES, Formula
 from tagloss._histories.intervals import DETECT, SUPPLIED, SURVIVE
 from tagloss._histories.likelihood import rough_chances
 from tagloss._histories.transitions import States
-from tagloss._labels import Notation
 from tagloss._retention.curves import Parameter
 from tagloss._retention.dependence import DEPENDENCES
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Notation
 from tagloss._types import ColumnName
 from tagloss.records._capture_histories import CaptureHistories
 
@@ -235,8 +235,8 @@ def history_parameters(
 
 def _check_retain(parameters: Parameters, changing: Sequence[str]) -> None:
     """Refuse a ``retain`` that uses one of the variables that are `changing` along a history."""
-    for (name, _), definition in parameters.sources.items():
-        used = [*parameters.variables_of(definition), definition.held]
+    for (name, _), definition in parameters.definitions.items():
+        used = [*parameters.variables_of(definition), definition.fixed]
         refused = [variable for variable in changing if variable in used]
         if name == "retain" and refused:
             raise FormulaError(

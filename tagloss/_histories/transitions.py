@@ -16,12 +16,12 @@ from functools import cached_property
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._labels import Combination
 from tagloss._numerics import jet
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import HUGE, IMPOSSIBLE, Jet
 from tagloss._numerics.predictors import Variables
 from tagloss._retention.blocks import Block
+from tagloss._tables.labels import Combination
 
 DEAD = -1
 # The outcome of a process that has no bearing on a transition, as shedding has none on a death.

@@ -31,7 +31,7 @@ def confounded_directions(objective: Objective, own: Objective | None = None) ->
 
 def _generic_point(objective: Objective) -> Array:
     """Return a point near the first start: at equal rates, say, the rank can be lower."""
-    start = objective.domain.neutral
+    start = objective.domain.first_start
     size = len(start)
     point = start + 0.2 * np.sin(1.0 + np.arange(size) ** 2) / np.sqrt(max(size, 1))
     constraints = objective.domain.constraints

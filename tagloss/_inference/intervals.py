@@ -22,9 +22,8 @@ from tagloss._errors import ApproximationWarning, TagLossError, check_alpha, che
 from tagloss._inference.covariance import Covariance
 from tagloss._inference.effects import Effects
 from tagloss._inference.objective import Objective
-from tagloss._inference.profile import Profile
+from tagloss._inference.profile import Profile, Region
 from tagloss._inference.quantities import Quantity
-from tagloss._inference.region import Region
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
 from tagloss._numerics.links import LINKS
@@ -164,7 +163,9 @@ class LikelihoodInference(Inference):
             interior=np.append(maximum.interior, mode),
             flat=np.pad(maximum.flat, more_rows),
             active=np.pad(maximum.active, more_columns),
-            steep=None if maximum.steep is None else np.pad(maximum.steep, more_rows),
+            step_directions=None
+            if maximum.step_directions is None
+            else np.pad(maximum.step_directions, more_rows),
         )
         covariance = replace(self.covariance, matrix=matrix)
         return LikelihoodInference(longer, covariance, None, self.use_t, one_group=True)
@@ -274,7 +275,9 @@ class LikelihoodInference(Inference):
         objective = self.objective
         if objective is None:
             return False
-        return objective.certainties(self.point) > objective.certainties(objective.domain.neutral)
+        return objective.certainties(self.point) > objective.certainties(
+            objective.domain.first_start
+        )
 
     def _profile_limits(self, quantity: Quantity, values: Array, cutoff: float) -> Array:
         """Return the lower and upper limits, of shape (2, rows); NaN without an objective."""
@@ -291,7 +294,7 @@ class LikelihoodInference(Inference):
 
         infinities = np.array([[-np.inf], [np.inf]])
         unlimited = np.isnan(values) | (values == infinities)
-        distinct = ~_repeats(quantity, objective.domain.neutral)
+        distinct = ~_repeats(quantity, objective.domain.first_start)
         found = self._regions[cutoff].limits(quantity, ~unlimited & distinct)
         last_distinct = np.maximum.accumulate(np.where(distinct, np.arange(len(values)), 0))
         limits = np.where(unlimited, infinities, found.values[:, last_distinct])
@@ -378,17 +381,17 @@ def point_estimates(
     outward = np.copysign(np.inf, values - inside.value)
     steepness = np.linalg.norm(gradients, axis=1)
     steepness_inside = np.linalg.norm(inside.gradient, axis=1)
-    adrift = maximum.adrift(gradients) & ~confounded
+    on_plateau = maximum.on_plateau(gradients) & ~confounded
     # An additive hazard rests on its constraint at 0, where its logarithm is infinitely steep.
-    resting = irregular & ~adrift & ~maximum.on_step(gradients)
+    resting = irregular & ~on_plateau & ~maximum.on_step(gradients)
     if quantity.linear:
         values[resting] = 0.0
     else:
         values = np.where(resting & (steepness > 1e4 * steepness_inside), outward, values)
     if objective is None:
-        values[adrift] = outward[adrift]
+        values[on_plateau] = outward[on_plateau]
     else:
-        rows = np.flatnonzero(adrift)
+        rows = np.flatnonzero(on_plateau)
         values[rows] = _ends_of_drift(quantity, rows, gradients, maximum, objective)
     # A value can also settle at a finite limit, as retention does at a fixed retain.
     settled = steepness < 1e-7 * steepness_inside

@@ -37,27 +37,27 @@ class Domain:
         The number of events, such as lost tags, that the estimates rest on.
     spread : (size,) or a number
         How widely multistart scatters each coefficient.
-    remote : sequence of (size,)
+    distant_starts : sequence of (size,)
         Further starts, far from the first, which only multistart tries.
     """
 
     starts: list[Array]
     constraints: Array | None = None
-    rugged: bool = False
-    foreign: bool = False
+    multimodal: bool = False
+    user_written: bool = False
     events: float = 0.0
     spread: Array | float = 1.0
-    remote: Sequence[Array] = ()
+    distant_starts: Sequence[Array] = ()
 
     @property
-    def neutral(self) -> Array:
+    def first_start(self) -> Array:
         """The first start."""
         return self.starts[0]
 
     @property
     def thin(self) -> bool:
         """Whether there are few events for each coefficient."""
-        return self.events < _EVENTS_A_COEFFICIENT * len(self.neutral)
+        return self.events < _EVENTS_A_COEFFICIENT * len(self.first_start)
 
 
 class Objective(ABC):

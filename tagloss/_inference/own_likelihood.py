@@ -45,7 +45,7 @@ class OwnLikelihood(Objective):
         self._transform = transform
         # How many times each record's part counts, which only resampling changes.
         self._repeats: Array | float = 1.0
-        self.domain = replace(built_in.domain, rugged=True, foreign=True)
+        self.domain = replace(built_in.domain, multimodal=True, user_written=True)
         self.rows = built_in.rows
         self.weights = built_in.weights
         self.units = built_in.units
@@ -110,7 +110,7 @@ class OwnLikelihood(Objective):
 
     def check(self) -> None:
         """Warn if the derivatives that the subclass gives are not those of its likelihood."""
-        point = self.domain.neutral
+        point = self.domain.first_start
         if self.domain.constraints is None:
             # A start is a special point, at which a penalty may be flat or have its kink.
             point = point + 0.1 * np.sin(1.0 + np.arange(len(point)) ** 2)
@@ -159,7 +159,7 @@ class OwnLikelihood(Objective):
                 "place, or use profile intervals."
             )
         # This refuses a loglikeobs that does not give a value for each record.
-        self.terms(self.domain.neutral)
+        self.terms(self.domain.first_start)
         other = copy.copy(self)
         other._methods = replace(self._methods, score=None, score_obs=None, hessian=None)
         other._repeats = weights / self.weights

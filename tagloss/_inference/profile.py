@@ -312,7 +312,7 @@ class Region:
         survey = self._survey
         outward = quantity.at_each(survey).T[rows] * sides[:, None]
         count = int(np.clip(_BUDGET / self._objective.work, 1, _MOST_STARTS))
-        neutral = self._objective.domain.neutral
+        neutral = self._objective.domain.first_start
         starts = []
         for furthest_first in np.argsort(-outward, kind="stable"):
             best = self._well_apart(survey[furthest_first], count)
@@ -327,7 +327,7 @@ class Region:
         domain = self._objective.domain
         if len(self._maximum.point) > MOST_MULTISTART_COEFFICIENTS:
             return False
-        if domain.rugged or (domain.thin and not quantity.linear):
+        if domain.multimodal or (domain.thin and not quantity.linear):
             return not self._elliptical
         return False
 
@@ -336,7 +336,7 @@ class Region:
         """Whether the deviance is about as the curvature says, at the ends of the region's axes."""
         maximum = self._maximum
         domain = self._objective.domain
-        if maximum.on_boundary or (domain.rugged and domain.thin):
+        if maximum.on_boundary or (domain.multimodal and domain.thin):
             return False
         variances, axes = np.linalg.eigh(maximum.covariance)
         half_axes = (axes * np.sqrt(np.maximum(variances, 0) * self._cutoff)).T
@@ -351,7 +351,7 @@ class Region:
         size = len(maximum.point)
         searches = []
         other_maxima: list[Array] = []
-        if self._objective.domain.rugged:
+        if self._objective.domain.multimodal:
             found = multistart(self._objective, maximum.interior)
             searches.append(found)
             self._highest = max(self._highest, found.llf.max())
@@ -374,7 +374,7 @@ class Region:
     def _well_apart(self, points: Array, count: int) -> Array:
         """Return the first `count` of `points` (points, size) that are not near an earlier one."""
         # Far out along a plateau, all points are alike.
-        squeezed = 4 * np.tanh((points - self._objective.domain.neutral) / 4)
+        squeezed = 4 * np.tanh((points - self._objective.domain.first_start) / 4)
         chosen: list[int] = []
         remaining = np.ones(len(points), dtype=bool)
         while remaining.any() and len(chosen) < count:
@@ -400,7 +400,7 @@ class Region:
         scale = sides / quantity.units
         origin = np.zeros(len(sides))
         if quantity.linear:
-            origin = quantity.evaluate(self._objective.domain.neutral, 0).value
+            origin = quantity.evaluate(self._objective.domain.first_start, 0).value
 
         def function(points: Array, searches: Array) -> Evaluation:
             value, gradient, hessian = quantity.take(searches).evaluate(points, 2)

@@ -39,7 +39,7 @@ class Restriction:
     # How many of the equalities are no choice of the caller's, and only pick a point on a ridge.
     ridges = 0
 
-    def pinned(self, null: Array, anchor: Array, transform: Array) -> Restriction:
+    def with_ridges(self, null: Array, anchor: Array, transform: Array) -> Restriction:
         """Add an equality for each ridge in `null` (ridges, size), through the point `anchor`.
 
         That changes no estimate, error or profile of a quantity that is constant on the ridge.
@@ -54,7 +54,7 @@ class Restriction:
             values = np.append(self.values, values)
         return Equalities(rows, values, transform, ridges=len(null))
 
-    def unpinned(self) -> Restriction:
+    def without_ridges(self) -> Restriction:
         """Return the caller's own equalities, without those for ridges."""
         return self
 
@@ -156,7 +156,7 @@ class Equalities(Restriction):
         """The number of independent equalities."""
         return len(self._basis) - self._basis.shape[1]
 
-    def unpinned(self) -> Restriction:
+    def without_ridges(self) -> Restriction:
         """Return the caller's own equalities, without those for ridges."""
         own = len(self.rows) - self.ridges
         if not own:
@@ -218,7 +218,9 @@ class Equalities(Restriction):
             covariance=self._basis.T @ whole.covariance @ self._basis,
             flat=self._basis.T @ whole.flat,
             active=self.free_part(whole.active),
-            steep=None if whole.steep is None else orth(self._basis.T @ whole.steep),
+            step_directions=None
+            if whole.step_directions is None
+            else orth(self._basis.T @ whole.step_directions),
         )
 
     def movable(self, gradients: Array) -> Array:
@@ -255,8 +257,10 @@ class Equalities(Restriction):
             constraints = self._free_constraints(constraints)
             starts = [inside_cone(start, constraints) for start in starts]
         spread = np.sqrt(np.broadcast_to(whole.spread, len(self._basis)) ** 2 @ self._basis**2)
-        remote = [self.free_part(start) for start in whole.remote]
-        return replace(whole, starts=starts, constraints=constraints, spread=spread, remote=remote)
+        distant = [self.free_part(start) for start in whole.distant_starts]
+        return replace(
+            whole, starts=starts, constraints=constraints, spread=spread, distant_starts=distant
+        )
 
     def _free_constraints(self, whole: Array) -> Array:
         """Turn an additive hazard's constraints (n, size) into rows (n, free) of length 1."""

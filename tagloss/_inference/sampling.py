@@ -250,7 +250,7 @@ def find_modes(density: PosteriorDensity) -> list[Array]:
         return maximise(density.evaluate, start, maxiter=50, tolerance=1e-4, last_step=0)
 
     domain = density.domain
-    starts = domain.starts if domain.rugged else domain.starts[:1]
+    starts = domain.starts if domain.multimodal else domain.starts[:1]
     optima = [mode_from(start) for start in starts]
     if not np.isfinite(optima[0].value):
         # The last start is the middle of the priors.

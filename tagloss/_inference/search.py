@@ -78,28 +78,30 @@ class Maximum:
     flat: Array
     active: Array
     interior: Array
-    steep: Array | None = None
+    step_directions: Array | None = None
 
     @property
     def on_boundary(self) -> bool:
         """Whether any direction has left the regular range."""
-        return bool(self.flat.size or self.active.size or self.steep is not None)
+        return bool(self.flat.size or self.active.size or self.step_directions is not None)
 
-    def adrift(self, gradients: Array) -> Array:
+    def on_plateau(self, gradients: Array) -> Array:
         """Mark the functions that change along a flat direction."""
         length = np.linalg.norm(gradients, axis=1)
         return np.linalg.norm(gradients @ self.flat, axis=1) > 1e-5 * np.maximum(length, 1e-3)
 
     def on_step(self, gradients: Array) -> Array:
         """Mark the functions that mostly follow a direction in which the curve is a step."""
-        if self.steep is None:
+        if self.step_directions is None:
             return np.zeros(len(gradients), dtype=bool)
         length = np.linalg.norm(gradients, axis=1)
-        return np.linalg.norm(gradients @ self.steep, axis=1) > 0.5 * np.maximum(length, 1e-3)
+        return np.linalg.norm(gradients @ self.step_directions, axis=1) > 0.5 * np.maximum(
+            length, 1e-3
+        )
 
     def irregular(self, gradients: Array) -> Array:
         """Mark the functions that have no standard error."""
-        marked = self.adrift(gradients) | self.on_step(gradients)
+        marked = self.on_plateau(gradients) | self.on_step(gradients)
         if self.active.size:
             free_length = np.linalg.norm(gradients @ null_space(self.active, 1e-9), axis=1)
             marked |= free_length < 1e-6 * np.linalg.norm(gradients, axis=1)
@@ -182,11 +184,11 @@ def _examine(optimum: Optimum, domain: Domain) -> Maximum:
     regular = free @ directions[:, informed]
     flat = free @ directions[:, ~informed]
 
-    interior = point + flat @ ((domain.neutral - point) @ flat)
+    interior = point + flat @ ((domain.first_start - point) @ flat)
     if constraints is not None:
         interior = project(interior, constraints)[0]
         if active.size:
-            interior = (interior + domain.neutral) / 2
+            interior = (interior + domain.first_start) / 2
     return Maximum(
         point=point,
         llf=optimum.evaluation.value,
@@ -331,9 +333,9 @@ def search_widely(objective: Objective, maximum: Maximum, maxiter: int) -> tuple
 
 def _needs_multistart(domain: Domain, maximum: Maximum) -> bool:
     size = len(maximum.point)
-    if not (domain.rugged and 0 < size <= MOST_MULTISTART_COEFFICIENTS):
+    if not (domain.multimodal and 0 < size <= MOST_MULTISTART_COEFFICIENTS):
         return False
-    if domain.thin or domain.foreign or maximum.on_boundary or not maximum.converged:
+    if domain.thin or domain.user_written or maximum.on_boundary or not maximum.converged:
         return True
     precise = np.trace(maximum.covariance) < size / 2
     return not precise
@@ -357,8 +359,8 @@ def _scattered_starts(objective: Objective, centre: Array) -> Array:
     pairs = int(np.clip(_MULTISTART_BUDGET / objective.work, _FEWEST_STARTS, _MOST_STARTS)) // 2
     moves = np.random.default_rng(0).normal(size=(pairs, len(centre))) * domain.spread
     moves *= np.resize(_MULTISTART_SPREADS, pairs)[:, None]
-    centres = np.where(np.arange(pairs)[:, None] % 3 == 2, centre, domain.neutral)
-    return np.vstack([centres + moves, centres - moves, *domain.remote])
+    centres = np.where(np.arange(pairs)[:, None] % 3 == 2, centre, domain.first_start)
+    return np.vstack([centres + moves, centres - moves, *domain.distant_starts])
 
 
 def _maximise_from_each(objective: Objective, starts: Array, progress: Progress) -> Extremes:

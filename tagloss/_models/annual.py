@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from tagloss._checked_records import informative
 from tagloss._design.parameters import Fixed
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -20,6 +19,7 @@ from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.from_formula import model_from_table
 from tagloss._retention.named_curves import Annual
+from tagloss._tables.checked_records import informative
 from tagloss._types import Column, Table
 
 
@@ -74,7 +74,7 @@ class AnnualRetention(TagLossModel):
         too_old = given.records.rows.time > MAX_ANNUAL_AGE
         fix = "This model needs time in years: divide days by 365.25."
         given.records.check(too_old, "time", f"a tag age above {MAX_ANNUAL_AGE}", fix)
-        self._start(given.problem(informative(given.records), Annual()))
+        self._start(given.model_data(informative(given.records), Annual()))
 
     @classmethod
     @documented()

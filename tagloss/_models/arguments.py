@@ -11,26 +11,27 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from tagloss import _animals, _columns
 from tagloss._arrays import Array
-from tagloss._checked_records import check_records, require_animals
 from tagloss._design.checks import check_combination
 from tagloss._design.fishery import Fishery
 from tagloss._design.parameters import CurveChoice, Fixed, choose_curves, resolve
 from tagloss._errors import FormulaError, RecordError, RecordWarning, listing, warn
 from tagloss._formulas import scope, syntax
 from tagloss._formulas.adapter import Environment
-from tagloss._formulas.factors import ColumnType
-from tagloss._formulas.switches import event_ages
+from tagloss._formulas.change_points import event_ages
+from tagloss._formulas.design import ColumnType
 from tagloss._formulas.syntax import TAG_STATES, Formula, Formulas
-from tagloss._labels import Combination
 from tagloss._limits import MAX_TAG_TYPES
 from tagloss._models import stories
 from tagloss._recaptures.building import build, check_possible
-from tagloss._recaptures.problem import Recaptures
+from tagloss._recaptures.model_data import Recaptures
 from tagloss._recaptures.releases import Releases
-from tagloss._record_arrays import CheckedRecords
 from tagloss._retention.curves import Parameter
+from tagloss._tables import animals as _animals
+from tagloss._tables import columns as _columns
+from tagloss._tables.checked_records import check_records, require_animals
+from tagloss._tables.labels import Combination
+from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import Column, Table
 
 # A constructor's ``exog``: a table of covariates, a design matrix, or one for each parameter.
@@ -75,7 +76,7 @@ class Arguments:
         """Say whether any formula uses a variable."""
         return any(variable in formula.variables for formula in self.formulas)
 
-    def problem(
+    def model_data(
         self,
         records: CheckedRecords,
         curve: CurveChoice,
@@ -96,7 +97,7 @@ class Arguments:
                 "a re-release with one tag, for which `double` is unknown",
                 "Add a column that says how many tags each animal first got, and use that.",
             )
-        held_columns = [name for name in self.fixed.values() if isinstance(name, str)]
+        fixed_columns = [name for name in self.fixed.values() if isinstance(name, str)]
         parameters = resolve(
             self.formulas,
             self.fixed,
@@ -105,7 +106,7 @@ class Arguments:
             records.notation,
             clock=self.clock,
             own=own,
-            complete=[name for name in held_columns if not np.isnan(rows.covariates[name]).any()],
+            complete=[name for name in fixed_columns if not np.isnan(rows.covariates[name]).any()],
         )
         records = stories.fit_story_to_model(records, parameters)
         check_combination(parameters, records)
@@ -187,8 +188,8 @@ def read_arguments(
     if wide is None and not first_returns:
         covariates = stories.at_own_tagging(covariates, data, formulas)
     covariates = _with_blanks_read(covariates, formulas, missing)
-    held_columns = [name for name in held.values() if isinstance(name, str)]
-    holds = {name: _columns.get_column(data, name, "fixed") for name in held_columns}
+    fixed_columns = [name for name in held.values() if isinstance(name, str)]
+    holds = {name: _columns.get_column(data, name, "fixed") for name in fixed_columns}
     if releases is not None:
         _check_in_strata([*covariates, *holds], releases)
         covariates |= {name: _columns.get_column(data, name, "strata") for name in releases.strata}

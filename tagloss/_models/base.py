@@ -13,27 +13,24 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
 from tagloss._design.checks import check_identifiable
+from tagloss._design.model_data import Description, ModelData, Setup
 from tagloss._design.prior_choice import choose_priors
-from tagloss._design.problem import Description, Problem, Setup
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
 from tagloss._errors import NotOffered, TagLossError, listing, warn
 from tagloss._formulas.adapter import linear_constraint
 from tagloss._inference.covariance import estimate_covariance
-from tagloss._inference.density import PosteriorDensity
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.objective import Objective
-from tagloss._inference.optimisers import check_method, head_start
 from tagloss._inference.own_likelihood import OwnLikelihood
 from tagloss._inference.restriction import Equalities, Restriction
-from tagloss._inference.sampling import Run, find_modes, library, sample
-from tagloss._inference.search import Maximum, find_maximum, search_widely
+from tagloss._inference.sampling import PosteriorDensity, Run, find_modes, library, sample
+from tagloss._inference.search import Maximum, check_method, find_maximum, head_start, search_widely
 from tagloss._models.overrides import check_subclass, own_methods, with_extra
 from tagloss._numerics.optimizer import MAXITER
 from tagloss._progress import Progress
-from tagloss._recaptures.problem import Recaptures
-from tagloss._results.core import Fitted
-from tagloss._results.irregular import warn_if_irregular
+from tagloss._recaptures.model_data import Recaptures
+from tagloss._results.fitted import Fitted, warn_if_irregular
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import Sampled
@@ -73,7 +70,7 @@ class Parts(NamedTuple):
 
     description: type[Description] = Description
     parameters: Mapping[str, Parameter] = {}
-    problem: type[Problem] = Recaptures
+    model_data: type[ModelData] = Recaptures
     results: type[TagLossResults] = TagLossResults
 
 
@@ -87,13 +84,13 @@ def assemble_model(
     attributes: Mapping[str, Any],
     spec: Specification,
     description: Description,
-    problem: Problem | None,
+    model_data: ModelData | None,
     totals: Totals | None,
 ) -> TagLossModel:
     """Make a model without its constructor. `attributes` are those that a subclass added."""
     model = kind.__new__(kind)
     model.__dict__.update(attributes)
-    model._attach(spec, description, problem, totals)
+    model._attach(spec, description, model_data, totals)
     return model
 
 
@@ -113,50 +110,50 @@ class TagLossModel(GenericLikelihoodModel):
     _parts: ClassVar[Parts] = Parts()
     extra_params_names: Sequence[str] = ()
 
-    def _start(self, problem: Problem, **options: Any) -> None:
+    def _start(self, model_data: ModelData, **options: Any) -> None:
         """Finish a constructor. `options` are the fields of the model's description."""
-        description = self._parts.description(simulated=problem.simulated, **options)
-        problem = with_extra(problem, self.extra_params_names)
-        self._attach(problem.spec, description, problem, None)
+        description = self._parts.description(simulated=model_data.simulated, **options)
+        model_data = with_extra(model_data, self.extra_params_names)
+        self._attach(model_data.spec, description, model_data, None)
 
     def _set_extra_params_names(self, extra_params_names: Sequence[str]) -> None:
         """Add parameters after the constructor, as statsmodels' own subclasses do."""
-        problem = with_extra(self._setup.problem, extra_params_names)
+        model_data = with_extra(self._setup.model_data, extra_params_names)
         description = self._setup.description
         self.__dict__ = added_attributes(self)
-        self._attach(problem.spec, description, problem, None)
+        self._attach(model_data.spec, description, model_data, None)
 
     def _attach(
         self,
         spec: Specification,
         description: Description,
-        problem: Problem | None,
+        model_data: ModelData | None,
         totals: Totals | None,
     ) -> None:
         """Give the model its parts, and the attributes that statsmodels expects."""
         added_by_subclass = set(vars(self))
         methods = own_methods(self)
         own = None
-        if methods is not None and problem is not None:
-            own = OwnLikelihood(methods, spec.transform, problem.objective)
+        if methods is not None and model_data is not None:
+            own = OwnLikelihood(methods, spec.transform, model_data.objective)
         self._setup = Setup(
             type(self).__name__,
             spec,
             description,
-            problem,
+            model_data,
             totals,
             own,
             overridden=methods is not None,
-            kind=self._parts.problem,
+            data_class=self._parts.model_data,
         )
         self.freq_weights: Array | None = None
-        if problem is None:
+        if model_data is None:
             super().__init__(np.zeros(0))
             self.endog = None
             self.data.endog = None
             self.nobs = self._setup.totals.observations
         else:
-            endog, weights = problem.endog
+            endog, weights = model_data.endog
             super().__init__(endog)
             self.freq_weights = weights
             self.nobs = int(weights.sum())
@@ -169,13 +166,13 @@ class TagLossModel(GenericLikelihoodModel):
         self.formula = spec.formula
         self._standard = {*vars(self), "_standard"} - added_by_subclass
 
-    def _with_problem(self, problem: Problem | None) -> TagLossModel:
-        """Return a copy with another problem, or with no records."""
+    def _with_data(self, model_data: ModelData | None) -> TagLossModel:
+        """Return a copy with other data, or with no records."""
         setup = self._setup
-        spec = setup.spec if problem is None else problem.spec
-        totals = setup.totals if problem is None else None
+        spec = setup.spec if model_data is None else model_data.spec
+        totals = setup.totals if model_data is None else None
         return assemble_model(
-            type(self), added_attributes(self), spec, setup.description, problem, totals
+            type(self), added_attributes(self), spec, setup.description, model_data, totals
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -200,13 +197,13 @@ class TagLossModel(GenericLikelihoodModel):
         setup = self._setup
         methods = own_methods(self, called) if setup.overridden else None
         if methods is None:
-            return setup.problem.objective
-        return OwnLikelihood(methods, setup.spec.transform, setup.problem.objective)
+            return setup.model_data.objective
+        return OwnLikelihood(methods, setup.spec.transform, setup.model_data.objective)
 
     @property
     def start_params(self) -> Array:
         """The first starting point, from the data."""
-        return self._setup.spec.transform @ self._setup.objective.domain.neutral
+        return self._setup.spec.transform @ self._setup.objective.domain.first_start
 
     def loglike(self, params: Coefficients) -> float:
         """Return the log-likelihood at `params`, without multinomial constants."""
@@ -248,8 +245,8 @@ class TagLossModel(GenericLikelihoodModel):
         """Return the probability of each outcome at `params`; see `TagLossResults.predict`."""
         setup = self._setup
         point = self._scaled(params)
-        effects = None if setup.held is None else setup.held.group_effects(point)
-        return setup.kind.predict(setup, point, exog, effects)
+        effects = None if setup.data_if_kept is None else setup.data_if_kept.group_effects(point)
+        return setup.data_class.predict(setup, point, exog, effects)
 
     def fit(
         self,
@@ -343,9 +340,9 @@ class TagLossModel(GenericLikelihoodModel):
             model, maximum = self._maximise(climb, starts, maxiter, free)
         setup = setup_of(model)
         covariance = estimate_covariance(
-            setup.objective, maximum, self.nobs, cov_type, cov_kwds or {}, setup.problem.clusters
+            setup.objective, maximum, self.nobs, cov_type, cov_kwds or {}, setup.model_data.clusters
         )
-        fitted = Fitted(maximum, covariance, method, setup.problem.group_effects(maximum.point))
+        fitted = Fitted(maximum, covariance, method, setup.model_data.group_effects(maximum.point))
         results = self._parts.results(model, fitted, use_t=use_t)
         if retall:
             results.mle_retvals["allvecs"] = steps
@@ -375,10 +372,10 @@ class TagLossModel(GenericLikelihoodModel):
         model = self
         while True:
             setup = setup_of(model)
-            finer = setup.problem.more_accurate(search(setup))
+            finer = setup.model_data.more_accurate(search(setup))
             if finer is None:
                 return model
-            model = model._with_problem(finer)
+            model = model._with_data(finer)
 
     def _maximise(
         self,
@@ -408,7 +405,7 @@ class TagLossModel(GenericLikelihoodModel):
         if free.ridges and maximum.converged:
             # A ridge was pinned to one point. At its top, the pin holds nothing back.
             gradient = setup.objective.evaluate(maximum.point, 1).gradient
-            slope = free.unpinned().free_part(gradient)
+            slope = free.without_ridges().free_part(gradient)
             maximum = replace(maximum, converged=bool(slope @ slope < 1e-6 * self.nobs))
         if excess > 0.01:
             warn(
@@ -417,8 +414,8 @@ class TagLossModel(GenericLikelihoodModel):
                 "a term or hold a parameter with fixed=.",
                 ConvergenceWarning,
             )
-        steep = setup.problem.steep_directions(maximum.point) if maximum.converged else None
-        return model, replace(maximum, steep=steep)
+        steep = setup.model_data.steep_directions(maximum.point) if maximum.converged else None
+        return model, replace(maximum, step_directions=steep)
 
     def sample(
         self,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from tagloss._checked_records import informative
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -18,6 +17,7 @@ from tagloss._models.arguments import (
 from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.from_formula import model_from_table
+from tagloss._tables.checked_records import informative
 from tagloss._types import Column, Table
 
 
@@ -66,7 +66,7 @@ class DoubleTagConditional(TagLossModel):
     ) -> None:
         roles = roles_among(locals())
         given = read_arguments(roles, exog, formula, fixed, missing, capture(eval_env))
-        self._start(given.problem(informative(given.records), curve))
+        self._start(given.model_data(informative(given.records), curve))
 
     @classmethod
     @documented()

@@ -13,13 +13,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._errors import FormulaError, TagLossError, listing
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.syntax import Formulas
 from tagloss._models.arguments import select
 from tagloss._results.view import setup_of
+from tagloss._tables import columns as _columns
 
 Model = TypeVar("Model")
 NO_TIMES_OF_LOSS = "its times are of recapture and not of loss, so use tlf.conditional"
@@ -97,13 +97,13 @@ def _formulas_without(full: Setup, names: set[str]) -> tuple[list[str], set[str]
     spec = full.spec
     formulas = []
     dropped = set()
-    known = set(full.problem.used.columns)
+    known = set(full.model_data.used.columns)
     for parameter, formula in spec.parameters.formulas.items():
         if parameter in spec.parameters.random.values():
             continue
         design = spec.designs[parameter]
         kept_terms = set()
-        for column, piece in zip(design.names, design.column_pieces, strict=True):
+        for column, piece in zip(design.names, design.column_subterms, strict=True):
             spellings = {column, piece.term, f"{parameter}.{column}", f"{parameter}.{piece.term}"}
             known |= spellings
             if spellings & names:

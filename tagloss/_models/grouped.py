@@ -9,15 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._checked_records import informative
+from tagloss._design.model_data import Description, WideTable
 from tagloss._design.parameters import CurveChoice, Fixed
-from tagloss._design.problem import Description, WideTable
 from tagloss._errors import RecordError, RecordWarning, TagLossError, check_choice, listing, warn
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
-from tagloss._labels import Notation, contains
 from tagloss._models.arguments import (
     Designs,
     Scope,
@@ -30,6 +27,9 @@ from tagloss._models.docstrings import documented
 from tagloss._models.from_formula import dropping, refuse_keywords
 from tagloss._numerics import jet
 from tagloss._recaptures.building import Cells
+from tagloss._tables import columns as _columns
+from tagloss._tables.checked_records import informative
+from tagloss._tables.labels import Notation, contains
 from tagloss._types import Column, ColumnName, Table
 
 _TIME = "Each interval's midpoint, in place of `interval`."
@@ -123,9 +123,9 @@ class WetherallGrouped(TagLossModel):
         rows = given.records.rows
         if rows.earliest is not None:
             fix = "Both are tag ages, counted from the first tagging."
-            problem = "an entry after the start of the interval"
-            given.records.check(rows.entry > rows.earliest, "entry", problem, fix)
-        recaptures = given.problem(informative(given.records), curve)
+            model_data = "an entry after the start of the interval"
+            given.records.check(rows.entry > rows.earliest, "entry", model_data, fix)
+        recaptures = given.model_data(informative(given.records), curve)
         _warn_of_absent_outcomes(recaptures.cells, labels)
         self._start(
             recaptures,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from tagloss._checked_records import informative
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._errors import FormulaError, check_choice
 from tagloss._formulas.adapter import capture
@@ -21,6 +20,7 @@ from tagloss._models.base import TagLossModel
 from tagloss._models.docstrings import documented
 from tagloss._models.from_formula import model_from_table
 from tagloss._retention.named_curves import Additive
+from tagloss._tables.checked_records import informative
 from tagloss._types import Column, Table
 
 
@@ -84,7 +84,7 @@ class CovariateHazard(TagLossModel):
             )
         if link == "identity":
             curve = Additive()
-        self._start(given.problem(informative(given.records), curve, breaks=breaks))
+        self._start(given.model_data(informative(given.records), curve, breaks=breaks))
 
     @classmethod
     @documented()

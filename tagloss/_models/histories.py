@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._errors import RecordError, TagLossError
@@ -17,6 +16,7 @@ from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._histories import reading
 from tagloss._histories.likelihood import build_likelihood
+from tagloss._histories.model_data import Histories, Occasions
 from tagloss._histories.occasions import (
     check_number_of_occasions,
     read_occasions,
@@ -25,11 +25,11 @@ from tagloss._histories.occasions import (
     with_seasons,
     with_times_of_header,
 )
-from tagloss._histories.problem import Histories, Occasions
 from tagloss._models.arguments import align, checked_fixed, column_types, select
 from tagloss._models.base import Parts, TagLossModel
 from tagloss._models.from_formula import dropping, refuse_keywords
 from tagloss._results.histories import CaptureHistoryResults
+from tagloss._tables import columns as _columns
 from tagloss._types import Column, Table
 from tagloss.records._capture_histories import read_histories
 from tagloss.records._fields import columns_named, numbers
@@ -156,7 +156,7 @@ class CaptureHistory(TagLossModel):
         if fixed:
             _columns.check_rows(
                 written[0].iloc[study.position],
-                np.isinf(likelihood.terms(likelihood.domain.neutral).value),
+                np.isinf(likelihood.terms(likelihood.domain.first_start).value),
                 f"a history that fixed={fixed} rules out",
                 "Free the parameter, or correct those rows.",
             )
@@ -164,13 +164,13 @@ class CaptureHistory(TagLossModel):
         names: dict[str, Any] = {role: column.name for role, column in roles.items()}
         names["history"] = header if len(header) > 1 else header[0]
         table = with_seasons(_own_copy(data, [*written, *roles.values()]), seasons)
-        problem = Histories(likelihood, table, names, left_out | incomplete, faults)
-        self._start(problem, occasion_times=study.moments)
+        model_data = Histories(likelihood, table, names, left_out | incomplete, faults)
+        self._start(model_data, occasion_times=study.moments)
 
     @property
     def problems(self) -> pd.DataFrame:
         """The faulty rows that were left out, with the reason for each."""
-        return cast(Histories, self._setup.problem).faults
+        return cast(Histories, self._setup.model_data).faults
 
     @classmethod
     def from_formula(
@@ -290,8 +290,8 @@ class CaptureHistory(TagLossModel):
 
         It has this model's formulas for ``survive`` and ``detect``, without any term in ``alone``.
         """
-        problem = cast(Histories, self._setup.built_in("Ignoring tag loss"))
-        return self._with_problem(problem.without_tags())
+        model_data = cast(Histories, self._setup.built_in("Ignoring tag loss"))
+        return self._with_data(model_data.without_tags())
 
 
 def _on_one_index(

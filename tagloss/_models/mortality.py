@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tagloss._checked_records import require_animals
 from tagloss._design.fishery import Effort, Fishery, read_effort
+from tagloss._design.model_data import Description
 from tagloss._design.parameters import CurveChoice, Fixed
-from tagloss._design.problem import Description
 from tagloss._errors import FormulaError, TagLossError
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -32,8 +31,9 @@ from tagloss._models.from_formula import (
     refuse_keywords,
 )
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
-from tagloss._record_arrays import CheckedRecords
 from tagloss._retention.curves import Parameter
+from tagloss._tables.checked_records import require_animals
+from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import Column, Table
 
 _MORTALITY = Parameter(per_time=True, states=("double",), timed=True)
@@ -167,10 +167,10 @@ class ExactTimeMortality(TagLossModel):
             numbers.check_marks(records, across_strata=True)
             records = numbers.with_unreturned(records)
             own = _fishing_and_natural(given, records, periods)
-        problem = given.problem(
+        model_data = given.model_data(
             records, curve, own, breaks=breaks, fishery=Fishery(end, effort=periods)
         )
-        self._start(problem, conditional=numbers is None, duration=end, changing=changing)
+        self._start(model_data, conditional=numbers is None, duration=end, changing=changing)
 
     @classmethod
     @documented()

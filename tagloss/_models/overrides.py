@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from statsmodels.base.model import GenericLikelihoodModel
 
 from tagloss._arrays import Array
-from tagloss._design.problem import Problem, Setup
+from tagloss._design.model_data import ModelData, Setup
 from tagloss._errors import TagLossError, listing
 from tagloss._inference.own_likelihood import OwnLikelihood, OwnMethods
 
@@ -82,18 +82,18 @@ def _is_running(method: Method, model: GenericLikelihoodModel) -> bool:
     return False
 
 
-def with_extra(problem: Problem, names: Sequence[str] | None) -> Problem:
-    """Return the problem with a subclass's own parameters, which start at 0."""
+def with_extra(model_data: ModelData, names: Sequence[str] | None) -> ModelData:
+    """Return the data with a subclass's own parameters, which start at 0."""
     extra = (names,) if isinstance(names, str) else tuple(names or ())
     if not extra:
-        return problem
-    spec = problem.spec
+        return model_data
+    spec = model_data.spec
     if len({*extra, *spec.names}) < len(extra) + len(spec.names):
         raise TagLossError(f"extra_params_names must be new and distinct, not {listing(extra)}.")
     transform = block_diag(spec.transform, np.eye(len(extra)))
-    starts = [np.pad(start, (0, len(extra))) for start in problem.objective.domain.starts]
+    starts = [np.pad(start, (0, len(extra))) for start in model_data.objective.domain.starts]
     wider = replace(spec, extra=(*spec.extra, *extra), transform=transform)
-    return problem.from_state(problem.state(), wider, starts)
+    return model_data.from_state(model_data.state(), wider, starts)
 
 
 def check_subclass(model: GenericLikelihoodModel, setup: Setup) -> None:
@@ -114,8 +114,8 @@ def check_subclass(model: GenericLikelihoodModel, setup: Setup) -> None:
             f"The likelihood does not use {listing(setup.spec.extra)}. With extra_params_names, "
             "override loglike, loglikeobs or nloglikeobs."
         )
-    if isinstance(setup.own, OwnLikelihood):
-        setup.own.check()
+    if isinstance(setup.own_likelihood, OwnLikelihood):
+        setup.own_likelihood.check()
 
 
 class _Negated:

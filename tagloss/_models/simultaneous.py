@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from tagloss._design.model_data import Description
 from tagloss._design.parameters import CurveChoice, Fixed
-from tagloss._design.problem import Description
 from tagloss._errors import in_words
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -111,7 +111,7 @@ class SimultaneousRelease(TagLossModel):
             first_returns=True,
         )
         numbers.check_marks(given.records)
-        self._start(given.problem(numbers.pooled(given.records), curve), strata=numbers.strata)
+        self._start(given.model_data(numbers.pooled(given.records), curve), strata=numbers.strata)
 
     @classmethod
     @documented()

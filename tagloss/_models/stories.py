@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _animals, _columns
 from tagloss._arrays import Array
 from tagloss._design.checks import known_ages
 from tagloss._design.parameters import Parameters
@@ -22,8 +21,10 @@ from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._formulas.syntax import Formula
 from tagloss._limits import MAX_TAGS
 from tagloss._recaptures.pasts import hides_a_loss, tells_new_from_old
-from tagloss._record_arrays import CheckedRecords
-from tagloss._tag_ages import APPLIED, TAGGING, read_by_place
+from tagloss._tables import animals as _animals
+from tagloss._tables import columns as _columns
+from tagloss._tables.record_arrays import CheckedRecords
+from tagloss._tables.tag_ages import APPLIED, TAGGING, read_by_place
 from tagloss._types import ColumnName
 from tagloss.records._left_out import dropped_last_tags
 

@@ -1,4 +1,4 @@
-"""A fit's numbers in the unit of time that is shown. `tagloss._units` has the rule."""
+"""A fit's numbers in the unit of time that is shown. `tagloss._tables.units` has the rule."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.model_data import Setup
 from tagloss._design.parameters import Key, Parameters
-from tagloss._design.problem import Setup
 from tagloss._results.view import setup_of
-from tagloss._units import Unit
+from tagloss._tables.units import Unit
 
 if TYPE_CHECKING:
     from tagloss._output.tables import Fit
@@ -60,7 +60,7 @@ def _of_own_curve(parameters: Parameters, key: Key) -> bool:
 
 def unit_of_parameter(parameters: Parameters, keys: Sequence[Key], unit: Unit) -> Unit | None:
     """Return the unit of time that a parameter is shown per, or None if it is not per time."""
-    if not any(parameters.sources[key].meaning.per_time for key in keys):
+    if not any(parameters.definitions[key].meaning.per_time for key in keys):
         return None
     if any(_of_own_curve(parameters, key) for key in keys):
         return unit.as_fitted
@@ -77,7 +77,7 @@ def unconverted_parameters(setup: Setup) -> list[str]:
     """List the parameters that depend on the unit of time in a way that cannot be converted."""
     parameters = setup.spec.parameters
     names = []
-    for name, target in parameters.sources:
+    for name, target in parameters.definitions:
         if name in _NEVER_CONVERTED or _of_own_curve(parameters, (name, target)):
             names.append(name)
     return list(dict.fromkeys(names))

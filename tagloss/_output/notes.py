@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._errors import in_words, listing
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._output.conversion import convert_values, unconverted_parameters, unit_of_parameter
@@ -14,7 +14,7 @@ from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import sampled_of
 from tagloss._results.view import setup_of
-from tagloss._units import Unit
+from tagloss._tables.units import Unit
 
 _SIMULATED = "The records are simulated."
 
@@ -48,13 +48,13 @@ def fixed_value(setup: Setup, name: str, value: float, unit: Unit) -> str:
     parameters = setup.spec.parameters
     keys = [
         key
-        for key, source in parameters.sources.items()
-        if source.held == value and f"{name}_".lower().startswith(f"{key[0]}_".lower())
+        for key, source in parameters.definitions.items()
+        if source.fixed == value and f"{name}_".lower().startswith(f"{key[0]}_".lower())
     ]
     own_unit = unit_of_parameter(parameters, keys, unit)
     if own_unit is None or not unit.converts:
         return f"{value:g}"
-    converted = convert_values(np.array(value), parameters.sources[keys[0]].link, own_unit)
+    converted = convert_values(np.array(value), parameters.definitions[keys[0]].link, own_unit)
     return f"{converted:g} {own_unit.per}"
 
 
@@ -68,7 +68,9 @@ def fixed_note(setup: Setup, unit: Unit) -> str:
         else:
             items.append(f"{name} = {fixed_value(setup, name, value, unit)}")
 
-    always_kept = [tag for tag in parameters.curves if ("retain", tag) not in parameters.sources]
+    always_kept = [
+        tag for tag in parameters.curves if ("retain", tag) not in parameters.definitions
+    ]
     if always_kept and len(always_kept) == len(parameters.curves):
         items = [item for item in items if item != "retain = 1"]
         items.append("retain = 1 (no loss at tagging)")
@@ -96,7 +98,7 @@ def caveats(setup: Setup) -> list[str]:
             "averages over groups."
         )
     dependence = parameters.dependence
-    estimated = any(parameters.sources[name, None].formula for name in dependence.parameters)
+    estimated = any(parameters.definitions[name, None].formula for name in dependence.parameters)
     lines += dependence.caveats(estimated, _shows_dependence(setup))
     if "detect" in parameters.own and dependence.traits.changes_when_alone and not totals.permanent:
         lines.append(
@@ -145,7 +147,7 @@ def model_notes(setup: Setup, unit: Unit) -> list[str]:
 
 def constraint_notes(results: TagLossResults) -> list[str]:
     """Return a sentence that gives the caller's constraints, if the fit has any."""
-    constraints = restriction_of(fitted_of(results).maximum).unpinned()
+    constraints = restriction_of(fitted_of(results).maximum).without_ridges()
     if not isinstance(constraints, Equalities):
         return []
     names = list(results.params.index)

@@ -11,7 +11,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from tagloss import _markup
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._markup import Table
 from tagloss._output import notes, tables
 from tagloss._output.conversion import choose_unit, convert_rates

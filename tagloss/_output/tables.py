@@ -13,7 +13,7 @@ from tagloss._markup import Table, format_cell
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import sampled_of
-from tagloss._units import Unit
+from tagloss._tables.units import Unit
 
 Fit: TypeAlias = TagLossResults | Posterior
 _COEFFICIENTS = "Coefficients (link scale)"

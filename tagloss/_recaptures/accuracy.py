@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._design.layout import kinds_of
+from tagloss._design.block_plan import kinds_of
 from tagloss._design.specification import Specification
 from tagloss._errors import ApproximationWarning, warn
 from tagloss._numerics import jet
@@ -15,7 +15,7 @@ from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.predictors import Variables
 from tagloss._numerics.quadrature import FINEST_LEVEL
 from tagloss._recaptures.building import Cells, log_sds, rebuild
-from tagloss._record_arrays import Rows
+from tagloss._tables.record_arrays import Rows
 
 # The error allowed in each animal's log-likelihood, from the integral over tag age.
 _TOLERANCE = 1e-6
@@ -120,7 +120,7 @@ def steep_directions(cells: Cells, point: Array) -> Array | None:
     A smooth curve that is fitted to thin data can become such a step.
     """
     spec = cells.spec
-    meant_to_step = spec.yearly or spec.rule.breaks or spec.switches
+    meant_to_step = spec.yearly or spec.rule.breaks or spec.change_points
     if spec.constant_hazard or meant_to_step:
         return None
     rows = cells.rows.take(cells.rows.oldest > 0)

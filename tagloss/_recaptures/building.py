@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array, check_size
-from tagloss._columns import group_codes
+from tagloss._design.block_plan import BlockPlan, PredictorPlan, kinds_of
 from tagloss._design.design_matrices import Group, learn_designs, time_breaks
 from tagloss._design.fishery import Fishery
-from tagloss._design.layout import BlockPlan, PredictorPlan, kinds_of
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification
 from tagloss._design.starts import (
@@ -25,7 +24,7 @@ from tagloss._design.starts import (
     steep_points,
 )
 from tagloss._errors import FormulaError
-from tagloss._formulas.factors import ColumnType
+from tagloss._formulas.design import ColumnType
 from tagloss._inference.objective import Domain
 from tagloss._inference.quantities import Linear
 from tagloss._limits import MAX_GROUPS
@@ -37,8 +36,9 @@ from tagloss._recaptures.fishery import mortality_block, with_time_scale
 from tagloss._recaptures.pasts import Pasts
 from tagloss._recaptures.random_effects import Grouping, RandomEffects
 from tagloss._recaptures.resightings import Resightings
-from tagloss._record_arrays import CheckedRecords, Rows
 from tagloss._retention.blocks import Block
+from tagloss._tables.columns import group_codes
+from tagloss._tables.record_arrays import CheckedRecords, Rows
 
 # Small groups need more nodes than large ones, whose likelihood is nearly normal.
 _LARGE_GROUP = 100
@@ -73,7 +73,7 @@ class Cells:
 class _Distinct(NamedTuple):
     """The distinct `rows`, sorted by kind, and each record's `row` among them.
 
-    `kinds` has each kind's layout and its slice of the rows. `pasts` is for a dependence that
+    `kinds` has each kind's block_plan and its slice of the rows. `pasts` is for a dependence that
     remembers an animal's earlier sightings.
     """
 
@@ -128,7 +128,7 @@ def check_possible(cells: Cells) -> None:
     parameters = cells.spec.parameters
     lost = (records.released != records.recaptured) & ~np.isnan(records.rows.time)
     at_tagging = lost & (records.rows.time == 0)
-    nothing_fixed = all(source.held is None for source in parameters.sources.values())
+    nothing_fixed = all(source.fixed is None for source in parameters.definitions.values())
     if nothing_fixed and not at_tagging.any():
         return
     logs = cells.likelihood.by_record(cells.starts[0]).value
@@ -247,22 +247,22 @@ def _pasts(parameters: Parameters, records: CheckedRecords) -> Pasts | None:
         )
     columns: list[str] = []
     for name in dependence.parameters:
-        source = parameters.sources[name, None]
+        source = parameters.definitions[name, None]
         if source.formula is not None:
             columns += parameters.formulas[source.formula].variables
-        if isinstance(source.held, str):
-            columns.append(source.held)
+        if isinstance(source.fixed, str):
+            columns.append(source.fixed)
     pasts = Pasts(records, columns)
     return pasts if len(pasts) else None
 
 
 def _unscaled_blocks(spec: Specification, distinct: _Distinct) -> list[Block]:
     blocks = []
-    for layout, span in distinct.kinds:
+    for block_plan, span in distinct.kinds:
         rows = distinct.rows.take(span)
-        block = spec.block(layout, rows, scaled=False)
+        block = spec.block(block_plan, rows, scaled=False)
         if spec.fishery is not None:
-            block = mortality_block(spec, spec.fishery, layout, rows, block)
+            block = mortality_block(spec, spec.fishery, block_plan, rows, block)
         blocks.append(block)
     return blocks
 
@@ -330,19 +330,21 @@ def _domain(
     if constraints is not None:
         starts = [inside_cone(start, constraints) for start in starts]
     domain = search_domain(spec, starts, constraints, float(records.lost @ records.count))
-    if domain.rugged and domain.thin:
-        return replace(domain, remote=steep_points(blocks, records, domain.neutral))
+    if domain.multimodal and domain.thin:
+        return replace(domain, distant_starts=steep_points(blocks, records, domain.first_start))
     return domain
 
 
 def _non_negative_hazards(spec: Specification, distinct: _Distinct) -> Array | None:
     """Return unit rows whose products with the point must not be negative, if there are any."""
     matrices = []
-    for layout, span in distinct.kinds:
-        for slot in layout.slots:
-            formula = slot.source.formula
-            if formula is not None and slot.source.link == "additive":
-                matrices += _hazard_designs(spec, formula, layout, slot, distinct.rows.take(span))
+    for block_plan, span in distinct.kinds:
+        for predictor_plan in block_plan.predictors:
+            formula = predictor_plan.definition.formula
+            if formula is not None and predictor_plan.definition.link == "additive":
+                matrices += _hazard_designs(
+                    spec, formula, block_plan, predictor_plan, distinct.rows.take(span)
+                )
     if not matrices:
         return None
     matrix = np.vstack(matrices)
@@ -352,7 +354,11 @@ def _non_negative_hazards(spec: Specification, distinct: _Distinct) -> Array | N
 
 
 def _hazard_designs(
-    spec: Specification, formula: str, layout: BlockPlan, slot: PredictorPlan, rows: Rows
+    spec: Specification,
+    formula: str,
+    block_plan: BlockPlan,
+    predictor_plan: PredictorPlan,
+    rows: Rows,
 ) -> list[Array]:
     """Return an additive hazard's design, at both ends of each panel and at its nodes."""
     design = spec.designs[formula]
@@ -361,14 +367,14 @@ def _hazard_designs(
             f"An additive hazard cannot be kept above 0 with the offset in {formula}. Use "
             'link="log", or give the variable a coefficient.'
         )
-    if isinstance(slot.source.held, str):
-        rows = rows.take(np.isnan(rows.covariates[slot.source.held]))
+    if isinstance(predictor_plan.definition.fixed, str):
+        rows = rows.take(np.isnan(rows.covariates[predictor_plan.definition.fixed]))
     if not len(rows):
         return []
     times = [rows.time]
     if "time" in design.variables:
         check_size(len(rows) * spec.rule.size * len(spec.names), "its limits")
-        rule = spec.rule_for(layout, rows)
+        rule = spec.rule_for(block_plan, rows)
         nodes, _ = rule.place(rows.entry, rows.time)
         times += [rows.entry, *nodes]
         # A hazard may be least just before a break, or just after it.
@@ -376,7 +382,7 @@ def _hazard_designs(
             for beside in (time * (1 - 1e-11), time * (1 + 1e-11)):
                 times.append(np.clip(beside, rows.entry, rows.time))
     if rows.applied is not None:
-        tagging = rows.applied[layout.kind.clocks.index(slot.clock)]
+        tagging = rows.applied[block_plan.kind.clocks.index(predictor_plan.clock)]
         times = [time - tagging for time in times]
-    values = slot.values(rows.covariates)
+    values = predictor_plan.values(rows.covariates)
     return [spec.linear(formula, {**values, "time": age}, len(rows)).matrix for age in times]

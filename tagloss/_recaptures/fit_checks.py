@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._design.fit_checks import RULED_OUT, Bins, By, FitTable, compared, time_bins
 from tagloss._design.totals import grouping_factors
@@ -18,6 +17,7 @@ from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
 from tagloss._recaptures.building import Cells, rebuild
 from tagloss._recaptures.cells import CellLikelihood
+from tagloss._tables import columns as _columns
 from tagloss._types import Seed
 
 # A numeric covariate with no more values than this divides the table, as a factor does.
@@ -179,8 +179,8 @@ class RecaptureTable(FitTable):
         for name, design in spec.designs.items():
             if spec.parameters.parameter_of(name) in unseen:
                 continue
-            for place, piece in enumerate(design.column_pieces, spec.slices[name].start):
-                factors = [design.factors[code] for code in piece.contrasts]
+            for place, piece in enumerate(design.column_subterms, spec.slices[name].start):
+                factors = [design.expressions[code] for code in piece.contrasts]
                 numeric = [factor for factor in factors if factor.levels is None]
                 informed[place] = all(pooled.isdisjoint(each.variables) for each in numeric)
         return informed

@@ -17,7 +17,7 @@ from tagloss._design.totals import Totals
 from tagloss._errors import TagLossError, check_choice, listing
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._numerics.links import LINKS
-from tagloss._record_arrays import CheckedRecords
+from tagloss._tables.record_arrays import CheckedRecords
 
 _MOST_LEVELS = 100
 # The step of a numerical slope, as a share of the covariate's range.
@@ -97,7 +97,7 @@ class _ChanceOfLoss:
         self._discrete = {name for name in observed if observed[name].dtype.kind not in "iuf"}
         for formula in self._animals(observed).formulas:
             design = spec.designs[formula]
-            for code, factor in design.factors.items():
+            for code, factor in design.expressions.items():
                 if code in design.offsets:
                     continue
                 self._names += [name for name in factor.variables if name in observed]

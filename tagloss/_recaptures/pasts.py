@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tagloss import _animals
 from tagloss._arrays import Array, check_size
-from tagloss._columns import group_codes
-from tagloss._design.layout import Kind, Layout
+from tagloss._design.block_plan import BlockPlan, RowKind
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification, changes_with_age
 from tagloss._errors import RecordError
 from tagloss._recaptures.resightings import EarlierSightings
-from tagloss._record_arrays import CheckedRecords, Rows
 from tagloss._retention.blocks import Block
-from tagloss._tag_ages import same_moment
+from tagloss._tables import animals as _animals
+from tagloss._tables.columns import group_codes
+from tagloss._tables.record_arrays import CheckedRecords, Rows
+from tagloss._tables.tag_ages import same_moment
 
 # Each earlier loss doubles the terms of an alternating sum, and costs it digits.
 _MOST_LOSSES = 8
@@ -114,7 +114,7 @@ class Pasts:
         example = picks[0]
         tags = records.labels[records.released[spans.record[example]]]
         tag = tags[spans.place[example]]
-        kind = Kind(((tag,),), fresh=spans.start[example] == 0, company=len(tags) > 1)
+        kind = RowKind(((tag,),), fresh=spans.start[example] == 0, company=len(tags) > 1)
         rows = Rows(
             covariates=records.rows.take(spans.record[picks]).covariates,
             time=spans.stop[picks],
@@ -123,7 +123,7 @@ class Pasts:
             pool=np.zeros(len(picks), dtype=int),
             pools=[],
         )
-        return spec.block(Layout(spec.parameters, kind, reporting=False), rows)
+        return spec.block(BlockPlan(spec.parameters, kind, reporting=False), rows)
 
     def _check_losses_are_told(self) -> None:
         records = self._records
@@ -141,7 +141,7 @@ class Pasts:
 
 def tells_new_from_old(parameters: Parameters) -> bool:
     """Say whether a new tag has other chances than an old one."""
-    lost_at_tagging = any(name == "retain" for name, _ in parameters.sources)
+    lost_at_tagging = any(name == "retain" for name, _ in parameters.definitions)
     return lost_at_tagging or changes_with_age(parameters)
 
 

@@ -9,27 +9,28 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tagloss import _columns, _tag_ages
 from tagloss._arrays import Array
-from tagloss._checked_records import tag_ages_in
+from tagloss._design.block_plan import BlockPlan, kinds_of
 from tagloss._design.chances import over_groups
 from tagloss._design.checks import check_later_sightings, known_ages
-from tagloss._design.layout import BlockPlan, kinds_of
+from tagloss._design.model_data import Setup
 from tagloss._design.predictions import OutcomePrediction
-from tagloss._design.problem import Setup
 from tagloss._design.queries import covariates_of, needed_columns, new_frame
 from tagloss._design.specification import Specification
 from tagloss._errors import RecordError, TagLossError, listing
 from tagloss._inference.effects import Effects
 from tagloss._inference.intervals import LikelihoodInference
-from tagloss._labels import Combination, fullest_first
 from tagloss._numerics import jet
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import Jet
 from tagloss._numerics.predictors import Variables
-from tagloss._record_arrays import CheckedRecords, Pool, Rows
 from tagloss._retention.blocks import Block
 from tagloss._retention.named_curves import check_not_negative
+from tagloss._tables import columns as _columns
+from tagloss._tables import tag_ages as _tag_ages
+from tagloss._tables.checked_records import tag_ages_in
+from tagloss._tables.labels import Combination, fullest_first
+from tagloss._tables.record_arrays import CheckedRecords, Pool, Rows
 from tagloss._types import Exog
 
 # A logit beyond these stands for a probability of 0 or 1: on a boundary, and anywhere.
@@ -144,7 +145,7 @@ def _cell_logs(blocks: Sequence[Block], values: list[list[Jet]]) -> list[Jet]:
 
 def _rows_to_predict(setup: Setup, exog: Exog) -> tuple[Rows, pd.Index]:
     if exog is None:
-        return _fitted_rows(setup.problem.records_for("predict"))
+        return _fitted_rows(setup.model_data.records_for("predict"))
     frame = new_frame(exog)
     return _NewRecords(setup, frame).rows(), frame.index
 
@@ -217,8 +218,8 @@ class _NewRecords:
             times[role] = _columns.read_times(column)
             _columns.check_rows(column, np.isnan(times[role]), "missing values", "Fill them in.")
         late = times["entry"] > times["time"]
-        problem = "an entry later than the recapture"
-        _columns.check_rows(columns["entry"], late, problem, "Correct it.")
+        model_data = "an entry later than the recapture"
+        _columns.check_rows(columns["entry"], late, model_data, "Correct it.")
         return times
 
     def _time_columns(self) -> dict[str, pd.Series]:
@@ -244,8 +245,8 @@ class _NewRecords:
         parameters = self._spec.parameters
         names = []
         for kind, _ in kinds_of(rows):
-            slots = BlockPlan(parameters, kind, own=False).slots
-            names += needed_columns(self._spec, slots)[1]
+            predictor_plans = BlockPlan(parameters, kind, own=False).predictors
+            names += needed_columns(self._spec, predictor_plans)[1]
         group = parameters.group
         if group is not None and _columns.match_column(self._frame.columns, group) is not None:
             names.append(group)

@@ -9,11 +9,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, listing
-from tagloss._labels import Combination, Notation
-from tagloss._record_arrays import CheckedRecords
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Combination, Notation
+from tagloss._tables.record_arrays import CheckedRecords
 
 ReleaseTable: TypeAlias = Mapping[str, float] | pd.Series | pd.DataFrame
 Strata = str | Sequence[str] | None

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _animals, _tag_ages, _units
 from tagloss._arrays import Array
-from tagloss._columns import group_codes
-from tagloss._design.problem import Description, marked_simulated
+from tagloss._design.model_data import Description, marked_simulated
 from tagloss._design.totals import unit_of_records
 from tagloss._inference.objective import Objective
-from tagloss._labels import Combination
 from tagloss._recaptures.building import Cells, rebuild
 from tagloss._recaptures.cells import draw_counts
-from tagloss._record_arrays import CheckedRecords, Pool
+from tagloss._tables import animals as _animals
+from tagloss._tables import tag_ages as _tag_ages
+from tagloss._tables import units as _units
+from tagloss._tables.columns import group_codes
+from tagloss._tables.labels import Combination
+from tagloss._tables.record_arrays import CheckedRecords, Pool
 
 
 def draw_likelihood(cells: Cells, point: Array, rng: np.random.Generator) -> Objective:

@@ -13,7 +13,7 @@ from tagloss._arrays import Array
 from tagloss._design.fit_checks import GoodnessOfFit
 from tagloss._design.specification import Specification
 from tagloss._errors import BoundaryWarning, TagLossError
-from tagloss._formulas.adapter import Piece
+from tagloss._formulas.adapter import Subterm
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._results.fitted import fitted_of
 from tagloss._results.view import setup_of
@@ -158,7 +158,7 @@ def fit_null_model(fit: TagLossResults) -> TagLossResults:
     """Fit the model again with every formula cut down to its intercept."""
     rows = _without_terms(setup_of(fit).spec)
     values = np.zeros(len(rows))
-    own = restriction_of(fitted_of(fit).maximum).unpinned()
+    own = restriction_of(fitted_of(fit).maximum).without_ridges()
     if isinstance(own, Equalities):
         rows = np.vstack([rows, own.rows])
         values = np.append(values, own.values)
@@ -179,21 +179,21 @@ def _without_terms(spec: Specification) -> Array:
     identity = np.eye(len(spec.names))
     rows: list[Array] = []
     for name, design in spec.designs.items():
-        intercept = next((piece for piece in design.pieces if _adds_up_to_one(piece)), None)
+        intercept = next((piece for piece in design.subterms if _adds_up_to_one(piece)), None)
         if intercept is None:
             raise TagLossError(
                 f"The formula of {name} has no intercept, so the null model is no special case of "
                 "it. Fit the simpler model yourself, and use compare_lr_test or tagloss.compare."
             )
         own = identity[spec.slices[name]]
-        in_intercept = np.array([piece is intercept for piece in design.column_pieces])
+        in_intercept = np.array([piece is intercept for piece in design.column_subterms])
         # The other coefficients are 0, and those that stand for the intercept are equal.
         rows.extend(own[~in_intercept])
         rows.extend(np.diff(own[in_intercept], axis=0))
     return np.reshape(rows, (len(rows), len(identity)))
 
 
-def _adds_up_to_one(piece: Piece) -> bool:
+def _adds_up_to_one(piece: Subterm) -> bool:
     """Say whether some columns are an intercept, or factors with a column for each level."""
     return all(
         coding is not None and np.array_equal(coding, np.eye(len(coding)))

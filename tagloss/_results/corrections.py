@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._design.animals import Animals
 from tagloss._design.queries import Query
@@ -16,6 +15,7 @@ from tagloss._errors import TagLossError
 from tagloss._inference.draws import DRAWS, Draws
 from tagloss._inference.intervals import NUMBERS
 from tagloss._results.view import FitView
+from tagloss._tables import columns as _columns
 from tagloss._types import Numbers
 
 

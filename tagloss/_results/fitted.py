@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._design.queries import rate_queries
 from tagloss._design.specification import Specification
 from tagloss._errors import BoundaryWarning, listing, warn
@@ -47,7 +47,7 @@ class Fitted:
 
     def inference(self, setup: Setup, use_t: bool) -> LikelihoodInference:
         """Return the source of the fit's intervals."""
-        objective = None if setup.held is None else setup.objective
+        objective = None if setup.data_if_kept is None else setup.objective
         return LikelihoodInference(self.maximum, self.covariance, objective, use_t, self.effects)
 
 
@@ -165,7 +165,7 @@ def warn_if_irregular(setup: Setup, inference: LikelihoodInference, marked: list
         if not rates:
             rates = f"a rate that depends on {names}, for some animals"
         sentences = [f"On the edge of the range: {rates}."]
-        if maximum.steep is not None:
+        if maximum.step_directions is not None:
             sentences.append("The curve has become a step.")
         sentences.append(
             f"No standard error exists for {names}. rates() gives one-sided profile intervals; or "

@@ -21,7 +21,7 @@ from tagloss._types import Exog, Seed
 
 def own_query(view: FitView, name: str, exog: Exog) -> Query:
     """Return the query of ``survive`` or of ``detect``."""
-    if (name, None) not in view.spec.parameters.sources:
+    if (name, None) not in view.spec.parameters.definitions:
         raise TagLossError(f"{name} is estimated from capture histories, with tlf.histories.")
     if name not in view.spec.designs:
         raise TagLossError(f"{name} was held by fixed=, so there is no estimate of it.")
@@ -121,7 +121,7 @@ def survival_views(fit: TagLossResults) -> dict[str, FitView]:
 
 def _constraints_among(fit: TagLossResults, names: list[str]) -> tuple[Array, Array] | None:
     """Return what a fit's constraints imply for some of its coefficients alone."""
-    constraints = restriction_of(fitted_of(fit).maximum).unpinned()
+    constraints = restriction_of(fitted_of(fit).maximum).without_ridges()
     if not isinstance(constraints, Equalities):
         return None
     rows = pd.DataFrame(constraints.rows, columns=fit.params.index)

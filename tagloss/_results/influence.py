@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._errors import TagLossError
 from tagloss._inference.influence import leave_out
 from tagloss._inference.intervals import point_estimates
@@ -18,6 +17,7 @@ from tagloss._inference.quantities import Linear
 from tagloss._inference.resampling import Clusters
 from tagloss._results.fitted import fitted_of
 from tagloss._results.view import setup_of
+from tagloss._tables import columns as _columns
 
 if TYPE_CHECKING:
     from tagloss._results.results import TagLossResults
@@ -102,10 +102,10 @@ def _units(setup: Setup, groups: Clusters) -> tuple[Array, Array, pd.Index]:
         codes = np.arange(terms) if objective.units is None else objective.units
         weights = np.ones(terms)
     else:
-        codes = setup.problem.clusters(groups)
+        codes = setup.model_data.clusters(groups)
         weights = objective.weights
     _, first_term, unit = np.unique(codes, return_index=True, return_inverse=True)
-    labels = setup.problem.term_labels[first_term]
+    labels = setup.model_data.term_labels[first_term]
     if isinstance(groups, str):
         labels = _cluster_names(setup, groups, labels)
     return unit, weights, labels
@@ -113,7 +113,7 @@ def _units(setup: Setup, groups: Clusters) -> tuple[Array, Array, pd.Index]:
 
 def _cluster_names(setup: Setup, name: str, labels: pd.Index) -> pd.Index:
     """Return a column's value at some terms' labels, or the labels if they do not tell it."""
-    used = setup.problem.used
+    used = setup.model_data.used
     column = _columns.get_column(used, name, "groups")
     group = setup.spec.parameters.group
     if group is None:

@@ -276,7 +276,7 @@ class Posterior(Estimates):
         }
         statistics = {name: values.copy() for name, values in sampled.statistics.items()}
         parts = {"posterior": posterior, "sample_stats": statistics}
-        if log_likelihood and (setup.held is not None or groups is not None):
+        if log_likelihood and (setup.data_if_kept is not None or groups is not None):
             try:
                 logs = sampled.log_likelihoods(setup, groups)
             except TagLossError as error:

@@ -19,15 +19,15 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from tagloss._arrays import Array
 from tagloss._design.fit_checks import GoodnessOfFit, goodness_of_fit, read_c_hat
+from tagloss._design.model_data import Setup
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
-from tagloss._design.problem import Setup
 from tagloss._errors import NotOffered, TagLossError, check_alpha, check_choice
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear
 from tagloss._inference.resampling import Clusters
 from tagloss._inference.restriction import restriction_of
 from tagloss._results import comparisons, group_effects, plotting, saving, wald
-from tagloss._results.bootstrap import BootstrapResults, run_bootstrap
+from tagloss._results.bootstraps import BootstrapResults, run_bootstrap
 from tagloss._results.estimates import Estimates, explains_exog
 from tagloss._results.fitted import Coefficients, Fitted, Matrix
 from tagloss._results.influence import Influence
@@ -598,7 +598,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
     @property
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared, ``1 - llf / llnull``."""
-        if self._parts.problem.has_densities:
+        if self._parts.model_data.has_densities:
             raise TagLossError(
                 "This likelihood has densities of exact times, so prsquared would change with the "
                 "unit of time. Use llr, or tagloss.compare."
@@ -672,7 +672,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
         """
         self._check_prediction(exog, transform)
         setup = self._parts
-        return setup.kind.predict(setup, self._maximum.point, exog, self._fitted.effects)
+        return setup.data_class.predict(setup, self._maximum.point, exog, self._fitted.effects)
 
     def get_prediction(self, exog: Exog = None, transform: bool = True) -> OutcomePrediction:
         """Return `predict` for `exog`, with standard errors and intervals.
@@ -683,7 +683,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
         """
         self._check_prediction(exog, transform)
         setup = self._parts
-        return setup.kind.get_prediction(setup, self._inference, exog)
+        return setup.data_class.get_prediction(setup, self._inference, exog)
 
     def _check_prediction(self, exog: Exog, transform: bool) -> None:
         if self._parts.spec.extra:
@@ -728,7 +728,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
         MarginalEffects
         """
         setup = self._parts
-        return setup.problem.marginal_effects(
+        return setup.model_data.marginal_effects(
             setup.totals, self._inference, at, method, atexog, dummy, time
         )
 
@@ -750,9 +750,9 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
         pandas.DataFrame
             Simulated records in the layout of the data, with ``attrs["simulated"]`` true.
         """
-        problem = self._parts.built_in("Simulation")
+        model_data = self._parts.built_in("Simulation")
         rng = np.random.default_rng(seed)
-        return problem.simulate(self._maximum.point, rng, self._parts.description)
+        return model_data.simulate(self._maximum.point, rng, self._parts.description)
 
     # Residuals and checks of the fit
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 from tagloss._arrays import Array
 from tagloss._design.checks import confounded_coefficients
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._errors import TagLossError, listing
 from tagloss._inference.draws import PosteriorDraws
 from tagloss._inference.identifiability import confounded_directions
@@ -81,7 +81,7 @@ class Sampled:
             drawn = []
             with Progress("Drawing the groups' effects", len(self.flat)) as count:
                 for point in self.flat:
-                    drawn.append(setup.problem.draw_effects(point, rng))
+                    drawn.append(setup.model_data.draw_effects(point, rng))
                     count()
             self.effects = np.array(drawn)
         return self.effects
@@ -95,7 +95,7 @@ class Sampled:
             _, copies = objective.by_unit(objective.weights)
             columns = int(copies.sum())
         else:
-            clusters = setup.problem.clusters(groups)
+            clusters = setup.model_data.clusters(groups)
             columns = int(clusters.max()) + 1
         if columns * len(points) > MAX_ARRAY_CELLS:
             what = "animals" if groups is None else "clusters"

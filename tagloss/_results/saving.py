@@ -24,7 +24,7 @@ _Copied = TypeVar("_Copied")
 
 def without_records(model: TagLossModel) -> TagLossModel:
     """Return a copy of a model that has only the totals of its records."""
-    return model._with_problem(None)
+    return model._with_data(None)
 
 
 def shallow_copy(self: _Copied) -> _Copied:

@@ -41,7 +41,7 @@ def score_test(
     """Test whether the likelihood still rises in the directions that the fit could not take."""
     setup = setup_of(results)
     maximum = fitted_of(results).maximum
-    problem = setup.problem
+    model_data = setup.model_data
     _check_testable(maximum, has_extra=extra is not None)
     # `point` is the fit within the larger model, and the rows of `free` are where it could move.
     if extra is None:
@@ -49,10 +49,10 @@ def score_test(
         point = maximum.point
         free = restriction_of(maximum).directions(np.eye(results.df_model))
     else:
-        problem = problem.with_extra_columns(setup, extra)
-        objective = problem.objective
-        places = [problem.spec.names.index(name) for name in setup.spec.names]
-        free = problem.spec.to_scaled[:, places].T
+        model_data = model_data.with_extra_columns(setup, extra)
+        objective = model_data.objective
+        places = [model_data.spec.names.index(name) for name in setup.spec.names]
+        free = model_data.spec.to_scaled[:, places].T
         point = results.params.to_numpy() @ free
 
     found = objective.evaluate(point) if observed else objective.evaluate_expected(point)
@@ -70,7 +70,7 @@ def score_test(
         active=np.zeros((0, len(point))),
     )
     covariance = estimate_covariance(
-        objective, as_maximum, results.nobs, cov_type, cov_kwds, problem.clusters
+        objective, as_maximum, results.nobs, cov_type, cov_kwds, model_data.clusters
     ).matrix
 
     # The statistic is Wald's, for one Newton step in the directions that are tested.

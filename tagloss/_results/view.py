@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _units
 from tagloss._arrays import Array
 from tagloss._design.animals import Animals, read_ages, read_tags
 from tagloss._design.chances import OfOutcomes, in_a_moment
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._design.queries import Query, Tags, assemble, rate_queries
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
@@ -22,6 +21,7 @@ from tagloss._inference.intervals import NUMBERS, Inference
 from tagloss._inference.quantities import Change, Quantity, Stacked
 from tagloss._limits import MAX_ANNUAL_AGE
 from tagloss._retention.named_curves import check_not_negative, is_negative
+from tagloss._tables import units as _units
 from tagloss._types import Exog, Numbers
 
 # A log hazard that still changes by more than this between two tiny ages has no finite limit.
@@ -128,7 +128,9 @@ class FitView:
 
     def check_hazards(self, query: Query) -> None:
         """Refuse a query in which an additive hazard is negative."""
-        if not any(source.link == "additive" for source in self.spec.parameters.sources.values()):
+        if not any(
+            source.link == "additive" for source in self.spec.parameters.definitions.values()
+        ):
             return
         if query.link == "additive":
             check_not_negative([self.values(query, limits=False)])

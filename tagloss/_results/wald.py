@@ -22,7 +22,7 @@ from statsmodels.stats.contrast import (
 from tagloss._arrays import Array
 from tagloss._design.specification import Specification
 from tagloss._errors import TagLossError, listing
-from tagloss._formulas.adapter import Piece, linear_constraint
+from tagloss._formulas.adapter import Subterm, linear_constraint
 from tagloss._inference.restriction import restriction_of
 from tagloss._results.fitted import Matrix, fitted_of
 from tagloss._results.view import setup_of
@@ -110,7 +110,7 @@ class _Term:
     """A term of a formula, the first piece of the design that codes it, and its coefficients."""
 
     formula: str
-    piece: Piece
+    piece: Subterm
     columns: list[int] = field(default_factory=list)
 
     @property
@@ -126,7 +126,7 @@ def _terms(spec: Specification) -> dict[str, _Term]:
     terms: dict[str, _Term] = {}
     for formula, design in spec.designs.items():
         is_sd_of_effect = formula in spec.parameters.random.values()
-        for column, piece in enumerate(design.column_pieces, spec.slices[formula].start):
+        for column, piece in enumerate(design.column_subterms, spec.slices[formula].start):
             name = spec.names[column] if is_sd_of_effect else f"{formula}.{piece.term}"
             terms.setdefault(name, _Term(formula, piece)).columns.append(column)
     return terms
@@ -192,7 +192,7 @@ def t_test_pairwise(
     spec = setup_of(fit).spec
     term = _main_effect(spec, term_name)
     ((code, coding),) = term.piece.contrasts.items()
-    levels = spec.designs[term.formula].factors[code].levels or ()
+    levels = spec.designs[term.formula].expressions[code].levels or ()
     if factor_labels is not None and len(factor_labels) != len(levels):
         raise TagLossError(f"factor_labels needs one name for each of {listing(levels)}.")
     shown = levels if factor_labels is None else factor_labels

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from functools import cache, cached_property, reduce
 from operator import mul
 
-from tagloss._labels import Combination
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._retention.outcomes import Outcomes, Traits, repeated
 from tagloss._retention.paths import Path
+from tagloss._tables.labels import Combination
 
 
 class Alone(Outcomes):

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._labels import Combination
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet, StandIns
 from tagloss._numerics.predictors import Predictor, Variables
@@ -19,6 +18,7 @@ from tagloss._retention.curves import ExactCurve
 from tagloss._retention.outcomes import Outcomes, Past
 from tagloss._retention.own_curves import OwnPath
 from tagloss._retention.paths import CurvePath, IntegratedPath, Path, Span
+from tagloss._tables.labels import Combination
 
 # A released combination and what is left of it.
 Outcome = tuple[Combination, Combination]

@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._labels import Combination
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._retention.curves import Parameter
 from tagloss._retention.outcomes import Loss, Outcomes, Past, Traits
+from tagloss._tables.labels import Combination
 
 
 class Frailty(Outcomes):

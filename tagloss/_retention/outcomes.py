@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 from tagloss._arrays import Array
-from tagloss._labels import Combination, remainders
 from tagloss._numerics import jet
 from tagloss._numerics.jet import ZERO, Jet
 from tagloss._retention.curves import Parameter
 from tagloss._retention.paths import KnownPath, Path
+from tagloss._tables.labels import Combination, remainders
 
 
 class Loss(NamedTuple):

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-import tagloss
-from tagloss._design.problem import State
+from tagloss._design.model_data import State
 from tagloss._models.base import TagLossModel
 from tagloss._moved import FINDER, Stored
 from tagloss._results import bootstraps
+from tagloss._results.results import TagLossResults
 from tagloss._storage.persistence import read_bootstrap, read_fit, read_model
-from tagloss._storage.plain import if_used
+from tagloss._storage.plain import if_used, public
 
 # The model behind each class of description, for a fit of a user's subclass.
 _MODELS = {
@@ -96,7 +96,7 @@ def _replicates(old: SimpleNamespace) -> State:
     clusters = None
     if old.method == "cluster":
         clusters = resampler["_cluster"] if "_cluster" in resampler else resampler["draw"].args[1]
-    maxima = [None] * old.nrep
+    maxima: list[State | None] = [None] * old.nrep
     for number, maximum in old._maxima.items():
         maxima[number] = _maximum(maximum)
     return {
@@ -122,7 +122,7 @@ def _maximum(part: object) -> State:
     return state
 
 
-def _fit(view: SimpleNamespace) -> tagloss.TagLossResults:
+def _fit(view: SimpleNamespace) -> TagLossResults:
     """Rebuild the fit behind a bootstrap of 0.2.0."""
     setup = _stored(view.setup)
     inference = _stored(view.inference)
@@ -160,7 +160,7 @@ def _subclass_model(likelihood: object) -> TagLossModel:
 def _model(setup: SimpleNamespace) -> State:
     spec = _stored(setup.spec)
     name = setup.name
-    if name not in tagloss.__all__:
+    if public(name) is None:
         name = _MODELS[type(setup.description).__name__]
     data = _stored(setup.held)
     if hasattr(data, "cells"):

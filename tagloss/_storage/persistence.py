@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import stats
 
 from tagloss._arrays import Array
-from tagloss._design.problem import Description, State
+from tagloss._design.model_data import Description, State
 from tagloss._design.totals import Totals
 from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._inference.covariance import Covariance
@@ -26,7 +26,7 @@ from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._inference.search import Maximum
 from tagloss._models.base import TagLossModel, added_attributes, assemble_model, parts_of
 from tagloss._models.overrides import users_classes
-from tagloss._results.bootstrap import BootstrapResults, Resampled, parts_of_bootstrap
+from tagloss._results.bootstraps import BootstrapResults, Resampled, parts_of_bootstrap
 from tagloss._results.fitted import Fitted, fitted_of
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
@@ -135,7 +135,7 @@ def _write_model(model: TagLossModel) -> State:
     setup = setup_of(model)
     subclasses = users_classes(type(model))
     built_in = type(model).__mro__[len(subclasses)]
-    state = {
+    state: State = {
         "model": built_in.__name__,
         "options": _write_options(setup.description),
         "structure": write_structure(setup.spec),
@@ -143,11 +143,11 @@ def _write_model(model: TagLossModel) -> State:
         "starts": None,
         "totals": None,
     }
-    if setup.held is None:
+    if setup.data_if_kept is None:
         state["totals"] = _write_totals(setup.totals)
     else:
-        state["records"] = setup.held.state()
-        state["starts"] = setup.held.objective.domain.starts
+        state["records"] = setup.data_if_kept.state()
+        state["starts"] = setup.data_if_kept.objective.domain.starts
     if subclasses:
         state["subclass"] = {"class": type(model), "attributes": added_attributes(model)}
     return state
@@ -158,16 +158,16 @@ def read_model(state: State) -> tuple[TagLossModel, Array]:
     subclass = state.get("subclass", {"class": public(state["model"]), "attributes": {}})
     parts = parts_of(subclass["class"])
     spec, rotation = read_structure(state["structure"], parts.parameters)
-    problem = None
+    model_data = None
     totals = None
     if state["records"] is None:
         totals = _read_totals(state["totals"])
     else:
         starts = [rotation @ start for start in state["starts"]]
-        problem = parts.problem.from_state(state["records"], spec, starts)
+        model_data = parts.model_data.from_state(state["records"], spec, starts)
     description = parts.description(**state["options"])
     model = assemble_model(
-        subclass["class"], subclass["attributes"], spec, description, problem, totals
+        subclass["class"], subclass["attributes"], spec, description, model_data, totals
     )
     return model, rotation
 
@@ -191,7 +191,7 @@ def _write_totals(totals: Totals) -> State:
 def _read_totals(state: State) -> Totals:
     return Totals(
         **{name: state[key] for key, name in _TOTALS.items()},
-        animals=state.get("distinct_animals", state["animals"]),
+        animals=state.get("distinct_animals") or state["animals"],
         unit=state.get("unit_of_time"),
         left_out_notes=tuple(state.get("left_out_notes", ())),
     )
@@ -211,8 +211,8 @@ def _write_maximum(maximum: Maximum) -> State:
         "active": maximum.active,
         "inverse_information": maximum.covariance,
     }
-    if maximum.steep is not None:
-        state["steep"] = maximum.steep
+    if maximum.step_directions is not None:
+        state["steep"] = maximum.step_directions
     restriction = restriction_of(maximum)
     if isinstance(restriction, Equalities):
         state["equalities"] = [restriction.rows, restriction.values]
@@ -229,7 +229,7 @@ def _read_maximum(state: State, model: TagLossModel, rotation: Array) -> Maximum
         flat=rotation @ state["flat"],
         active=state["active"] @ rotation.T,
         interior=rotation @ state["interior"],
-        steep=rotation @ state["steep"] if "steep" in state else None,
+        step_directions=rotation @ state["steep"] if "steep" in state else None,
     )
     if "equalities" not in state:
         return maximum
@@ -243,7 +243,7 @@ def _write_fit(results: TagLossResults) -> State:
     covariance = fitted.covariance
     rates = []
     # With its records, a fit can work these out again.
-    if setup_of(results).held is None:
+    if setup_of(results).data_if_kept is None:
         for (alpha, method, use_t), table in fitted.rates.items():
             rates.append({"alpha": alpha, "method": method, "use_t": use_t, "table": table})
     state = {
@@ -291,7 +291,7 @@ def read_fit(state: State, model: TagLossModel, rotation: Array) -> TagLossResul
 def _warn_if_changed(model: TagLossModel, maximum: Maximum) -> None:
     """Notice a function of the user's that does something else than when the fit was saved."""
     setup = setup_of(model)
-    if setup.held is None:
+    if setup.data_if_kept is None:
         return
     llf = setup.objective.evaluate(maximum.point, 0).value
     if abs(llf - maximum.llf) > 1e-5 * model.nobs:

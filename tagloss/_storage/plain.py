@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from tagloss._design.problem import State
+from tagloss._design.model_data import State
 from tagloss._errors import TagLossError
 
 # None, a bool, a number, text, bytes, or a list or tuple of such values.

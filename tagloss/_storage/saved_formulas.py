@@ -11,20 +11,19 @@ from scipy.linalg import rq
 
 from tagloss._arrays import Array
 from tagloss._design.fishery import Effort, Fishery
+from tagloss._design.model_data import State
 from tagloss._design.parameters import REPORT, RETAIN, SD, Definition, Parameters, on_jets
-from tagloss._design.problem import State
 from tagloss._design.specification import Specification
-from tagloss._formulas.adapter import Piece
-from tagloss._formulas.design import Design
-from tagloss._formulas.factors import Factor
+from tagloss._formulas.adapter import Subterm
+from tagloss._formulas.design import Design, Expression
 from tagloss._formulas.syntax import Formula
-from tagloss._labels import Notation
 from tagloss._numerics.quadrature import FINEST_LEVEL, Rule
 from tagloss._retention.curves import ExactCurve, Parameter
 from tagloss._retention.dependence import dependence_parameters
 from tagloss._retention.named_curves import NAMED_CURVES, Additive, Annual, Piecewise
 from tagloss._retention.own_curves import OwnCurve
 from tagloss._storage.plain import if_used
+from tagloss._tables.labels import Notation
 
 _CURVES = {**NAMED_CURVES, "additive": Additive, "annual": Annual}
 _EFFORT = ("strata", "cohorts", "edges", "levels")
@@ -105,8 +104,8 @@ def _write_parameters(parameters: Parameters) -> State:
             for formula in parameters.formulas.values()
         ],
         "parameters": [
-            {"name": name, "of": of, "link": each.link, "formula": each.formula, "held": each.held}
-            for (name, of), each in parameters.sources.items()
+            {"name": name, "of": of, "link": each.link, "formula": each.formula, "held": each.fixed}
+            for (name, of), each in parameters.definitions.items()
         ],
         "fixed": parameters.fixed,
         "clock": parameters.clock,
@@ -195,9 +194,11 @@ def _write_design(design: Design) -> State:
             "transforms": factor.program.learnt(),
             **if_used(column_types=dict(factor.types)),
         }
-        for factor in design.factors.values()
+        for factor in design.expressions.values()
     ]
-    terms = [{"term": p.term, "contrasts": p.contrasts, "columns": p.width} for p in design.pieces]
+    terms = [
+        {"term": p.term, "contrasts": p.contrasts, "columns": p.width} for p in design.subterms
+    ]
     return {
         "columns": design.names,
         "factors": factors,
@@ -209,8 +210,10 @@ def _write_design(design: Design) -> State:
 def _read_design(state: State, namespace: State) -> Design:
     factors = {}
     for saved in state["factors"]:
-        factor = Factor.prepare(saved["code"], saved["variables"], namespace, saved["transforms"])
+        factor = Expression.prepare(
+            saved["code"], saved["variables"], namespace, saved["transforms"]
+        )
         types = saved.get("column_types", {})
         factors[factor.code] = replace(factor, levels=saved["levels"], types=types)
-    pieces = [Piece(each["term"], each["contrasts"], each["columns"]) for each in state["terms"]]
+    pieces = [Subterm(each["term"], each["contrasts"], each["columns"]) for each in state["terms"]]
     return Design(state["columns"], factors, pieces, state.get("offsets", []))

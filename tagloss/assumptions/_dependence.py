@@ -12,9 +12,9 @@ from scipy import stats
 
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, RecordWarning, check_choice, listing, warn
-from tagloss._labels import Combination, fullest_first
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
-from tagloss._record_arrays import CheckedRecords
+from tagloss._tables.labels import Combination, fullest_first
+from tagloss._tables.record_arrays import CheckedRecords
 from tagloss.assumptions._posterior import Beta, chance_greater, chance_pairs_greater, prior_for
 from tagloss.assumptions._tallies import (
     Fields,

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._labels import Combination
-from tagloss._record_arrays import CheckedRecords
+from tagloss._tables.labels import Combination
+from tagloss._tables.record_arrays import CheckedRecords
 from tagloss.classical._records import check_free_names
 from tagloss.classical._tables import increasing_times
 

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import (
     ApproximationWarning,
@@ -17,7 +16,8 @@ from tagloss._errors import (
     listing,
     warn,
 )
-from tagloss._labels import tag_type
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import tag_type
 from tagloss._types import Numbers
 from tagloss.classical._docstrings import documented
 from tagloss.classical._results import log_limits

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, TagLossError
+from tagloss._tables import columns as _columns
 from tagloss.classical._docstrings import documented
 from tagloss.classical._least_squares import Fit, Points, choose_weights, fit_linear
 from tagloss.classical._results import RegressionResults

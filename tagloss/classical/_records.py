@@ -7,15 +7,16 @@ from collections.abc import Container, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from tagloss import _animals, _columns
 from tagloss._arrays import Array
-from tagloss._checked_records import check_records
-from tagloss._columns import role_columns
 from tagloss._errors import RecordError, RecordWarning, TagLossError, listing, warn
-from tagloss._labels import Combination, fullest_first
 from tagloss._limits import MAX_ROWS
 from tagloss._recaptures.releases import Strata
-from tagloss._record_arrays import CheckedRecords
+from tagloss._tables import animals as _animals
+from tagloss._tables import columns as _columns
+from tagloss._tables.checked_records import check_records
+from tagloss._tables.columns import role_columns
+from tagloss._tables.labels import Combination, fullest_first
+from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import ColumnName, Table
 from tagloss.classical._docstrings import documented
 from tagloss.classical._tables import ONLY, increasing_times

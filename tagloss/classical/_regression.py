@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import IdentifiabilityError, RecordError, TagLossError, check_choice, listing
 from tagloss._limits import MAX_COEFFICIENTS
+from tagloss._tables import columns as _columns
 from tagloss._types import Table
 from tagloss.classical._docstrings import documented
 from tagloss.classical._least_squares import Fit, Points, choose_weights, fit_curve, fit_linear

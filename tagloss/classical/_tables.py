@@ -10,9 +10,9 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, RecordWarning, TagLossError, check_choice, listing, warn
+from tagloss._tables import columns as _columns
 from tagloss._types import Numbers, Table
 
 ONLY = "only_"

@@ -12,16 +12,17 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from tagloss._arrays import Array
-from tagloss._columns import match_column
 from tagloss._design.queries import new_frame
 from tagloss._errors import ApproximationWarning, TagLossError, listing, warn
 from tagloss._limits import MAX_ANNUAL_AGE
 from tagloss._results.view import view_of
+from tagloss._tables.columns import match_column
 from tagloss._types import Exog
 from tagloss._version import __version__
 
 if TYPE_CHECKING:
-    from tagloss import Posterior, TagLossResults
+    from tagloss._results.posterior import Posterior
+    from tagloss._results.results import TagLossResults
 
 Fit: TypeAlias = "TagLossResults | Posterior"
 # The unit of the fitted times: its name, how many make a year, or None if the records tell it.

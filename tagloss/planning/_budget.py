@@ -18,7 +18,7 @@ from tagloss._arrays import Array
 from tagloss._design.animals import read_tags
 from tagloss._design.specification import Specification
 from tagloss._errors import TagLossError, listing
-from tagloss._labels import Combination
+from tagloss._tables.labels import Combination
 from tagloss.planning._lots import Lots
 
 # Beyond this, whole numbers of animals are no longer exact as floats.

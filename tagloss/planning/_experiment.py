@@ -16,7 +16,6 @@ from tagloss._design.specification import Specification
 from tagloss._errors import FormulaError, TagLossError, listing
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.syntax import Formulas, parse
-from tagloss._labels import Combination, remainders
 from tagloss._limits import MAX_ROWS
 from tagloss._models.arguments import read_arguments
 from tagloss._numerics.links import LINKS
@@ -25,6 +24,7 @@ from tagloss._recaptures.accuracy import finer_in_time
 from tagloss._recaptures.building import Cells, rebuild
 from tagloss._recaptures.cells import draw_counts
 from tagloss._recaptures.releases import Releases
+from tagloss._tables.labels import Combination, remainders
 from tagloss.planning._lots import Lots, given_effects, read_groups
 
 # The engine takes logs of the numbers released, so an empty lot gets this share of the animals.
@@ -92,8 +92,8 @@ class Experiment:
         self.batch = self.lot * nodes + record_node
         self.capture = np.concatenate(all_chances) * groups.weights[record_node]
         # Each record has its own lot's denominator here, whichever likelihood will be fitted.
-        problem = self._build(np.repeat(labels, sizes), np.concatenate(all_times))
-        self.separate = given_effects(problem, self.effects)
+        cells = self._build(np.repeat(labels, sizes), np.concatenate(all_times))
+        self.separate = given_effects(cells, self.effects)
         self.spec = self.separate.spec
 
     def _build(self, recaptured: Array, time: Array) -> Cells:
@@ -117,13 +117,13 @@ class Experiment:
             fit.environment,
             releases=Releases(releases, list(dict.fromkeys([*lots.strata, *units]))),
         )
-        problem = arguments.problem(arguments.records, fit.curve).cells
-        _check_terms(problem.spec)
-        if any(block.nodes for block in problem.likelihood.blocks):
-            return finer_in_time(problem)
-        return problem
+        cells = arguments.model_data(arguments.records, fit.curve).cells
+        _check_terms(cells.spec)
+        if any(block.nodes for block in cells.likelihood.blocks):
+            return finer_in_time(cells)
+        return cells
 
-    def problem(self, count: Array) -> Cells:
+    def cells(self, count: Array) -> Cells:
         """Return the records under the denominator that the analysis will use."""
         if not self.fit.simultaneous:
             return self.separate
@@ -133,13 +133,13 @@ class Experiment:
         for tags, stratum, number in zip(lots.tags, lots.stratum, count, strict=True):
             pools[stratum][tags] = max(number, _TRACE * count.sum())
         rows = replace(records.rows, pool=lots.stratum[self.lot], pools=list(pools))
-        problem = rebuild(self.spec, replace(records, rows=rows), self.separate.starts)
-        return given_effects(problem, self.effects)
+        cells = rebuild(self.spec, replace(records, rows=rows), self.separate.starts)
+        return given_effects(cells, self.effects)
 
     @cached_property
     def even(self) -> Cells:
-        """The problem with lots of one size."""
-        return self.problem(np.ones(len(self.lots.tags)))
+        """The likelihood's cells with lots of one size."""
+        return self.cells(np.ones(len(self.lots.tags)))
 
     def chances(self, point: Array) -> Array:
         """Return, for each record, the chance that an animal of its lot ends up in it."""
@@ -183,24 +183,24 @@ class Experiment:
         effects = rng.standard_normal((len(groups.nodes), groups.kinds, groups.even_groups))
         caught = self.separate.records.take(np.searchsorted(self.lot, planned_lot))
         caught = replace(caught, rows=replace(caught.rows, time=time))
-        problem = rebuild(self.spec, caught, self.separate.starts)
-        problem = given_effects(problem, effects[:, groups.kind[planned_lot], group])
-        seen = _cell_weights(problem, point)[:, problem.row]
+        cells = rebuild(self.spec, caught, self.separate.starts)
+        cells = given_effects(cells, effects[:, groups.kind[planned_lot], group])
+        seen = _cell_weights(cells, point)[:, cells.row]
         seen *= lots.fishery["reporting"].to_numpy()[lots.stratum[lot]]
         fates = np.vstack([seen, np.maximum(1 - seen.sum(axis=0), 0)])
         cell = draw_counts(fates, np.ones(len(lot)), rng).argmax(axis=0)
         # Beyond a block's own cells lie the animals of which nothing is heard.
-        labels = np.full((len(problem.likelihood.blocks), len(fates)), None, dtype=object)
-        for row, block in zip(labels, problem.likelihood.blocks, strict=True):
+        labels = np.full((len(cells.likelihood.blocks), len(fates)), None, dtype=object)
+        for row, block in zip(labels, cells.likelihood.blocks, strict=True):
             row[: len(block.cells)] = [lots.notation.format(tags) for _, tags in block.cells]
-        return labels[problem.likelihood.block_of_row()[problem.row], cell]
+        return labels[cells.likelihood.block_of_row()[cells.row], cell]
 
 
-def _cell_weights(problem: Cells, point: Array) -> Array:
+def _cell_weights(cells: Cells, point: Array) -> Array:
     """Return the chance of each outcome times its relative reporting rate, shaped like counts."""
-    weights = np.zeros(problem.likelihood.counts.shape)
+    weights = np.zeros(cells.likelihood.counts.shape)
     with np.errstate(all="ignore"):
-        for block, rows in problem.likelihood.spans():
+        for block, rows in cells.likelihood.spans():
             log_weights = block.log_weights(block.evaluate(point, Variables(0)))[0]
             for cell, log_weight in enumerate(log_weights):
                 weights[cell, rows] = np.exp(log_weight.value)
@@ -216,7 +216,7 @@ def _check_terms(spec: Specification) -> None:
             raise FormulaError(
                 f"A Study cannot have {group} both as a random and as an ordinary term. Keep one."
             )
-        for factor in design.factors.values():
+        for factor in design.expressions.values():
             if factor.program.learns:
                 raise FormulaError(
                     f"{factor.code} depends on the animals that come back, so its coefficients "

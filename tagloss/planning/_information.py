@@ -85,9 +85,10 @@ class Information:
         point: Array,
         chances: Array,
         effects: Array | None = None,
-        problem: Cells | None = None,
+        cells: Cells | None = None,
     ) -> None:
-        cells = experiment.even if problem is None else problem
+        if cells is None:
+            cells = experiment.even
         if effects is None:
             effects = experiment.effects
 

@@ -14,11 +14,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import FormulaError, RecordError, TagLossError, listing
 from tagloss._formulas.syntax import Formula
-from tagloss._labels import Combination, Notation
 from tagloss._limits import MAX_GROUPS
 from tagloss._numerics.jet import Jet
 from tagloss._numerics.predictors import Variables
@@ -27,6 +25,8 @@ from tagloss._recaptures.building import Cells
 from tagloss._recaptures.cells import CellLikelihood
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
 from tagloss._retention.blocks import Block
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Combination, Notation
 
 _RANGES = {
     "fishing": ("a rate above 0", lambda x: (x > 0) & (x < np.inf)),
@@ -261,16 +261,16 @@ class _BlockWithKnownEffects(Block):
         return super().evaluate(coefficients, variables, own_effects)
 
 
-def given_effects(problem: Cells, effects: Array) -> Cells:
-    """Return the problem in which the `effects`, shaped (effects, records), are known."""
-    if not problem.spec.parameters.random:
-        return problem
-    old = problem.likelihood
+def given_effects(cells: Cells, effects: Array) -> Cells:
+    """Return the cells in which the `effects`, shaped (effects, records), are known."""
+    if not cells.spec.parameters.random:
+        return cells
+    old = cells.likelihood
     known = np.zeros((len(effects), old.rows))
-    known[:, problem.row] = effects
+    known[:, cells.row] = effects
     blocks = []
     for block, rows in old.spans():
         parts = {part.name: getattr(block, part.name) for part in fields(Block)}
         parts["group"] = np.arange(rows.start, rows.stop)
         blocks.append(_BlockWithKnownEffects(**parts, known=known))
-    return replace(problem, likelihood=CellLikelihood(blocks, old.placement, old.domain))
+    return replace(cells, likelihood=CellLikelihood(blocks, old.placement, old.domain))

@@ -30,7 +30,7 @@ from tagloss._errors import (
 )
 from tagloss._formulas.syntax import Formulas
 from tagloss._numerics.links import LINKS
-from tagloss._recaptures.problem import Recaptures
+from tagloss._recaptures.model_data import Recaptures
 from tagloss._types import Numbers
 from tagloss.planning._budget import Choices, best_counts, check_countable, check_positive
 from tagloss.planning._experiment import Experiment, read_guesses
@@ -283,7 +283,7 @@ def _levels(experiment: Experiment) -> list[object]:
     """Return the tag types and the levels of each factor."""
     levels: list[object] = [sorted(experiment.spec.parameters.curves)]
     for design in experiment.spec.designs.values():
-        for factor in design.factors.values():
+        for factor in design.expressions.values():
             levels.append(None if factor.levels is None else list(factor.levels))
     return levels
 

@@ -103,10 +103,10 @@ class LikelihoodRatioTest:
         df = full.rank - self._null_information.precision(count).rank
         if df <= 0:
             return None
-        problem = self._null.problem(count)
+        cells = self._null.cells(count)
         returns = count[self._full.lot] * self._chances
-        fit = _fit(problem, returns, self._starts)
-        point, effects, gain, shift = self._nearest(problem, fit.point, count)
+        fit = _fit(cells, returns, self._starts)
+        point, effects, gain, shift = self._nearest(cells, fit.point, count)
         if not shift > 1e-12 * returns.sum():
             # A difference this small is the optimiser's tolerance.
             shift = 0.0
@@ -132,17 +132,17 @@ class LikelihoodRatioTest:
         scale = (squared_weights + 2 * along * shift) / (chance + 2 * shift)
         return Statistic(df, shift, chance, scale)
 
-    def _nearest(self, problem: Cells, point: Array, count: Array) -> _Nearest:
+    def _nearest(self, cells: Cells, point: Array, count: Array) -> _Nearest:
         """Go on from the null's best `point`, letting the groups' effects take up what they can."""
         null = self._null
         returns = count[null.lot] * self._chances
         with np.errstate(all="ignore"):
-            truth = np.log(returns / np.bincount(problem.row, returns)[problem.row])
+            truth = np.log(returns / np.bincount(cells.row, returns)[cells.row])
 
         def at(point: Array, moved: Array) -> _Nearest:
             effects = null.effects + moved[null.unit].T
             with np.errstate(all="ignore"):
-                logs = given_effects(problem, effects).likelihood.by_record(point).value
+                logs = given_effects(cells, effects).likelihood.by_record(point).value
                 gain = np.where(returns > 1e-100, truth - logs, 0.0)
             penalty = null.groups.shares @ (moved**2).sum(axis=1)
             return _Nearest(point, effects, gain, float(2 * returns @ gain + penalty))
@@ -156,7 +156,7 @@ class LikelihoodRatioTest:
             return best
         for _ in range(_MOST_STEPS):
             chances = self._chances * np.exp(-best.gain)
-            information = Information(null, best.point, chances, best.effects, problem)
+            information = Information(null, best.point, chances, best.effects, cells)
             step, move = information.step(count, returns, moved)
             for length in 0.5 ** np.arange(20):
                 trial = at(best.point + length * step, moved + length * move)
@@ -173,8 +173,8 @@ def _random_terms(formula: Formulas) -> list[tuple[str, str]]:
     return [(each.name, each.group) for each in parse(formula or "") if each.group]
 
 
-def _fit(problem: Cells, returns: Array, starts: list[Array]) -> Maximum:
-    likelihood = problem.likelihood.reweighted(returns * (_RETURNS / returns.sum()))
+def _fit(cells: Cells, returns: Array, starts: list[Array]) -> Maximum:
+    likelihood = cells.likelihood.reweighted(returns * (_RETURNS / returns.sum()))
     maximum = find_maximum(likelihood, starts)
     if not maximum.converged:
         raise TagLossError(

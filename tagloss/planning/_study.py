@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tagloss._columns import match_column
 from tagloss._design.parameters import CurveChoice, Fixed
 from tagloss._design.queries import Tags
 from tagloss._errors import TagLossError, check_choice
 from tagloss._formulas.adapter import Environment, capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._recaptures.releases import ReleaseTable, Strata
+from tagloss._tables.columns import match_column
 from tagloss._types import Numbers, Seed
 from tagloss.planning._budget import read_choices
 from tagloss.planning._experiment import Experiment, PlannedFit

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array, check_size
 from tagloss._errors import RecordError
+from tagloss._tables import columns as _columns
 from tagloss._types import Selection
 from tagloss.records import _codes, _fields, _problems, _signs
 from tagloss.records._codes import Codes

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import find_role, group_codes, label_key
 from tagloss._errors import RecordError
-from tagloss._labels import Combination, Notation, contains
+from tagloss._tables.columns import find_role, group_codes, label_key
+from tagloss._tables.labels import Combination, Notation, contains
 from tagloss.records import _fields, _tags
 
 # A label, None for unknown, or the labels with which an animal was found and let go.

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import find_role, get_column
 from tagloss._errors import RecordError
 from tagloss._files.roles import without_roles
+from tagloss._tables.columns import find_role, get_column
 from tagloss.records import _codes, _fields, _times
 from tagloss.records._left_out import BARE
 from tagloss.records._occasions import DEFAULT_UNIT, stated_unit

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import group_codes
 from tagloss._errors import RecordWarning, check_choice, listing, warn
-from tagloss._labels import Notation
+from tagloss._tables.columns import group_codes
+from tagloss._tables.labels import Notation
 from tagloss.records._problems import CAME_BACK, DUPLICATE, FAULTY_ANIMAL, NEVER_APPLIED, Sources
 from tagloss.records._runs import as_mask, found_in, run_starts, starts
 from tagloss.records._tags import ABSENT, UNREAD

@@ -8,11 +8,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError
 from tagloss._files.cells import is_missing, tidy
-from tagloss._labels import contains
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import contains
 from tagloss.records._problems import (
     DUPLICATE,
     NEVER_APPLIED,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import group_codes
+from tagloss._tables.columns import group_codes
 from tagloss.records._fields import within
 from tagloss.records._links import link
 from tagloss.records._runs import earliest_rows, starts

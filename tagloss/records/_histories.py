@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import find_role
 from tagloss._errors import RecordError
 from tagloss._files.roles import without_roles
 from tagloss._limits import MAX_ROWS
+from tagloss._tables.columns import find_role
 from tagloss.records import _codes, _fields, _signs, _tags
 from tagloss.records._codes import Codes
 from tagloss.records._encounter_table import overlooks

@@ -11,7 +11,7 @@ import pandas as pd
 from tagloss._arrays import Array
 from tagloss._errors import RecordError
 from tagloss._limits import MAX_TAGS
-from tagloss._tag_ages import APPLIED, KEPT, TAGGING
+from tagloss._tables.tag_ages import APPLIED, KEPT, TAGGING
 from tagloss.records import _fields, _tags
 from tagloss.records._encounter_table import Encounters, TagLives
 from tagloss.records._left_out import BARE

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from tagloss import _columns
+from tagloss._tables import columns as _columns
 
 # Every row holds the same sentences here, so that any part of the table has them.
 LEFT_OUT = "tagloss_left_out"

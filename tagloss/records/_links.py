@@ -11,8 +11,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from tagloss._arrays import Array
-from tagloss._columns import group_codes, plain_name
 from tagloss._errors import RecordError, RecordWarning, listing, warn
+from tagloss._tables.columns import group_codes, plain_name
 from tagloss.records import _fields
 from tagloss.records._problems import OF_TWO_ANIMALS, ON_TWO_ANIMALS, Ledger
 from tagloss.records._runs import first_rows, found_in, starts

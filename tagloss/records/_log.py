@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import group_codes
+from tagloss._tables.columns import group_codes
 from tagloss.records import _fields, _links, _tags
 from tagloss.records._encounter_table import Encounters
 from tagloss.records._fields import Names

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import as_frame, plain_name
 from tagloss._errors import RecordError, listing
 from tagloss._files.roles import unused_name
+from tagloss._tables.columns import as_frame, plain_name
 from tagloss.records import _fields
 from tagloss.records._fields import SHEET_ROW
 

@@ -10,11 +10,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, check_choice, listing
 from tagloss._files.dates import read_dates
-from tagloss._units import DAYS_IN
+from tagloss._tables import columns as _columns
+from tagloss._tables.units import DAYS_IN
 from tagloss.records import _fields
 
 # Every row of a table of histories holds the same text here, so that any part of it has them.

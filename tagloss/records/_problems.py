@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import as_frame
 from tagloss._errors import RecordError, RecordWarning, check_choice, listing, warn
+from tagloss._tables.columns import as_frame
 from tagloss.records._left_out import BARE
 from tagloss.records._runs import as_mask
 

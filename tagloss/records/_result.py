@@ -9,12 +9,12 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from tagloss._animals import ANIMAL
 from tagloss._arrays import Array
 from tagloss._errors import bias_note
 from tagloss._files.roles import with_roles
-from tagloss._labels import Notation
-from tagloss._units import DAYS, DAYS_IN
+from tagloss._tables.animals import ANIMAL
+from tagloss._tables.labels import Notation
+from tagloss._tables.units import DAYS, DAYS_IN
 from tagloss.records import _left_out, _problems
 from tagloss.records._fields import SHEET_ROW
 from tagloss.records._left_out import BARE, LEFT_OUT

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._columns import group_codes
+from tagloss._tables.columns import group_codes
 
 
 def starts(codes: Array) -> Array:

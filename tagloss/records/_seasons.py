@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array, check_size
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files.dates import is_written_date, read_dates
-from tagloss._units import DAYS_IN
+from tagloss._tables import columns as _columns
+from tagloss._tables.units import DAYS_IN
 from tagloss.records import _capture_histories, _fields, _links, _problems, _tags, _times
 from tagloss.records._capture_histories import MOST_TAGS, RETAGGED
 from tagloss.records._encounter_table import overlooks

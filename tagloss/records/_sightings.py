@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from tagloss._columns import find_role
 from tagloss._errors import RecordError
 from tagloss._files.roles import unused_name, without_roles
+from tagloss._tables.columns import find_role
 from tagloss.records import _fields, _tags, _times
 from tagloss.records._encounter_table import overlooks
 from tagloss.records._intervals import Intervals

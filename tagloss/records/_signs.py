@@ -10,11 +10,11 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError
-from tagloss._labels import Notation
 from tagloss._limits import MAX_TAGS
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Notation
 from tagloss.records import _fields, _tags
 from tagloss.records._encounter_table import Encounters, tags_by_place
 from tagloss.records._problems import GroupedRows, Ledger

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import find_role, group_codes
 from tagloss._errors import RecordError
 from tagloss._files.roles import without_roles
-from tagloss._labels import Notation
-from tagloss._tag_ages import APPLIED
+from tagloss._tables.columns import find_role, group_codes
+from tagloss._tables.labels import Notation
+from tagloss._tables.tag_ages import APPLIED
 from tagloss.records import _codes, _fields, _times
 from tagloss.records._codes import Codes
 from tagloss.records._encounter_table import Encounters, overlooks, tags_by_place

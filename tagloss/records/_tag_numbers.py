@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._columns import ROLES, find_role
 from tagloss._errors import RecordError
 from tagloss._files.roles import unused_name, without_roles
+from tagloss._tables import columns as _columns
+from tagloss._tables.columns import ROLES, find_role
 from tagloss.records import _fields, _links, _tags
 from tagloss.records._encounter_table import overlooks
 from tagloss.records._fields import SHEET_ROW

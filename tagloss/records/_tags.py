@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, listing
-from tagloss._labels import Notation, tag_type
 from tagloss._limits import MAX_TAGS
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Notation, tag_type
 from tagloss.records import _fields
 from tagloss.records._problems import FILLER, NO_TAGS, ON_TWO_ANIMALS, UNKNOWN_TAGS, Ledger
 from tagloss.records._runs import as_mask

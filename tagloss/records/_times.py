@@ -10,11 +10,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError
 from tagloss._files.dates import is_written_date, join_dates, read_dates
-from tagloss._units import DAYS_IN
+from tagloss._tables import columns as _columns
+from tagloss._tables.units import DAYS_IN
 from tagloss.records import _fields
 from tagloss.records._occasions import stated_unit
 from tagloss.records._problems import Ledger

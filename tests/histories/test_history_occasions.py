@@ -12,7 +12,8 @@ from marked_animals import simulate
 import tagloss
 import tagloss.formula.api as tlf
 from tagloss import RecordError, RecordWarning, records
-from tagloss._histories import intervals, problem
+from tagloss._histories import intervals
+from tagloss._histories import model_data as problem
 from tagloss._results.view import setup_of
 
 YEARS = [2001, 2002, 2005, 2006, 2010]

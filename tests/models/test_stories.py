@@ -83,7 +83,7 @@ def test_rows_of_unknown_age_are_set_aside_only_if_age_matters():
     data = CHECKS[(CHECKS["id"] >= 10) | (CHECKS["entry"] != 2)]
     with pytest.warns(RecordWarning, match="unknown age"):
         model = tlf.conditional(data=data, animal="id", **AGEING)
-    used = model._setup.problem.used
+    used = model._setup.model_data.used
     assert len(data) - 20 <= len(used) < len(data)
     assert_allclose(model.loglikeobs(PARAMS), used["loglike"])
     assert tlf.conditional("shed ~ 1", data, animal="id", permanent=True).nobs == len(data)

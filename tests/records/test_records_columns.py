@@ -9,7 +9,7 @@ import pytest
 import tagloss
 import tagloss.formula.api as tlf
 from tagloss import RecordError, RecordWarning, records
-from tagloss._units import DAYS, unit_of
+from tagloss._tables.units import DAYS, unit_of
 from tagloss.records._left_out import dropped_last_tags, left_out_notes, without_left_out
 from tagloss.records._occasions import DEFAULT_UNIT, choose_seasons, seasons_at, seasons_of
 

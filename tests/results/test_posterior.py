@@ -283,7 +283,7 @@ def test_saving(remove_data):
     assert loaded.summary().as_text() == plain().summary().as_text()
     pd.testing.assert_frame_equal(loaded.draws, plain().draws)
     pd.testing.assert_frame_equal(loaded.median_life(), plain().median_life())
-    assert setup_of(plain()).held is not None
+    assert setup_of(plain()).data_if_kept is not None
 
 
 def test_a_histogram_can_be_a_prior_and_is_saved():

@@ -6,7 +6,7 @@ import pytest
 
 import tagloss
 import tagloss.formula.api as tlf
-from tagloss._units import DAYS
+from tagloss._tables.units import DAYS
 
 
 def fitted(time, days=None, model=tlf.conditional, formula="shed ~ 1"):

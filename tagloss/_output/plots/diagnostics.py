@@ -34,7 +34,7 @@ from tagloss._output.plots.style import (
 from tagloss._output.tables import Fit
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
-from tagloss._units import Unit
+from tagloss._tables.units import Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

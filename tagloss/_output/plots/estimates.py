@@ -24,8 +24,8 @@ from tagloss._results.group_effects import group_table, typical_rates
 from tagloss._results.histories import own_query, survival_views
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
+from tagloss._tables.units import Unit
 from tagloss._types import Exog
-from tagloss._units import Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,16 +15,16 @@ from scipy.interpolate import PchipInterpolator
 
 from tagloss._arrays import Array
 from tagloss._design.animals import Animals, read_ages, read_tags
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._design.queries import Query, Tags, covariates_of, groups_in
 from tagloss._errors import TagLossError
 from tagloss._inference.intervals import natural
-from tagloss._labels import Combination
 from tagloss._markup import format_settings
 from tagloss._output.plots.style import MOST_CURVES
 from tagloss._results.view import FitView
+from tagloss._tables.labels import Combination
+from tagloss._tables.units import Unit
 from tagloss._types import Exog, Numbers
-from tagloss._units import Unit
 
 # The first and the last tag age to draw.
 Span = tuple[float, float]
@@ -131,7 +131,7 @@ def _model_of_tag(setup: Setup, animals: Animals) -> Hashable:
     curve = setup.spec.parameters.curves[animals.tags[0]]
     # A user's curve comes in a wrapper.
     curve = getattr(curve, "curve", curve)
-    return tuple(animals.layout.slots), type(curve), repr(vars(curve))
+    return tuple(animals.layout.predictors), type(curve), repr(vars(curve))
 
 
 def _distinct_covariates(setup: Setup, animals: Animals) -> pd.DataFrame:

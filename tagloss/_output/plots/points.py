@@ -19,12 +19,12 @@ from scipy.optimize import minimize
 from statsmodels.stats.proportion import proportion_confint
 
 from tagloss._arrays import Array
-from tagloss._checked_records import CheckedRecords
 from tagloss._design.fit_checks import time_bins
 from tagloss._design.queries import covariates_of
 from tagloss._design.totals import group_keys, grouping_factors
 from tagloss._output.conversion import Bins
 from tagloss._output.plots.fitted_curves import Group
+from tagloss._tables.record_arrays import CheckedRecords
 
 _FEWEST_TRIALS = 10
 _MOST_POINTS = 10
@@ -47,7 +47,7 @@ def find_points(
     """Return each distinct set of points, and add to `notes` how they differ from the curves."""
     setup = groups[0].setup
     spec = setup.spec
-    records = setup.problem.records_for("A point")
+    records = setup.model_data.records_for("A point")
     found: dict[tuple[tuple[str, ...], bytes], Points] = {}
     for place, group in enumerate(groups):
         if not group.single:

@@ -41,8 +41,8 @@ from tagloss._output.plots.style import (
 )
 from tagloss._results.estimates import Estimates
 from tagloss._results.view import FitView, setup_of, view_of
+from tagloss._tables.units import Unit
 from tagloss._types import Exog, Numbers
-from tagloss._units import Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -122,7 +122,7 @@ def draw_retention(
     bins: Bins = None,
 ) -> Figure:
     """Draw the tables of `FittedCurves.retention`."""
-    if observed and view.setup.held is None:
+    if observed and view.setup.data_if_kept is None:
         plot.notes.append("No points: the records were removed.")
     single = all(group.single for group in groups)
     ylabel = "Retention probability" if single else "Chance of keeping a tag"

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._errors import import_extra
 from tagloss._output.conversion import choose_unit
 from tagloss._results.view import FitView
-from tagloss._units import Unit
+from tagloss._tables.units import Unit
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -29,7 +29,7 @@ from tagloss._output.report.document import Beside, Caution, Part, Picture
 from tagloss._output.report.estimates import format_interval, format_number
 from tagloss._output.report.fits import ReportedFit
 from tagloss._results.view import FitView
-from tagloss._units import Unit
+from tagloss._tables.units import Unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

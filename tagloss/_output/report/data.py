@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, cast
 
 import pandas as pd
 
-from tagloss._checked_records import CheckedRecords
 from tagloss._errors import TagLossError, in_words
-from tagloss._labels import Combination, fullest_first
 from tagloss._markup import Table
 from tagloss._output.conversion import convert_estimates, convert_labels, convert_times
 from tagloss._output.notes import counted
@@ -20,9 +18,11 @@ from tagloss._output.plots.estimates import draw_chances
 from tagloss._output.report.document import Caution, Paragraph, Part
 from tagloss._output.report.estimates import format_interval, format_number, in_plain_words
 from tagloss._output.report.fits import FitCheck, ReportedFit
+from tagloss._tables.labels import Combination, fullest_first
+from tagloss._tables.record_arrays import CheckedRecords
 
 if TYPE_CHECKING:
-    from tagloss._histories.problem import Occasions
+    from tagloss._histories.model_data import Occasions
 
 _MOST_CELLS = 100
 _RESIDUALS = {"pearson": "Pearson residual", "deviance": "deviance residual"}

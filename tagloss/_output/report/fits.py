@@ -24,8 +24,8 @@ from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import sampled_of
 from tagloss._results.view import view_of
+from tagloss._tables.units import Unit
 from tagloss._types import Seed
-from tagloss._units import Unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -146,7 +146,7 @@ class ReportedMaximum(ReportedFit):
         """The kind of the intervals of retention and hazards; empty if there are none."""
         if not self.fit.converged or not len(self.fit.params):
             return ""
-        if self.view.inference.on_boundary and self.setup.held is None:
+        if self.view.inference.on_boundary and self.setup.data_if_kept is None:
             # A boundary needs a profile, and a profile needs the records.
             return ""
         return "profile-likelihood" if uses_profile(self.view, self.options.method) else "Wald"
@@ -157,7 +157,7 @@ class ReportedMaximum(ReportedFit):
         return self.fit.llf
 
     def _fitted_rates(self) -> pd.DataFrame:
-        if self.setup.held is None or not len(self.fit.params):
+        if self.setup.data_if_kept is None or not len(self.fit.params):
             return super()._fitted_rates()
         # Worked out afresh, because a table that the fit kept would not warn again.
         queries = self.view.rate_queries(None)
@@ -205,7 +205,7 @@ class ReportedMaximum(ReportedFit):
         """Return ``gof``."""
         if not self.fit.converged:
             raise TagLossError("It did not converge.")
-        if self.setup.held is None:
+        if self.setup.data_if_kept is None:
             raise TagLossError("Its records were removed.")
         check = self.fit.gof(nrep=self.options.nrep, seed=self.options.seed)
         if check.nrep:
@@ -227,7 +227,7 @@ class ReportedMaximum(ReportedFit):
         yield self._covariance_sentence()
         yield self._interval_sentence()
         if fit.at_boundary.any():
-            limit = "" if self.setup.held is None else ", and a one-sided profile interval"
+            limit = "" if self.setup.data_if_kept is None else ", and a one-sided profile interval"
             yield (
                 f"The maximum lay on a boundary ({in_words(fit.params.index[fit.at_boundary])}). A "
                 f"rate there has no standard error{limit}; the other standard errors take it as "
@@ -291,7 +291,7 @@ class ReportedPosterior(ReportedFit):
 
     def test(self) -> TestOfFit:
         """Return the posterior predictive check."""
-        if self.setup.held is None:
+        if self.setup.data_if_kept is None:
             raise TagLossError("Its records were removed.")
         seed = 0 if self.options.seed is None else self.options.seed
         check = self.fit.gof(nrep=self.options.nrep or _PREDICTIVE_REPLICATES, seed=seed)

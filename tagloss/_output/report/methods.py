@@ -6,12 +6,12 @@ import platform
 from collections.abc import Iterator
 from importlib.metadata import version
 
-from tagloss._design.problem import Setup
+from tagloss._design.model_data import Setup
 from tagloss._errors import in_words
 from tagloss._output.notes import conversion_notes, fixed_value, plural
 from tagloss._output.report.data import ReportedData
 from tagloss._output.report.fits import ReportedFit
-from tagloss._units import Unit
+from tagloss._tables.units import Unit
 from tagloss._version import __version__
 
 _LIBRARIES = ("statsmodels", "patsy", "numpy", "scipy", "pandas")
@@ -82,20 +82,20 @@ def _curve(setup: Setup, tag: str) -> str:
     spec = setup.spec
     curve = spec.parameters.curves[tag]
     rate = next(iter(curve.parameters))
-    formula = spec.parameters.sources[rate, tag].formula
+    formula = spec.parameters.definitions[rate, tag].formula
     ageing = formula is not None and spec.clock in spec.designs[formula].variables
     return curve.describe(ageing)
 
 
 def _immediate_loss(setup: Setup, tag: str) -> str:
-    source = setup.spec.parameters.sources.get(("retain", tag))
+    source = setup.spec.parameters.definitions.get(("retain", tag))
     if source is None:
         return "assumed absent"
     if not source.formula:
         return "fixed"
-    if source.held is None:
+    if source.fixed is None:
         return "estimated"
-    return f"estimated where {source.held!r} did not fix it"
+    return f"estimated where {source.fixed!r} did not fix it"
 
 
 def _tags(tags: list[str]) -> str:
@@ -151,7 +151,7 @@ def _dependence(setup: Setup) -> Iterator[str]:
     dependence = spec.parameters.dependence
     if not dependence.traits.independent or any(len(tags) > 1 for tags in setup.totals.releases):
         yield dependence.description
-    for (_, target), source in spec.parameters.sources.items():
+    for (_, target), source in spec.parameters.definitions.items():
         of_a_tag = target in spec.parameters.curves
         if of_a_tag and source.formula and "double" in spec.designs[source.formula].variables:
             yield "Retention could differ between animals released with one tag and with more."

@@ -56,7 +56,7 @@ def run_bootstrap(
     check_choice("method", method, ("parametric", "case", "cluster"))
     if (method == "cluster") != (groups is not None):
         raise TagLossError('groups= and method="cluster" go together. Give both or neither.')
-    clusters = None if groups is None else setup_of(fit).problem.clusters(groups)
+    clusters = None if groups is None else setup_of(fit).model_data.clusters(groups)
     resampler = _resampler(fit, method, clusters)
     # A generator would give other streams the second time, and a number gives the same.
     fixed_seed = int(np.random.default_rng(seed).integers(2**63))
@@ -85,7 +85,7 @@ def _resampler(fit: TagLossResults, method: str, clusters: Array | None) -> Resa
     objective = setup.objective
     maximum = fitted_of(fit).maximum
     if method == "parametric":
-        return setup.problem.parametric(objective, maximum)
+        return setup.model_data.parametric(objective, maximum)
     if clusters is None:
         return Resampler(objective, maximum, partial(resampling.draw_units, objective))
     return Resampler(objective, maximum, partial(resampling.draw_clusters, objective, clusters))

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import group_codes
 from tagloss._design.parameters import Definition, Key, Parameters
-from tagloss._labels import Combination, remainders
-from tagloss._record_arrays import Rows
 from tagloss._retention.blocks import Cell, Effect, Release, Tag
 from tagloss._retention.outcomes import Outcomes
+from tagloss._tables.columns import group_codes
+from tagloss._tables.labels import Combination, remainders
+from tagloss._tables.record_arrays import Rows
 
 
 class RowKind(NamedTuple):
@@ -57,7 +57,7 @@ class PredictorPlan(NamedTuple):
     """
 
     parameter: str
-    source: Definition
+    definition: Definition
     states: tuple[tuple[str, str | int], ...]
     clock: int
 
@@ -129,7 +129,7 @@ class BlockPlan:
 
     Attributes
     ----------
-    slots
+    predictors
         The number of each linear predictor, in order of first use. The rest refer to these numbers.
     releases
         For each combination of tags at release: its tags' predictors, and its possible outcomes.
@@ -144,7 +144,7 @@ class BlockPlan:
     ) -> None:
         self._parameters = parameters
         self.kind = kind
-        self.slots: dict[PredictorPlan, int] = {}
+        self.predictors: dict[PredictorPlan, int] = {}
         self.releases = tuple(self._release(tags, reporting) for tags in kind.combinations)
         self.own: dict[str, int] = {}
         if reporting and own:
@@ -163,20 +163,20 @@ class BlockPlan:
 
     def add_predictor(self, key: Key, clock: int = 0, **states: str | int) -> int:
         """Return the number of a parameter's predictor, adding it unless its like is there."""
-        definition = self._parameters.sources[key]
+        definition = self._parameters.definitions[key]
         variables = self._parameters.variables_of(definition)
         # What the formula does not use must not tell two predictors apart.
         used_states = tuple((name, state) for name, state in states.items() if name in variables)
         if self._parameters.clock not in variables:
             clock = 0
         predictor = PredictorPlan(key[0], definition, used_states, clock)
-        return self.slots.setdefault(predictor, len(self.slots))
+        return self.predictors.setdefault(predictor, len(self.predictors))
 
     def _random_effects(self) -> tuple[Effect, ...]:
         effects = []
-        for predictor, number in list(self.slots.items()):
+        for predictor, number in list(self.predictors.items()):
             for dimension, (formula, sd) in enumerate(self._parameters.random.items()):
-                if predictor.source.formula == formula:
+                if predictor.definition.formula == formula:
                     effects.append(Effect(number, self.add_predictor((sd, None)), dimension))
         return tuple(effects)
 
@@ -212,7 +212,7 @@ class BlockPlan:
                 )
                 of_curve.append((name, number))
             retain = None
-            if ("retain", tag) in self._parameters.sources:
+            if ("retain", tag) in self._parameters.definitions:
                 retain = self.add_predictor(("retain", tag), tag=tag, double=double)
             result[member] = Tag(curve, tuple(of_curve), retain, clock)
         return result
@@ -230,8 +230,3 @@ class BlockPlan:
             other_ways = cells[recorded_as].ways if recorded_as in cells else ()
             cells[recorded_as] = Cell(kept, (*other_ways, left), reports)
         return tuple(cells.values())
-
-
-Kind = RowKind  # forwarding
-Layout = BlockPlan  # forwarding
-Slot = PredictorPlan  # forwarding

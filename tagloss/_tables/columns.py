@@ -13,8 +13,8 @@ import pandas as pd
 
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, RecordWarning, listing, warn
-from tagloss._labels import Combination, Notation
 from tagloss._limits import MAX_ROWS
+from tagloss._tables.labels import Combination, Notation
 from tagloss._types import ColumnName
 
 if TYPE_CHECKING:
@@ -28,8 +28,6 @@ _TRUTH = {
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0"), 0.0),
 }
 ROLES = ("released", "recaptured", "time", "count", "entry", "permanent")
-# The key in a table's ``attrs`` under which a builder counts the faulty rows, by reason.
-FAULTS = "tagloss_faults"
 _OTHER_LAYOUTS = (
     " Without labels such as AA, use tagloss.records.from_tag_numbers, from_sightings, from_status "
     "or from_counts."

@@ -23,7 +23,7 @@ from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
-from tagloss._record_arrays import CheckedRecords
+from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import Column, ColumnName, Exog, Seed, Table
 from tagloss.records._left_out import without_left_out
 
@@ -94,7 +94,7 @@ class Description:
         return None
 
 
-class Problem(ABC):
+class ModelData(ABC):
     """A kind of data, checked and joined with a specification into an objective.
 
     It answers everything that depends on the shape of the data, so that nothing above asks which
@@ -144,7 +144,7 @@ class Problem(ABC):
 
     @classmethod
     @abstractmethod
-    def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> Problem:
+    def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> ModelData:
         """Undo `state`."""
 
     # Fitting.
@@ -165,8 +165,8 @@ class Problem(ABC):
         """Return a parametric bootstrap of `objective`, which is this one's or a subclass's."""
         return Resampler(objective, maximum, objective.simulator(maximum.point))
 
-    def more_accurate(self, point: Array) -> Problem | None:
-        """Return the problem with finer quadrature if `point` needs it; warn if there is none."""
+    def more_accurate(self, point: Array) -> ModelData | None:
+        """Return the data with finer quadrature if `point` needs it; warn if there is none."""
         return None
 
     def steep_directions(self, point: Array) -> Array | None:
@@ -238,8 +238,8 @@ class Problem(ABC):
         """Return the table behind a test of fit or a predictive check."""
         raise TagLossError(f"A test of fit is not available for {self.model_name}.")
 
-    def with_extra_columns(self, setup: Setup, extra: Table | Column) -> Problem:
-        """Return the problem with more columns in some formulas, for a score test."""
+    def with_extra_columns(self, setup: Setup, extra: Table | Column) -> ModelData:
+        """Return the data with more columns in some formulas, for a score test."""
         raise self._refusal("exog_extra")
 
     # Plots and reports.
@@ -265,56 +265,56 @@ class Problem(ABC):
 
 @dataclass(frozen=True)
 class Setup:
-    """A model's parts. Without its records it has no problem, and `saved` stands in for them.
+    """A model's parts. Without its records it has no data, and `saved_totals` stands in for them.
 
-    `own` is the likelihood of a subclass that writes one, and is then `overridden`. `kind` is the
-    class of the problem, which outlives the records.
+    `own_likelihood` is the likelihood of a subclass that writes one, and is then `overridden`.
+    `data_class` is the class of the data, which outlives the records.
     """
 
     name: str
     spec: Specification
     description: Description
-    held: Problem | None
-    saved: Totals | None = None
-    own: Objective | None = None
+    data_if_kept: ModelData | None
+    saved_totals: Totals | None = None
+    own_likelihood: Objective | None = None
     overridden: bool = False
-    kind: type[Problem] = field(kw_only=True)
+    data_class: type[ModelData] = field(kw_only=True)
 
     @property
-    def problem(self) -> Problem:
-        """The problem, which must still be there."""
-        if self.held is None:
+    def model_data(self) -> ModelData:
+        """The data, which must still be there."""
+        if self.data_if_kept is None:
             raise TagLossError("This needs the records, which remove_data() took away. Fit again.")
-        return self.held
+        return self.data_if_kept
 
     @property
     def records(self) -> CheckedRecords | None:
         """The records of recapture, if the model has data of that shape and still holds them."""
-        return None if self.held is None else self.held.records
+        return None if self.data_if_kept is None else self.data_if_kept.records
 
     @property
     def objective(self) -> Objective:
         """The likelihood that is fitted."""
-        return self.problem.objective if self.own is None else self.own
+        return self.model_data.objective if self.own_likelihood is None else self.own_likelihood
 
     @cached_property
     def totals(self) -> Totals:
         """What is remembered of the records."""
-        return self.problem.totals() if self.saved is None else self.saved
+        return self.model_data.totals() if self.saved_totals is None else self.saved_totals
 
     @property
     def likelihood(self) -> str:
         """A name that fits share if their log-likelihoods can be compared."""
         return f"{self.name}'s own" if self.overridden else self.description.likelihood
 
-    def built_in(self, what: str) -> Problem:
-        """Return the problem, for something that takes the outcomes' probabilities as ours."""
+    def built_in(self, what: str) -> ModelData:
+        """Return the data, for something that takes the outcomes' probabilities as ours."""
         if self.overridden:
             raise TagLossError(
                 f"{what} needs the probability of every outcome, and {self.name} gives only its "
                 "own likelihood of those seen. Use the model that it is derived from."
             )
-        return self.problem
+        return self.model_data
 
     def fit_table(self, what: str, bins: Bins, by: By) -> FitTable:
         """Return the table of observed and expected counts behind `what`."""

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError
-from tagloss._labels import Combination, contains
-from tagloss._record_arrays import CheckedRecords
-from tagloss._units import DAYS_IN
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Combination, contains
+from tagloss._tables.record_arrays import CheckedRecords
+from tagloss._tables.units import DAYS_IN
 
 # The builders write these columns, and the models read them unasked. Each name goes on with the
 # place of a tag in the released label, from 1. TAGGING then ends in "_" and a covariate's name,

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tagloss import _animals, _columns
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, RecordWarning, bias_note, check_choice, listing, warn
-from tagloss._labels import looks_like_words
-from tagloss._record_arrays import CheckedRecords as CheckedRecords  # forwarding
-from tagloss._record_arrays import Pool as Pool  # forwarding
-from tagloss._record_arrays import Rows as Rows  # forwarding
-from tagloss._tag_ages import has_extra_tag
+from tagloss._tables import animals as _animals
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import looks_like_words
+from tagloss._tables.record_arrays import CheckedRecords as CheckedRecords
+from tagloss._tables.record_arrays import Pool as Pool
+from tagloss._tables.record_arrays import Rows as Rows
+from tagloss._tables.tag_ages import has_extra_tag
 from tagloss._types import ColumnName
 
 _READERS = {

@@ -1,4 +1,4 @@
-"""The problem of records of recapture."""
+"""Records of recapture, as the data of a model."""
 
 from __future__ import annotations
 
@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
 from tagloss._design.clusters import cluster_codes
 from tagloss._design.fit_checks import Bins, By, FitTable
+from tagloss._design.model_data import Description, ModelData, Setup, State, says_simulated
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
-from tagloss._design.problem import Description, Problem, Setup, State, says_simulated
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals, take_totals
 from tagloss._errors import TagLossError, listing
@@ -26,7 +25,8 @@ from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
 from tagloss._recaptures import accuracy, fit_checks, margins, predictions, simulation
 from tagloss._recaptures.building import Cells, build, rebuild
-from tagloss._record_arrays import CheckedRecords, Rows
+from tagloss._tables import columns as _columns
+from tagloss._tables.record_arrays import CheckedRecords, Rows
 from tagloss._types import Column, ColumnName, Exog, Seed, Table
 
 # Each key of a saved fit, with its field in `Rows` and in `CheckedRecords`.
@@ -55,7 +55,7 @@ _RECORDS = {
 
 
 @dataclass(frozen=True)
-class Recaptures(Problem):
+class Recaptures(ModelData):
     """Records in the cells of a likelihood."""
 
     cells: Cells
@@ -136,8 +136,8 @@ class Recaptures(Problem):
         draw = partial(simulation.draw_likelihood, self.cells, maximum.point)
         return Resampler(objective, maximum, draw, same_rows=False)
 
-    def more_accurate(self, point: Array) -> Problem | None:
-        """Return the problem with finer quadrature if `point` needs it; warn if there is none."""
+    def more_accurate(self, point: Array) -> ModelData | None:
+        """Return the data with finer quadrature if `point` needs it; warn if there is none."""
         finer = accuracy.more_accurate(self.cells, point)
         return None if finer is None else Recaptures(finer)
 
@@ -227,8 +227,8 @@ class Recaptures(Problem):
         self._refuse_exact_losses("A test of fit")
         return fit_checks.RecaptureTable(self.cells, description.cohorts, bins, by)
 
-    def with_extra_columns(self, setup: Setup, extra: Table | Column) -> Problem:
-        """Return the problem with more columns in some formulas, for a score test."""
+    def with_extra_columns(self, setup: Setup, extra: Table | Column) -> ModelData:
+        """Return the data with more columns in some formulas, for a score test."""
         spec = self.spec
         records = self.records
         if setup.overridden or setup.description.pooled or (records.position < 0).any():
@@ -282,7 +282,7 @@ class Recaptures(Problem):
         return state
 
     @classmethod
-    def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> Problem:
+    def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> ModelData:
         """Undo `state`."""
         records = _read(state, state["table"], spec)
         if "followed" in state:

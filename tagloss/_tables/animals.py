@@ -11,14 +11,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns, _tag_ages, _units
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, RecordWarning, in_words, listing, warn
-from tagloss._record_arrays import CheckedRecords
-from tagloss._tag_ages import (
+from tagloss._tables import columns as _columns
+from tagloss._tables import tag_ages as _tag_ages
+from tagloss._tables import units as _units
+from tagloss._tables.record_arrays import CheckedRecords
+from tagloss._tables.tag_ages import (
     APPLIED,
     KEPT,
-    TAGGING,  # noqa: F401  # forwarding
     Tags,
     has_extra_tag,
     read_tags,

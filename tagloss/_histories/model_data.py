@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._columns import group_codes
 from tagloss._design.clusters import clusters_of_rows
 from tagloss._design.fit_checks import Bins, By, FitTable
-from tagloss._design.problem import (
+from tagloss._design.model_data import (
     Description,
-    Problem,
+    ModelData,
     Setup,
     State,
     marked_simulated,
@@ -32,7 +31,7 @@ from tagloss._errors import (
     listing,
     warn,
 )
-from tagloss._formulas.factors import ColumnType
+from tagloss._formulas.design import ColumnType
 from tagloss._formulas.syntax import Formula, names_in
 from tagloss._histories.fit_checks import OccasionTable
 from tagloss._histories.intervals import DETECT, SUPPLIED, SURVIVE, HistoryPlan, Intervals
@@ -47,8 +46,9 @@ from tagloss._histories.reading import MISSING, MISSING_BIAS, OWN, history_param
 from tagloss._histories.simulation import Releases
 from tagloss._inference.effects import Effects
 from tagloss._inference.intervals import LikelihoodInference
-from tagloss._labels import fullest_first
 from tagloss._numerics.quadrature import FINEST_LEVEL
+from tagloss._tables.columns import group_codes
+from tagloss._tables.labels import fullest_first
 from tagloss._types import Column, ColumnName, Exog
 from tagloss.records._capture_histories import CaptureHistories, bias_of, count_tags
 from tagloss.records._left_out import count_by_reason, left_out_notes
@@ -86,7 +86,7 @@ class Occasions(Description):
 
 
 @dataclass(frozen=True)
-class Histories(Problem):
+class Histories(ModelData):
     """Capture histories, joined with a specification into their likelihood.
 
     Attributes
@@ -203,7 +203,7 @@ class Histories(Problem):
         }
 
     @classmethod
-    def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> Problem:
+    def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> ModelData:
         """Undo `state`."""
         study = CaptureHistories(**state["capture_histories"])
         study = replace(study, on=study.on.astype(np.uint8), off=study.off.astype(np.uint8))
@@ -219,13 +219,13 @@ class Histories(Problem):
         study = self.study.take(self.study.steps > 0)
         could_show_a_loss = count_tags(study.released) + study.permanent > 1
         if not could_show_a_loss.any():
-            problem = "With one tag and no permanent mark, a lost tag cannot be told from a death"
+            cause = "With one tag and no permanent mark, a lost tag cannot be told from a death"
         elif not study.read_later[could_show_a_loss].any():
-            problem = "No sighting after release says which tags were on"
+            cause = "No sighting after release says which tags were on"
         else:
             return
         raise IdentifiabilityError(
-            f"{problem}, so shedding and survival are confounded. Hold shedding at an estimate "
+            f"{cause}, so shedding and survival are confounded. Hold shedding at an estimate "
             "from another study, as in fixed={'shed': 0.1}, with retain if that is known too."
         )
 
@@ -256,8 +256,8 @@ class Histories(Problem):
             "read at enough different ages."
         )
 
-    def more_accurate(self, point: Array) -> Problem | None:
-        """Return the problem with finer quadrature if `point` needs it; warn if there is none."""
+    def more_accurate(self, point: Array) -> ModelData | None:
+        """Return the data with finer quadrature if `point` needs it; warn if there is none."""
         if not any(block.nodes for block in self.likelihood.blocks):
             return None
         study = self.study
@@ -296,7 +296,7 @@ class Histories(Problem):
         }
         types: dict[str, ColumnType] = {}
         for design in spec.designs.values():
-            for factor in design.factors.values():
+            for factor in design.expressions.values():
                 types.update(factor.types)
         parameters = history_parameters(study, formulas, fixed, "exponential")
         return replace(self, likelihood=build_likelihood(parameters, study, spec.namespace, types))
@@ -313,9 +313,9 @@ class Histories(Problem):
                 "predict gives the chance of the fitted histories. For survival and detection at "
                 "other covariates, use rates(exog)."
             )
-        problem = setup.built_in("predict")
-        logs = problem.objective.terms(point).value
-        return pd.Series(np.exp(logs), problem.used.index, name="probability")
+        model_data = setup.built_in("predict")
+        logs = model_data.objective.terms(point).value
+        return pd.Series(np.exp(logs), model_data.used.index, name="probability")
 
     @classmethod
     def get_prediction(cls, setup: Setup, inference: LikelihoodInference, exog: Exog) -> NoReturn:
@@ -413,11 +413,13 @@ def _values_with_rates(spec: Specification, plan: HistoryPlan) -> dict[str, list
     found = {}
     for process in plan.processes:
         intervals, _ = typical_intervals(plan, process)
-        predictors = [each for block in plan.block_plans(process) for each in block.slots]
+        predictors = [each for block in plan.block_plans(process) for each in block.predictors]
         for name in plan.formulas(process):
-            own = [each for each in predictors if each.source.formula == name]
+            own = [each for each in predictors if each.definition.formula == name]
             estimated = intervals
-            columns = [each.source.held for each in own if isinstance(each.source.held, str)]
+            columns = [
+                each.definition.fixed for each in own if isinstance(each.definition.fixed, str)
+            ]
             if len(columns) == len(own):
                 fixed_values = list(plan.values(process, intervals, columns).values())
                 estimated = intervals.take(np.flatnonzero(np.isnan(fixed_values).any(axis=0)))
@@ -447,7 +449,7 @@ def _distinct_values(
     # One row stands for each level that covers many values, as in I(age > 0).
     with_levels = grouping_factors(spec, [formula], names)
     keys = []
-    for factor in design.factors.values():
+    for factor in design.expressions.values():
         if factor.variables and any(factor is each for each in with_levels):
             keys.append(factor.level_codes(columns))
         else:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagloss import _columns
 from tagloss._arrays import Array
-from tagloss._labels import Combination, Notation
+from tagloss._tables import columns as _columns
+from tagloss._tables.labels import Combination, Notation
 from tagloss._types import ColumnName, Selection
 
 # The numbers released of each combination that shares a row's denominator.
@@ -42,7 +42,7 @@ class Rows:
     # Whether the row's loss happened at `time`.
     exact: Array | None = None
     # Under frailty: the number of the row's past, and the tags lost in it; -1 for no past.
-    history: Array | None = None
+    past: Array | None = None
     earlier_losses: Array | None = None
 
     def __len__(self) -> int:

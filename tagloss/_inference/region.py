@@ -1,3 +1,0 @@
-"""Forwarding only."""
-
-from tagloss._inference.profile import Region  # noqa: F401  # forwarding
