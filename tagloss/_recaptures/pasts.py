@@ -85,7 +85,7 @@ class Pasts:
             f"after its loss number {_MOST_LOSSES + 1}, which does not bias the rate.",
         )
         numbers = np.where(has_past, np.arange(len(losses)), -1)
-        return self._records.with_rows(history=numbers, earlier_losses=losses)
+        return self._records.with_rows(past=numbers, earlier_losses=losses)
 
     def histories(self, spec: Specification) -> EarlierSightings:
         """Return the pasts in the form that the likelihood reads."""

@@ -34,6 +34,8 @@ def assert_same(found, expected):
         assert_allclose(table, stored, rtol=1e-4, atol=1e-7)
 
 
+# numpy 2 says this of some arrays that numpy 1 pickled.
+@pytest.mark.filterwarnings("ignore:numpy.core.numeric is deprecated")
 @pytest.mark.parametrize("path", PICKLES, ids=name_of)
 def test_an_old_pickle_gives_the_answers_it_gave(path):
     data = gzip.decompress(path.read_bytes())
