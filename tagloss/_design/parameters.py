@@ -300,6 +300,8 @@ class _LeftSides:
         )
         if left in ("survive", "detect"):
             message += " Survival and detection come from capture histories: use tlf.histories."
+        if left in ("fishing", "natural", "reported", "tagging_survival"):
+            message += f" To have {left}, give tlf.mortality the numbers released, with releases=."
         return FormulaError(message)
 
     def by_key(self, items: Iterable[tuple[str, _Given]]) -> dict[Key, _Given]:

@@ -38,7 +38,11 @@ from tagloss._types import Column, Table
 
 _MORTALITY = Parameter(per_time=True, states=("double",), timed=True)
 _RATES = ("total", "fishing", "natural")
-_REPORTED = Parameter("logit", zero=False, start=0.7, states=())
+# Chances that multiply that of every return. Each is 1 unless it has a formula or a fixed value.
+_CHANCES = {
+    "reported": Parameter("logit", zero=False, start=0.7, states=()),
+    "tagging_survival": Parameter("logit", zero=False, start=0.9, states=("double",)),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +88,8 @@ class ExactTimeMortality(TagLossModel):
     times the reporting rate) and ``natural`` (the rest of Z). All have a log link, and these
     two may change with ``time``. With `effort`, ``fishing`` is the catchability. If the share of
     captures that is ``reported`` is given in `fixed`, or has a formula, ``fishing`` is all of F.
+    ``tagging_survival`` is the chance of living through the tagging. Both have a logit link, and
+    are 1 by default.
 
     {parameters}
 
@@ -103,9 +109,7 @@ class ExactTimeMortality(TagLossModel):
     >>> res = tlf.mortality("total ~ 1", sharks, curve={"B": "weibull"}, duration=6).fit()
     """
 
-    _parts = Parts(
-        _MortalityDescription, {**dict.fromkeys(_RATES, _MORTALITY), "reported": _REPORTED}
-    )
+    _parts = Parts(_MortalityDescription, {**dict.fromkeys(_RATES, _MORTALITY), **_CHANCES})
 
     def __init__(
         self,
@@ -260,10 +264,14 @@ def _fishing_and_natural(
         "fishing": replace(_MORTALITY, start=fishing_share / usual_effort, zero=False),
         "natural": replace(_MORTALITY, start=1 - fishing_share, zero=True),
     }
-    named = [*(formula.name for formula in given.formulas), *given.fixed]
-    if any(name.lower() == "reported" for name in named):
-        own["reported"] = _REPORTED
-    return own
+    return own | _chances_named(given)
+
+
+def _chances_named(given: Arguments) -> dict[str, Parameter]:
+    """Return those of `_CHANCES` that have a formula or a fixed value."""
+    left_sides = [*(formula.name for formula in given.formulas), *given.fixed]
+    named = {name.lower() for name in left_sides}
+    return {name: meaning for name, meaning in _CHANCES.items() if name in named}
 
 
 def _usual_effort(effort: Effort, records: CheckedRecords) -> float:

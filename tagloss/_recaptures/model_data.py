@@ -158,6 +158,11 @@ class Recaptures(ModelData):
             return f"Make {parameters.group} either a random effect or an ordinary term, not both."
         if kinds & set(parameters.dependence.parameters) and parameters.dependence.shown_by:
             return parameters.dependence.shown_by
+        if "tagging_survival" in kinds:
+            return (
+                "An animal that died of the tagging looks like one that was never reported. Give "
+                'a holding trial, as in trials={"tagging_survival": (45, 50)}, or a prior.'
+            )
         if "reported" in kinds:
             return "The share reported can be told from fishing only if fishing changes with time."
         if kinds & {"report", "report_double"}:

@@ -26,6 +26,7 @@ from tagloss._retention.blocks import Block, Outcome, Tag
 from tagloss._retention.outcomes import Past
 
 _DEATHS = ("total", "fishing", "natural")
+_CHANCES = ("reported", "tagging_survival")
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class MortalityBlock(Block):
     """Returns; a cell's weight is a density in time.
 
     `rates` gives the places of the predictors: total mortality, for the likelihood conditional on
-    return, or else fishing and natural mortality and any share that is reported.
+    return, or else fishing and natural mortality and any of `_CHANCES`.
 
     Where the chance of a return has no closed form, `exposure` has a row for each distinct set of
     covariates, and `pattern` gives each row's place in it. Its predictors follow this block's own
@@ -189,7 +190,7 @@ class MortalityBlock(Block):
         if "total" in self.rates:
             return cells, self._log_return(values)
         # Nothing is conditioned on. The rate of return is common to the cells, so it goes here.
-        log_rate = values[self.rates["fishing"]] + self._log_reported(values)
+        log_rate = values[self.rates["fishing"]] + self._log_chances(values)
         if self.effort is not None:
             log_rate = log_rate + jet.log_of(self.effort)
         return cells, -log_rate
@@ -212,20 +213,20 @@ class MortalityBlock(Block):
         places = [self.rates[name] for name in _DEATHS if name in self.rates]
         return jet.total(jet.exp(values[place]) for place in places)
 
-    def _log_reported(self, values: list[Jet]) -> Jet:
-        if "reported" not in self.rates:
-            return ZERO
-        return jet.log_expit(values[self.rates["reported"]])
+    def _log_chances(self, values: list[Jet]) -> Jet:
+        """Return the log chance of living through the tagging and, if caught, being reported."""
+        places = [self.rates[name] for name in _CHANCES if name in self.rates]
+        return jet.total(jet.log_expit(values[place]) for place in places)
 
     def _log_return(self, values: list[Jet]) -> Jet:
         """Return the log chance of a return; without ``fishing``, for a rate of 1."""
         if self.exposure is None:
             log_fishing = values[self.rates["fishing"]] if "fishing" in self.rates else ZERO
             log_time = self._log_time_at_risk(values, self.duration)
-            return log_fishing + self._log_reported(values) + log_time
+            return log_fishing + self._log_chances(values) + log_time
         at_nodes = self.exposure.log_returns(self._exposure_values(values))
         by_pattern = jet.log_average(at_nodes, self.exposure.deaths.fished)
-        return by_pattern.map(lambda part: part[..., self.pattern]) + self._log_reported(values)
+        return by_pattern.map(lambda part: part[..., self.pattern]) + self._log_chances(values)
 
     def _log_time_at_risk(self, values: list[Jet], duration: float | Array) -> Jet:
         """Return the log of the mean time spent alive and recognisable within a `duration`.
