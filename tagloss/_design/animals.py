@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -76,19 +78,72 @@ def _without_tags(spec: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.drop(columns=["time", *of_records], errors="ignore")
 
 
+def model_of_tags(spec: Specification, tags: Combination) -> Hashable:
+    """Return a key that combinations share if their tags have the same parameters and curves."""
+    models = []
+    for tag in tags:
+        plan = BlockPlan(spec.parameters, RowKind(((tag,),)), reporting=False)
+        curve = spec.parameters.curves[tag]
+        # A user's curve comes in a wrapper.
+        curve = getattr(curve, "curve", curve)
+        models.append((tuple(plan.predictors), type(curve), repr(vars(curve))))
+    return frozenset(Counter(models).items())
+
+
+def released_pairs(spec: Specification, totals: Totals) -> list[list[Combination]]:
+    """List the pairs of tags that were released, grouping those that the model treats alike."""
+    alike: dict[Hashable, list[Combination]] = {}
+    for tags in totals.releases:
+        if len(tags) == 2:
+            alike.setdefault(model_of_tags(spec, tags), []).append(tags)
+    return list(alike.values())
+
+
+def _pair_behind(spec: Specification, totals: Totals, tags: Combination) -> Combination:
+    """Return the two tags between whose fates an odds ratio holds, when `tags` are asked about."""
+    write = spec.parameters.notation.format
+    released = [pair for pair in totals.releases if len(pair) == 2]
+    if len(tags) > 1:
+        if model_of_tags(spec, tags) not in [model_of_tags(spec, pair) for pair in released]:
+            raise TagLossError(
+                f"odds_ratio= is for two tags that were released together, and not for "
+                f"{write(tags)}. Give tags= one of {listing(map(write, released))}."
+            )
+        return tags
+    pairs = [pair for pair in released if tags[0] in pair]
+    if len({model_of_tags(spec, pair) for pair in pairs}) != 1:
+        raise TagLossError(
+            f"With odds_ratio=, the retention of {write(tags)} depends on the tag beside it, and "
+            f"the pairs released were {listing(map(write, released))}. Give tags= a pair, or fit "
+            "the animals of one pair on their own."
+        )
+    return pairs[0]
+
+
 class Animals:
     """Animals released with one combination of tags, at each row of covariates in `frame`.
 
-    `alone` is None, unless a single tag is asked about on its own (1) or in company (0).
+    `alone` is None, unless a single tag is asked about on its own (1) or in company (0). With an
+    `odds_ratio` other than 1, the animals carry two tags, of which `tags` may be just one. Only
+    `query` and `mean_retention` allow for it.
     """
 
-    def __init__(self, spec: Specification, totals: Totals, tags: Combination, exog: Exog) -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        totals: Totals,
+        tags: Combination,
+        exog: Exog,
+        odds_ratio: float = 1.0,
+    ) -> None:
         self._spec = spec
         self._timeless = totals.timeless
         self.tags = tags
         self.label = spec.parameters.notation.format(tags)
         self.alone: int | None = None
-        self.layout = BlockPlan(spec.parameters, RowKind((tags,)), reporting=False)
+        self._odds_ratio = odds_ratio
+        self._carried = tags if odds_ratio == 1 else _pair_behind(spec, totals, tags)
+        self.layout = BlockPlan(spec.parameters, RowKind((self._carried,)), reporting=False)
         self.formulas, self.needed = needed_columns(spec, self.layout.predictors)
         self._check_one_curve(totals)
         if exog is None:
@@ -155,9 +210,9 @@ class Animals:
             entry=np.zeros(len(row)) if entry is None else entry,
             permanent=np.ones(len(row), dtype=bool),
             pool=np.zeros(len(row), dtype=int),
-            pools=[{self.tags: 1.0}],
+            pools=[{self._carried: 1.0}],
         )
-        kind = RowKind((self.tags,), fresh=entry is None, company=self.alone == 0)
+        kind = RowKind((self._carried,), fresh=entry is None, company=self.alone == 0)
         return self._spec.retention_block(kind, rows)
 
     def breaks(self, stop: float) -> Array:
@@ -194,8 +249,14 @@ class Animals:
     def query(self, times: Array, link: str = "kept") -> Query:
         """Return the log cumulative hazard, at each time for each row of `frame`."""
         row, time = self.cross(times)
-        quantity = self.quantity((self.block(row, time),), chances.since_tagging)
-        return self.labelled(row, quantity, link, time=time)
+        return self.labelled(row, self._since_tagging(row, time), link, time=time)
+
+    def _since_tagging(self, row: Array, time: Array) -> OfOutcomes:
+        blocks = (self.block(row, time),)
+        if self._odds_ratio == 1:
+            return self.quantity(blocks, chances.since_tagging)
+        dependent = partial(chances.at_odds_ratio, odds_ratio=self._odds_ratio, tags=self.tags)
+        return self.quantity(blocks, dependent)
 
     def mean_retention(self, ages: Array, weights: Array, *, harmonic: bool = False) -> Query:
         """Return the weighted mean of retention over some ages, for each row of `frame`.
@@ -210,6 +271,6 @@ class Animals:
         else:
             term = chances.chance_of_loss
             to_link = chances.log_hazard_from_chance
-        at_each_age = self.quantity((self.block(*self.cross(ages)),), chances.since_tagging)
+        at_each_age = self._since_tagging(*self.cross(ages))
         mean = WeightedSum(replace(at_each_age, function=term), weights / weights.sum())
         return self.labelled(np.arange(len(self.frame)), Transformed(mean, to_link), "kept")

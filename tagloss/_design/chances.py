@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from tagloss._numerics.predictors import Variables
 from tagloss._numerics.quadrature import normal_rule
 from tagloss._retention.blocks import Block
 from tagloss._retention.outcomes import Outcomes
+from tagloss._tables.labels import Combination
 
 # Nodes for each effect in an average over groups, with one effect and with two.
 _NODES = (61, 21)
@@ -122,6 +124,23 @@ class OfOutcomes(Quantity):
 def since_tagging(outcomes: Outcomes) -> tuple[Jet, Jet]:
     """Return the log chances of having no tag left, and of having one."""
     return outcomes.log_probability(()), outcomes.log_any()
+
+
+def at_odds_ratio(outcomes: Outcomes, odds_ratio: float, tags: Combination) -> tuple[Jet, Jet]:
+    """Return `since_tagging` for `tags`, which are one or both of an animal's two tags.
+
+    `outcomes` are those of independent tags. The outcomes that can be seen keep their shares, and
+    the loss of both is weighted so that the tags' fates have the `odds_ratio`.
+    """
+    none_left = outcomes.log_probability(()) + math.log(odds_ratio)
+    some_left = outcomes.log_any()
+    total = jet.logaddexp(none_left, some_left)
+    if len(tags) == 2:
+        return none_left - total, some_left - total
+    (other,) = outcomes.lost(tags)
+    path = outcomes.paths[tags[0]]
+    only_other_left = path.log_lost + outcomes.paths[other].log_kept
+    return jet.logaddexp(only_other_left, none_left) - total, path.log_kept - total
 
 
 def in_a_moment(start: Outcomes, within: Outcomes) -> tuple[Jet, Jet, Jet]:

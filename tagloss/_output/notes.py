@@ -6,6 +6,7 @@ import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._design.model_data import Setup
+from tagloss._design.odds_ratio import measures_dependence
 from tagloss._errors import in_words, listing
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._output.conversion import convert_values, unconverted_parameters, unit_of_parameter
@@ -99,7 +100,7 @@ def caveats(setup: Setup) -> list[str]:
         )
     dependence = parameters.dependence
     estimated = any(parameters.definitions[name, None].formula for name in dependence.parameters)
-    lines += dependence.caveats(estimated, _shows_dependence(setup))
+    lines += dependence.caveats(estimated, measures_dependence(setup))
     if "detect" in parameters.own and dependence.traits.changes_when_alone and not totals.permanent:
         lines.append(
             "Without a permanent mark, the effect of alone on shedding, and survival with it, rest "
@@ -110,14 +111,6 @@ def caveats(setup: Setup) -> list[str]:
     if setup.overridden:
         lines.append(f"The likelihood is {setup.name}'s own.")
     return lines
-
-
-def _shows_dependence(setup: Setup) -> bool:
-    """Say whether the study has a permanent mark, a third tag or single-tagged releases."""
-    sizes = {len(tags) for tags in setup.totals.releases}
-    if setup.totals.permanent or max(sizes, default=0) > 2:
-        return True
-    return setup.description.pooled and len(sizes) > 1
 
 
 def conversion_notes(setup: Setup, unit: Unit) -> list[str]:

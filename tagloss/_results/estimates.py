@@ -117,6 +117,7 @@ class Estimates(ABC):
         exog: Exog = None,
         tags: Tags = None,
         *,
+        odds_ratio: float | None = None,
         alpha: float = 0.05,
         method: str = "auto",
     ) -> pd.DataFrame:
@@ -133,6 +134,13 @@ class Estimates(ABC):
             How the animal was tagged, such as ``"AA"``. By default one tag of each type, for which
             ``double`` is 0. If a formula uses ``alone``, a single tag has a row for each state: on
             its own (1), and while it has company (0).
+        odds_ratio : float, optional
+            Give the answer if an animal's two tags tend to be lost together: the odds that a tag
+            has gone by each time are this many times higher if the other has gone. 1 is
+            independence. Double tags alone cannot estimate it, so try several, such as 2 and 4.
+            The intervals take it as known. With a random effect it holds within each group. It is
+            for a conditional fit to first recaptures of animals with two tags and no permanent
+            mark, and other fits refuse it.
         alpha : float
             1 less the confidence level.
         method : {'auto', 'profile', 'wald'}
@@ -144,7 +152,9 @@ class Estimates(ABC):
         pandas.DataFrame
             ``time``, ``tags``, the covariates, ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        queries = self._view.retention_queries(times, exog, tags, states=True)
+        queries = self._view.retention_queries(
+            times, exog, tags, states=True, odds_ratio=odds_ratio
+        )
         return self._answer(queries, alpha, method)
 
     def hazard(
@@ -236,6 +246,7 @@ class Estimates(ABC):
         exog: Exog = None,
         tags: Tags = None,
         *,
+        odds_ratio: float | None = None,
         alpha: float = 0.05,
         method: str = "auto",
     ) -> pd.DataFrame:
@@ -243,7 +254,7 @@ class Estimates(ABC):
 
         Parameters
         ----------
-        times, exog, tags, alpha, method
+        times, exog, tags, odds_ratio, alpha, method
             As in `retention`, but `tags` is by default each combination that was released.
 
         Returns
@@ -251,7 +262,8 @@ class Estimates(ABC):
         pandas.DataFrame
             As from `retention`.
         """
-        queries = self._view.retention_queries(times, exog, self._or_released(tags), "lost")
+        tags = self._or_released(tags)
+        queries = self._view.retention_queries(times, exog, tags, "lost", odds_ratio=odds_ratio)
         return self._answer(queries, alpha, method)
 
     def equivalent_rate(
@@ -359,6 +371,7 @@ class Estimates(ABC):
         *,
         total: bool = False,
         poisson: bool = False,
+        odds_ratio: float | None = None,
         alpha: float = 0.05,
         method: str = "auto",
     ) -> pd.DataFrame:
@@ -377,7 +390,7 @@ class Estimates(ABC):
         poisson : bool
             Add Poisson noise in `returns` to the uncertainty about shedding. This takes them as
             independent of the fitted records.
-        alpha, method
+        odds_ratio, alpha, method
             As in `retention`.
 
         Returns
@@ -387,7 +400,7 @@ class Estimates(ABC):
         """
         view = self._view
         ages = read_ages(times)
-        animals, *others = view.animals(tags, exog)
+        animals, *others = view.animals(tags, exog, odds_ratio=odds_ratio)
         if others:
             raise TagLossError('Say how the returned animals were tagged, as in tags="A".')
         return corrections.corrected_returns(

@@ -12,6 +12,7 @@ from tagloss._arrays import Array
 from tagloss._design.animals import Animals, read_ages, read_tags
 from tagloss._design.chances import OfOutcomes, in_a_moment
 from tagloss._design.model_data import Setup
+from tagloss._design.odds_ratio import read_odds_ratio
 from tagloss._design.queries import Query, Tags, assemble, rate_queries
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
@@ -61,14 +62,17 @@ class FitView:
         """What is remembered of the records."""
         return self.setup.totals
 
-    def animals(self, tags: Tags, exog: Exog, *, states: bool = False) -> list[Animals]:
-        """Return the animals that ``tags=`` and ``exog=`` ask about.
+    def animals(
+        self, tags: Tags, exog: Exog, *, states: bool = False, odds_ratio: float | None = None
+    ) -> list[Animals]:
+        """Return the animals that ``tags=``, ``exog=`` and ``odds_ratio=`` ask about.
 
         With `states`, a single tag whose hazard depends on having company comes in both states.
         """
+        odds_ratio = read_odds_ratio(self.setup, odds_ratio)
         found = []
         for combination in read_tags(self.spec, tags):
-            animals = Animals(self.spec, self.totals, combination, exog)
+            animals = Animals(self.spec, self.totals, combination, exog, odds_ratio)
             if states:
                 found += animals.in_each_state()
             else:
@@ -158,11 +162,19 @@ class FitView:
         return query.take(np.flatnonzero(~negative))
 
     def retention_queries(
-        self, times: Numbers, exog: Exog, tags: Tags, link: str = "kept", *, states: bool = False
+        self,
+        times: Numbers,
+        exog: Exog,
+        tags: Tags,
+        link: str = "kept",
+        *,
+        states: bool = False,
+        odds_ratio: float | None = None,
     ) -> list[Query]:
         """Return the queries of ``retention``, or of what is made from it on another `link`."""
         ages = read_ages(times)
-        return [animals.query(ages, link) for animals in self.animals(tags, exog, states=states)]
+        asked = self.animals(tags, exog, states=states, odds_ratio=odds_ratio)
+        return [animals.query(ages, link) for animals in asked]
 
     @property
     def _tiny_age(self) -> float:

@@ -52,6 +52,7 @@ def casal2(
     selectivities: str | Sequence[str | Sequence[str]] | None = None,
     year: int | Sequence[int] | None = None,
     time_step_proportions: Sequence[float] = (1.0,),
+    odds_ratio: float | Sequence[float] | None = None,
     tolerance: float = 0.005,
 ) -> Export:
     """Return Casal2 ``@process`` blocks that remove the animals that lose all their tags.
@@ -62,7 +63,7 @@ def casal2(
 
     Parameters
     ----------
-    results, unit, tags, years, exog
+    results, unit, tags, years, exog, odds_ratio
         As in `stock_synthesis`. These and `first_year` may have an entry for each release.
     kind : {'empirical', 'single', 'double'}
         ``empirical`` writes ``tag_loss_empirical``, with a rate for each year at liberty. It
@@ -104,6 +105,7 @@ def casal2(
         "years": years,
         "first_year": first_year,
         "year": year,
+        "odds_ratio": odds_ratio,
     }
     names = {"categories": categories, "selectivities": selectivities}
     given, listed = by_release(exog, **shared)
@@ -122,6 +124,7 @@ def casal2(
     shares = _proportions(time_step_proportions)
     lines = comments(
         [
+            "For an age-based model: Casal2's length-based models have no tag-loss process.",
             "In @time_step, tag loss goes after the tagging and next to the other mortality:",
             f"processes ... <tagging> <mortality> {' '.join(labels)} ...",
         ]
@@ -146,8 +149,9 @@ def _release(
     unit: TimeUnit,
     tags: object,
     exog: Exog,
+    odds_ratio: float | None,
 ) -> Release:
-    retention = Retention(results, unit, tags, exog)
+    retention = Retention(results, unit, tags, exog, odds_ratio)
     if kind == "double" and retention.tag_count != 2:
         raise TagLossError(
             f'kind="double" is for animals with two tags, not {retention.label!r}. Use '

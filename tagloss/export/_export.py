@@ -90,7 +90,9 @@ class Export:
 class Retention:
     """The fitted chance that one kind of animal has a tag left, by tag age in years."""
 
-    def __init__(self, results: Fit, unit: TimeUnit, tags: object, exog: Exog) -> None:
+    def __init__(
+        self, results: Fit, unit: TimeUnit, tags: object, exog: Exog, odds_ratio: float | None
+    ) -> None:
         view = view_of(results)
         self._view = view
         if not view.inference.converged:
@@ -98,7 +100,8 @@ class Retention:
         if not isinstance(tags, str):
             raise TagLossError('Say how the assessed animals were tagged, as in tags="AA".')
         self._units_a_year = view.units_a_year(unit)
-        (self._animals,) = view.animals(tags, exog)
+        (self._animals,) = view.animals(tags, exog, odds_ratio=odds_ratio)
+        self._odds_ratio = odds_ratio
         frame = self._animals.frame
         if len(frame) > 1:
             raise TagLossError(
@@ -146,6 +149,8 @@ class Retention:
             f"Loss of all tags from animals {', '.join(traits)}.",
             f"From tagloss {__version__}: {source}.",
         ]
+        if self._odds_ratio is not None:
+            notes.append(f"The two tags' fates have an assumed odds ratio of {self._odds_ratio:g}.")
         if view.totals.unit == "years":
             notes.append("The fitted times are in years.")
         elif self.unit_is_known:

@@ -37,6 +37,7 @@ def multifan_cl(
     exog: Exog | Sequence[Exog] = None,
     groups: int | Sequence[int] = 1,
     scale_releases: bool = False,
+    odds_ratio: float | Sequence[float] | None = None,
     tolerance: float = 0.005,
 ) -> Export:
     """Return the tag shed rates, ``tagmort``, for a MULTIFAN-CL ``.ini`` or ``.par`` file.
@@ -47,7 +48,7 @@ def multifan_cl(
 
     Parameters
     ----------
-    results, unit, tags, years, exog, groups, tolerance
+    results, unit, tags, years, exog, groups, odds_ratio, tolerance
         As in `stock_synthesis`, with lists for unlike releases in the order of the ``.tag`` file.
     periods : int
         The model's fishing periods in a calendar year, such as 4 for quarters.
@@ -68,7 +69,13 @@ def multifan_cl(
     """
     periods = read_whole("periods", periods, _MOST_PERIODS)
     given, listed = by_release(
-        exog, results=results, unit=unit, tags=tags, years=years, groups=groups
+        exog,
+        results=results,
+        unit=unit,
+        tags=tags,
+        years=years,
+        groups=groups,
+        odds_ratio=odds_ratio,
     )
     sizes = [each.pop("groups") for each in given]
     releases = [_release(periods, scale_releases, **each) for each in given]
@@ -79,6 +86,8 @@ def multifan_cl(
             f"For a model with exactly {counted(len(of_group), 'release group')} and "
             f"{counted(periods, 'fishing period')} a year.",
             "The rates have no effect unless parest_flags(360) is 1.",
+            "No tags are shed on the threaded path, so leave parest_flags(239) at 0.",
+            "Nor are any shed once pooled, after age_flags(96) periods: end years= there.",
             # Programs that edit these files look for the values directly under this heading.
             "tag shed rate",
         ]
@@ -91,9 +100,16 @@ def multifan_cl(
 
 
 def _release(
-    periods: int, scale: bool, years: object, results: Fit, unit: TimeUnit, tags: object, exog: Exog
+    periods: int,
+    scale: bool,
+    years: object,
+    results: Fit,
+    unit: TimeUnit,
+    tags: object,
+    exog: Exog,
+    odds_ratio: float | None,
 ) -> Release:
-    retention = Retention(results, unit, tags, exog)
+    retention = Retention(results, unit, tags, exog, odds_ratio)
     elapsed = np.arange(read_whole("years", years) * periods + 1)
     fitted = np.exp(-retention.hazards(elapsed / periods))
     factor = as_written(fitted[0]) if scale else 1.0

@@ -41,6 +41,7 @@ def stock_synthesis(
     exog: Exog | Sequence[Exog] = None,
     tagging_mortality: float | Sequence[float] = 0.0,
     groups: int | Sequence[int] = 1,
+    odds_ratio: float | Sequence[float] | None = None,
     tolerance: float = 0.005,
 ) -> Export:
     """Return ``TG_loss_init`` and ``TG_loss_chronic`` for a Stock Synthesis control file.
@@ -71,6 +72,8 @@ def stock_synthesis(
         The share of animals that die of the tagging, which the initial loss must include.
     groups : int
         The number of consecutive tag groups that get a release's values.
+    odds_ratio : float, optional
+        How far an animal's two tags are lost together, as in `TagLossResults.retention`.
     tolerance : float
         The largest error in retention that passes without a warning.
 
@@ -90,7 +93,7 @@ def stock_synthesis(
     ApproximationWarning
         If the error is above `tolerance`.
     """
-    own = {"tagging_mortality": tagging_mortality, "groups": groups}
+    own = {"tagging_mortality": tagging_mortality, "groups": groups, "odds_ratio": odds_ratio}
     given, listed = by_release(exog, results=results, unit=unit, tags=tags, years=years, **own)
     sizes = [each.pop("groups") for each in given]
     releases = [_release(**each) for each in given]
@@ -99,6 +102,7 @@ def stock_synthesis(
     lines += comments(
         [
             f"For a model with exactly {in_all}. Never join exports.",
+            "Set init_values_src to 0 in starter.ss, or the values in ss3.par are used instead.",
             "Set TG_custom to 1, and put these lines directly after it.",
         ]
     )
@@ -119,9 +123,15 @@ def stock_synthesis(
 
 
 def _release(
-    years: object, tagging_mortality: object, results: Fit, unit: TimeUnit, tags: object, exog: Exog
+    years: object,
+    tagging_mortality: object,
+    results: Fit,
+    unit: TimeUnit,
+    tags: object,
+    exog: Exog,
+    odds_ratio: float | None,
 ) -> Release:
-    retention = Retention(results, unit, tags, exog)
+    retention = Retention(results, unit, tags, exog, odds_ratio)
     if not (isinstance(tagging_mortality, Real) and 0 <= float(tagging_mortality) < 1):
         raise TagLossError(
             f"tagging_mortality={tagging_mortality!r} must be a share of the animals, 0 or more "

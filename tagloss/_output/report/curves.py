@@ -47,7 +47,7 @@ def _round_ages(longest: float, youngest: float = 0) -> Array:
     return ages[(ages >= youngest) & (ages <= longest * (1 + 1e-9))][-_MOST_AGES:]
 
 
-def _ages_to_quote(view: FitView, unit: Unit) -> tuple[Array, list[str]]:
+def ages_to_quote(view: FitView, unit: Unit) -> tuple[Array, list[str]]:
     """Return ages in the unit of the fit, and their labels in the unit shown.
 
     They are whole years where the records span some, and otherwise round times.
@@ -87,7 +87,7 @@ class ReportedCurves:
         self._all_groups = all_groups(reported.setup, None, None, self._notes)
         self._tabled = first_groups(self._all_groups, _MOST_GROUPS)
         self._drawn = first_groups(self._all_groups) if self._options.figures else []
-        self._ages, self._age_labels = _ages_to_quote(self._view, self._unit)
+        self._ages, self._age_labels = ages_to_quote(self._view, self._unit)
         self._oldest = [oldest_seen(group) for group in self._tabled]
 
     def _fitted(self, span: Span) -> FittedCurves:
