@@ -7,8 +7,9 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterable
+from numbers import Integral, Real
 from types import FrameType, ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -177,6 +178,23 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     valid = list(choices)
     if not isinstance(value, str) or value not in valid:
         raise TagLossError(f"{name}={value!r} is not valid. Choose from {listing(valid)}.")
+
+
+def is_whole(value: object) -> bool:
+    """Say whether a value is one whole number. R writes 19 as 19.0, so that is one too."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return False
+    return isinstance(value, Integral) or float(value).is_integer()
+
+
+def whole_number(name: str, value: object, least: int | None = None) -> int:
+    """Return the argument `name` as an int, or refuse it."""
+    if is_whole(value):
+        number = int(cast(int, value))
+        if least is None or number >= least:
+            return number
+    limit = "" if least is None else f", {least} or more"
+    raise TagLossError(f"{name}={value!r} must be a whole number{limit}.")
 
 
 def check_alpha(alpha: float) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -17,12 +17,14 @@ from tagloss._design.fit_checks import Bins, By, FitTable
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
-from tagloss._errors import TagLossError
+from tagloss._design.trials import TableWithTrials, TrialCounts, describe_trials, lay_out_trials
+from tagloss._errors import TagLossError, in_words
 from tagloss._inference.effects import Effects
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
+from tagloss._inference.trials import Trials, WithTrials, draw_with_trials
 from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import Column, ColumnName, Exog, Seed, Table
 from tagloss.records._left_out import without_left_out
@@ -63,6 +65,8 @@ class Description:
     """What a model says of itself. A subclass's fields are the options that a saved fit keeps."""
 
     simulated: bool = False
+    # The side experiments that the likelihood includes.
+    trials: TrialCounts | None = None
     # Whether releases share a denominator, so that single-tagged animals inform the fit.
     pooled: ClassVar[bool] = False
     # The kind of data that a report describes.
@@ -292,10 +296,32 @@ class Setup:
         """The records of recapture, if the model has data of that shape and still holds them."""
         return None if self.data_if_kept is None else self.data_if_kept.records
 
-    @property
+    @cached_property
     def objective(self) -> Objective:
         """The likelihood that is fitted."""
+        return self.with_trials(self._of_records)
+
+    @property
+    def _of_records(self) -> Objective:
         return self.model_data.objective if self.own_likelihood is None else self.own_likelihood
+
+    @cached_property
+    def trials(self) -> Trials | None:
+        """The side experiments, if there are any."""
+        counts = self.description.trials
+        return lay_out_trials(counts, self.spec) if counts else None
+
+    def with_trials(self, of_records: Objective) -> Objective:
+        """Add any side experiments to a likelihood of the records."""
+        return of_records if self.trials is None else WithTrials(of_records, self.trials)
+
+    def parametric(self, maximum: Maximum) -> Resampler:
+        """Return a parametric bootstrap of the records, and of any side experiments."""
+        of_records = self.model_data.parametric(self._of_records, maximum)
+        if self.trials is None:
+            return of_records
+        draw = partial(draw_with_trials, of_records.draw, self.trials, maximum.point)
+        return Resampler(self.objective, maximum, draw, same_rows=False)
 
     @cached_property
     def totals(self) -> Totals:
@@ -305,7 +331,10 @@ class Setup:
     @property
     def likelihood(self) -> str:
         """A name that fits share if their log-likelihoods can be compared."""
-        return f"{self.name}'s own" if self.overridden else self.description.likelihood
+        name = f"{self.name}'s own" if self.overridden else self.description.likelihood
+        if self.description.trials:
+            name += f" [with trials= of {in_words(describe_trials(self.description.trials))}]"
+        return name
 
     def built_in(self, what: str) -> ModelData:
         """Return the data, for something that takes the outcomes' probabilities as ours."""
@@ -318,4 +347,5 @@ class Setup:
 
     def fit_table(self, what: str, bins: Bins, by: By) -> FitTable:
         """Return the table of observed and expected counts behind `what`."""
-        return self.built_in(what).fit_table(self.description, bins, by)
+        table = self.built_in(what).fit_table(self.description, bins, by)
+        return table if self.trials is None else TableWithTrials(table, self.trials)

@@ -100,6 +100,7 @@ def _sandwich_of_clusters(
     meat = sums.T @ sums
     if corrected:
         meat *= clusters / (clusters - 1) * (nobs - 1) / max(nobs - _free_coefficients(maximum), 1)
+    meat += objective.side_terms(maximum.point).score_products
     _check_enough_clusters(maximum, meat, clusters)
     text = f"Standard errors are robust to correlation within {clusters:,} clusters."
     if clusters < _FEW_CLUSTERS:
@@ -116,6 +117,7 @@ def _sandwich_of_units(objective: Objective, maximum: Maximum, nobs: int, kind: 
     df = max(int(units) - _free_coefficients(maximum), 1)
     if kind == "HC1":
         meat *= units / df
+    meat += objective.side_terms(maximum.point).score_products
     units_are_clusters = len(sums) < len(scores) or units < nobs
     if units_are_clusters:
         _check_enough_clusters(maximum, meat, int(units))

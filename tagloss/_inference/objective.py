@@ -8,6 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,6 +61,27 @@ class Domain:
         return self.events < _EVENTS_A_COEFFICIENT * len(self.first_start)
 
 
+class SideTerms(NamedTuple):
+    """The part of a log-likelihood that comes from outside the records, such as a holding trial.
+
+    Attributes
+    ----------
+    values : (side terms,)
+    scores : (side terms, size)
+    weights : (side terms,)
+        How many independent animals have each term.
+    """
+
+    values: Array
+    scores: Array
+    weights: Array
+
+    @property
+    def score_products(self) -> Array:
+        """The sum of the outer products of the animals' scores (size, size)."""
+        return self.scores.T @ (self.scores * self.weights[:, None])
+
+
 class Objective(ABC):
     """A log-likelihood in the scaled coefficients, as a sum of terms.
 
@@ -107,9 +129,17 @@ class Objective(ABC):
         """Return each term (terms,), counted once, and at order 1 its gradient (terms, size)."""
         raise TagLossError("This needs a likelihood that is a sum over the records.")
 
+    def side_terms(self, point: Array) -> SideTerms:
+        """Return what `evaluate` adds to the `terms`. It is in no unit or cluster of theirs."""
+        return SideTerms(np.zeros(0), np.zeros((0, len(point))), np.zeros(0))
+
     def reweighted(self, weights: Array) -> Objective:
         """Return a copy with other `weights` (terms,)."""
         raise TagLossError("This likelihood cannot be resampled. Use profile intervals.")
+
+    def resampled(self, weights: Array, rng: np.random.Generator) -> Objective:
+        """Return `reweighted`, with any side terms drawn again too."""
+        return self.reweighted(weights)
 
     def simulator(self, point: Array) -> Callable[[np.random.Generator], Objective]:
         """Return a function that draws the likelihood of new outcomes. It must pickle."""

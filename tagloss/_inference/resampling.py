@@ -36,14 +36,14 @@ def draw_units(objective: Objective, rng: np.random.Generator) -> Objective:
     drawn = rng.multinomial(int(copies.sum()), copies / copies.sum()).astype(float)
     if objective.units is not None:
         drawn = drawn[objective.units]
-    return objective.reweighted(drawn)
+    return objective.resampled(drawn, rng)
 
 
 def draw_clusters(objective: Objective, cluster: Array, rng: np.random.Generator) -> Objective:
     """Draw as many clusters as there are, with replacement. `cluster` has a code for each term."""
     count = cluster.max() + 1
     times_drawn = np.bincount(rng.integers(count, size=count), minlength=count)
-    return objective.reweighted(objective.weights * times_drawn[cluster])
+    return objective.resampled(objective.weights * times_drawn[cluster], rng)
 
 
 def refit(objective: Objective, like: Maximum, start: Array) -> Maximum | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from tagloss._design.parameters import Fixed
+from tagloss._design.trials import GivenTrials
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._limits import MAX_ANNUAL_AGE
@@ -64,17 +65,26 @@ class AnnualRetention(TagLossModel):
         exact: bool | Column = False,
         formula: Formulas = None,
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
     ) -> None:
         roles = roles_among(locals())
         given = read_arguments(
-            roles, exog, formula, fixed, missing, capture(eval_env), clock="age", unit="years"
+            roles,
+            exog,
+            formula,
+            fixed,
+            missing,
+            capture(eval_env),
+            clock="age",
+            unit="years",
+            trials=trials,
         )
         too_old = given.records.rows.time > MAX_ANNUAL_AGE
         fix = "This model needs time in years: divide days by 365.25."
         given.records.check(too_old, "time", f"a tag age above {MAX_ANNUAL_AGE}", fix)
-        self._start(given.model_data(informative(given.records), Annual()))
+        self._start(given.model_data(informative(given.records), Annual()), trials=trials)
 
     @classmethod
     @documented()
@@ -94,6 +104,7 @@ class AnnualRetention(TagLossModel):
         animal: str | None = None,
         exact: bool | str = False,
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
         **keywords: object,

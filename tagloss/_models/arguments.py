@@ -15,6 +15,7 @@ from tagloss._arrays import Array
 from tagloss._design.checks import check_combination
 from tagloss._design.fishery import Fishery
 from tagloss._design.parameters import CurveChoice, Fixed, choose_curves, resolve
+from tagloss._design.trials import GivenTrials, read_trials, with_trial_formulas
 from tagloss._errors import FormulaError, RecordError, RecordWarning, listing, warn
 from tagloss._formulas import scope, syntax
 from tagloss._formulas.adapter import Environment
@@ -143,6 +144,7 @@ def read_arguments(
     wide: pd.Index | None = None,
     first_returns: bool = False,
     unit: str | None = None,
+    trials: GivenTrials = None,
 ) -> Arguments:
     """Check a constructor's arguments.
 
@@ -150,7 +152,7 @@ def read_arguments(
     ----------
     roles : dict
         An array or a single value for each role.
-    exog, formula, fixed, missing, environment
+    exog, formula, fixed, missing, environment, trials
         As the constructor got them.
     clock : {'time', 'age'}, optional
         The variable for a tag's running age, if the model offers one.
@@ -176,6 +178,7 @@ def read_arguments(
     if timeless:
         formulas, held = _one_period(formulas, held, given, clock)
         given["time"] = 1.0
+    formulas = with_trial_formulas(formulas, held, read_trials(trials))
     if given.get("exact") is True:
         # An animal whose day of loss is known is followed with or without its tags.
         given["permanent"] = True

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.trials import GivenTrials
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
 from tagloss._models.arguments import (
@@ -61,12 +62,15 @@ class DoubleTagConditional(TagLossModel):
         formula: Formulas = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
     ) -> None:
         roles = roles_among(locals())
-        given = read_arguments(roles, exog, formula, fixed, missing, capture(eval_env))
-        self._start(given.model_data(informative(given.records), curve))
+        given = read_arguments(
+            roles, exog, formula, fixed, missing, capture(eval_env), trials=trials
+        )
+        self._start(given.model_data(informative(given.records), curve), trials=trials)
 
     @classmethod
     @documented()
@@ -87,6 +91,7 @@ class DoubleTagConditional(TagLossModel):
         exact: bool | str = False,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
         **keywords: object,

@@ -23,6 +23,11 @@ _SHARED = {
         "Natural-scale values at which to hold parameters. A value may name a column: rows\n"
         "where it is missing are estimated.",
     ),
+    "trials": (
+        "dict, optional",
+        "Side experiments on a probability, as successes and trials: ``{'retain': (45, 50)}``.\n"
+        "They join the likelihood, so every interval includes their uncertainty.",
+    ),
     "missing": (
         "{'drop', 'raise', 'none'}",
         "Whether to leave out incomplete rows, with a warning. ``none`` is the same as ``raise``.",

@@ -12,6 +12,7 @@ import pandas as pd
 from tagloss._arrays import Array
 from tagloss._design.model_data import Description, WideTable
 from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.trials import GivenTrials
 from tagloss._errors import RecordError, RecordWarning, TagLossError, check_choice, listing, warn
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -103,6 +104,7 @@ class WetherallGrouped(TagLossModel):
         formula: Formulas = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
     ) -> None:
@@ -118,7 +120,7 @@ class WetherallGrouped(TagLossModel):
         by_interval = {"released": released, "permanent": permanent, "entry": entry}
         roles = _as_records(table, labels, by_interval | _times(time, interval, within))
         given = read_arguments(
-            roles, exog, formula, fixed, missing, capture(eval_env), wide=table.index
+            roles, exog, formula, fixed, missing, capture(eval_env), wide=table.index, trials=trials
         )
         rows = given.records.rows
         if rows.earliest is not None:
@@ -129,6 +131,7 @@ class WetherallGrouped(TagLossModel):
         _warn_of_absent_outcomes(recaptures.cells, labels)
         self._start(
             recaptures,
+            trials=trials,
             outcomes=dict(zip(labels, table.columns.tolist(), strict=True)),
             interval=_names_of_ends(interval),
             within=within,
@@ -155,6 +158,7 @@ class WetherallGrouped(TagLossModel):
         permanent: bool | str | None = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
         **keywords: object,
@@ -181,6 +185,9 @@ class WetherallGrouped(TagLossModel):
         ends = [column.name for column in roles.get("interval", ())]
         if entries is not None and (entry is not None or entries.name not in ends):
             roles["entry"] = entries
+        if trials is not None:
+            # Otherwise the constructor of a subclass need not know of it.
+            keywords["trials"] = trials
         return dropping(cls, drop_cols)(
             counts,
             data,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 
 from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.trials import GivenTrials
 from tagloss._errors import FormulaError, check_choice
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -68,12 +69,13 @@ class CovariateHazard(TagLossModel):
         breaks: Sequence[float] = (),
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
     ) -> None:
         roles = roles_among(locals())
         given = read_arguments(
-            roles, exog, formula, fixed, missing, capture(eval_env), clock="time"
+            roles, exog, formula, fixed, missing, capture(eval_env), clock="time", trials=trials
         )
         check_choice("link", link, ("log", "identity"))
         ageing = any("time" in each.variables and not is_reporting(each) for each in given.formulas)
@@ -84,7 +86,8 @@ class CovariateHazard(TagLossModel):
             )
         if link == "identity":
             curve = Additive()
-        self._start(given.model_data(informative(given.records), curve, breaks=breaks))
+        model_data = given.model_data(informative(given.records), curve, breaks=breaks)
+        self._start(model_data, trials=trials)
 
     @classmethod
     @documented()
@@ -107,6 +110,7 @@ class CovariateHazard(TagLossModel):
         breaks: Sequence[float] = (),
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
         **keywords: object,

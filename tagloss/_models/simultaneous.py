@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from tagloss._design.model_data import Description
 from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.trials import GivenTrials
 from tagloss._errors import in_words
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -95,6 +96,7 @@ class SimultaneousRelease(TagLossModel):
         strata: Strata = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
     ) -> None:
@@ -109,9 +111,11 @@ class SimultaneousRelease(TagLossModel):
             capture(eval_env),
             releases=numbers,
             first_returns=True,
+            trials=trials,
         )
         numbers.check_marks(given.records)
-        self._start(given.model_data(numbers.pooled(given.records), curve), strata=numbers.strata)
+        model_data = given.model_data(numbers.pooled(given.records), curve)
+        self._start(model_data, trials=trials, strata=numbers.strata)
 
     @classmethod
     @documented()
@@ -133,6 +137,7 @@ class SimultaneousRelease(TagLossModel):
         strata: Strata = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
         **keywords: object,

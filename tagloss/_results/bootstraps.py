@@ -85,7 +85,7 @@ def _resampler(fit: TagLossResults, method: str, clusters: Array | None) -> Resa
     objective = setup.objective
     maximum = fitted_of(fit).maximum
     if method == "parametric":
-        return setup.model_data.parametric(objective, maximum)
+        return setup.parametric(maximum)
     if clusters is None:
         return Resampler(objective, maximum, partial(resampling.draw_units, objective))
     return Resampler(objective, maximum, partial(resampling.draw_clusters, objective, clusters))

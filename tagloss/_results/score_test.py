@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import null_space
 
+from tagloss._design.trials import check_trials
 from tagloss._errors import TagLossError
 from tagloss._inference.covariance import estimate_covariance
 from tagloss._inference.restriction import restriction_of
@@ -50,7 +51,8 @@ def score_test(
         free = restriction_of(maximum).directions(np.eye(results.df_model))
     else:
         model_data = model_data.with_extra_columns(setup, extra)
-        objective = model_data.objective
+        check_trials(setup.description.trials, model_data.spec.parameters)
+        objective = replace(setup, spec=model_data.spec, data_if_kept=model_data).objective
         places = [model_data.spec.names.index(name) for name in setup.spec.names]
         free = model_data.spec.to_scaled[:, places].T
         point = results.params.to_numpy() @ free
