@@ -315,6 +315,10 @@ class Setup:
         """Add any side experiments to a likelihood of the records."""
         return of_records if self.trials is None else WithTrials(of_records, self.trials)
 
+    def check_design(self) -> None:
+        """Refuse a study that is known not to identify what no trial measures."""
+        self.model_data.check_design()
+
     def parametric(self, maximum: Maximum) -> Resampler:
         """Return a parametric bootstrap of the records, and of any side experiments."""
         of_records = self.model_data.parametric(self._of_records, maximum)
