@@ -60,6 +60,16 @@ class Table:
         return replace(self, header=header, rows=rows)
 
 
+@dataclass(frozen=True, order=True)
+class Condition:
+    """A label that names its own variable, as ``length > 60`` does."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
 def format_cell(value: object) -> str:
     """Write a number to a useful precision, and a missing value as nothing."""
     if pd.isna(value):
@@ -88,7 +98,9 @@ def format_settings(row: pd.DataFrame) -> str:
         value = column.iloc[0]
         if pd.isna(value):
             continue
-        if isinstance(value, float | np.floating) and abs(float(value)) < 1000:
+        if isinstance(value, Condition):
+            settings.append(value.text)
+        elif isinstance(value, float | np.floating) and abs(float(value)) < 1000:
             settings.append(f"{name} = {value:.4g}")
         else:
             settings.append(f"{name} = {format_cell(value)}")

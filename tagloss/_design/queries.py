@@ -10,8 +10,9 @@ import pandas as pd
 
 from tagloss._arrays import Array
 from tagloss._design.block_plan import PredictorPlan
+from tagloss._design.classes import CLASS
 from tagloss._design.specification import Specification, last_age
-from tagloss._design.totals import Totals, group_keys, grouping_factors
+from tagloss._design.totals import Totals, group_keys, grouping_factors, mixed_columns
 from tagloss._errors import RecordError, TagLossError
 from tagloss._formulas.change_points import distinct_breaks, event_ages
 from tagloss._formulas.syntax import TAG_STATES
@@ -133,7 +134,10 @@ def default_frame(
         fixed = _fixed_rows(spec, grid, formula)
         for factor in grouping_factors(spec, [formula], covariates):
             known &= (factor.level_codes(covariates) >= 0) | fixed
-    keys = [key[known] for key in group_keys(spec, formulas, covariates)]
+    keys = group_keys(spec, formulas, covariates)
+    # The grid holds such a column at more than one value only where that changes a class.
+    keys += [covariates[name] for name in mixed_columns(spec, formulas, covariates)]
+    keys = [key[known] for key in keys]
     _, first_of_group = _columns.group_codes(keys, int(known.sum()))
     return grid.loc[known, names].iloc[np.sort(first_of_group)].reset_index(drop=True)
 
@@ -185,7 +189,18 @@ def _rate_rows(
         repeated = np.repeat(np.arange(len(frame)), [len(own) for own in ages])
         frame = frame.iloc[repeated].reset_index(drop=True)
         frame[str(clock)] = np.concatenate(ages)
+    if given is None:
+        frame = _known_rows(spec, formula, frame)
     return frame
+
+
+def _known_rows(spec: Specification, formula: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the pairings that no animal had, under a term such as ``C(year + np.floor(time))``."""
+    known = np.ones(len(frame), dtype=bool)
+    for factor in grouping_factors(spec, [formula], frame.columns):
+        if len(factor.variables) > 1:
+            known &= factor.level_codes(covariates_of(spec, frame, factor.variables)) >= 0
+    return frame[known].reset_index(drop=True)
 
 
 def _rate_covariates(
@@ -271,6 +286,9 @@ def assemble(labels: Sequence[pd.DataFrame], tables: Sequence[pd.DataFrame]) -> 
             all_labels[name] = column.astype("Int64")
         else:
             all_labels[name] = column.infer_objects()
+    # Last, so that the other columns have the same places with classes as without.
+    if CLASS in all_labels:
+        numbers["class_" if "class" in all_labels else "class"] = all_labels.pop(CLASS)
     clashes = {name: f"{name}_" for name in all_labels if name in numbers}
     result = pd.concat([all_labels.rename(columns=clashes), numbers], axis=1)
     result.attrs.update(tables[0].attrs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +12,16 @@ import pandas as pd
 from tagloss._arrays import Array
 from tagloss._design.block_plan import BlockPlan, kinds_of
 from tagloss._design.specification import Specification
+from tagloss._formulas.change_points import event_ages
 from tagloss._formulas.design import Expression
 from tagloss._tables import units as _units
 from tagloss._tables.columns import group_codes
 from tagloss._tables.labels import Combination, fullest_first
 from tagloss._tables.record_arrays import CheckedRecords, Rows
 from tagloss.records._left_out import left_out_notes
+
+# For each formula, values of the variables that the model supplies.
+States = Mapping[str, Sequence[Mapping[str, Any]]]
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,9 @@ def take_totals(
     rows = records.rows
     returned = ~np.isnan(rows.time)
     pools = [rows.pools[place] for place in pd.unique(rows.pool)]
+    states = _tag_states(spec, distinct)
+    longest = float(rows.oldest[returned].max())
+    supplied = _at_some_ages(spec, states, longest)
     return Totals(
         observations=int(records.count.sum()),
         animals=records.animals,
@@ -80,10 +87,10 @@ def take_totals(
         permanent=float(rows.permanent.mean()),
         first_entry=float(rows.youngest.min()),
         mean_time=float(np.average(rows.oldest[returned], weights=records.count[returned])),
-        longest=float(rows.oldest[returned].max()),
+        longest=longest,
         fingerprint=records.fingerprint(),
-        grid=default_rows(spec, spec.covariates(distinct.covariates), trials),
-        states=_tag_states(spec, distinct),
+        grid=default_rows(spec, spec.covariates(distinct.covariates), trials, supplied),
+        states=states,
         unit=unit_of_records(records),
         left_out_notes=(*left_out_notes(records.source), *records.left_out_notes),
     )
@@ -121,6 +128,17 @@ def _tag_states(spec: Specification, rows: Rows) -> dict[str, list[dict[str, Any
     return {name: [dict(state) for state in sorted(states)] for name, states in found.items()}
 
 
+def _at_some_ages(spec: Specification, states: States, longest: float) -> States:
+    """Repeat each formula's states at an early, a middle and a late tag age."""
+    times = longest * np.array([0.01, 0.5, 0.99])
+    repeated: dict[str, list[dict[str, Any]]] = {}
+    for formula, own in states.items():
+        repeated[formula] = []
+        for time, age in zip(times, spec.clock_at(times), strict=True):
+            repeated[formula] += [{"time": time, str(spec.clock): age, **state} for state in own]
+    return repeated
+
+
 def grouping_factors(
     spec: Specification, formulas: Iterable[str], available: Collection[str]
 ) -> list[Expression]:
@@ -145,11 +163,57 @@ def group_keys(spec: Specification, formulas: Iterable[str], values: dict[str, A
     return keys
 
 
-def default_rows(spec: Specification, values: dict[str, Any], animals: Array) -> pd.DataFrame:
-    """Return the `grid`, from the covariates of rows that hold the given numbers of animals."""
-    group, typical = group_codes(group_keys(spec, spec.designs, values), len(animals))
+def _mixed_factors(spec: Specification, formula: str, columns: Collection[str]) -> list[Expression]:
+    """List the factors that mix columns with supplied variables, as ``C(year + age)`` does.
+
+    The age of an event, as in ``I(time > caged)``, makes no groups.
+    """
+    expressions = spec.designs[formula].expressions
+    grouping = set(columns) - event_ages(expressions)
+    mixed = []
+    for factor in expressions.values():
+        variables = set(factor.variables)
+        if factor.levels is not None and variables & grouping and variables - set(columns):
+            mixed.append(factor)
+    return mixed
+
+
+def mixed_columns(
+    spec: Specification, formulas: Iterable[str], columns: Collection[str]
+) -> list[str]:
+    """List the `columns` that share a factor with a supplied variable."""
+    factors = [factor for name in formulas for factor in _mixed_factors(spec, name, columns)]
+    return [name for name in columns if any(name in factor.variables for factor in factors)]
+
+
+def _mixed_keys(spec: Specification, values: dict[str, Any], size: int, supplied: States) -> Array:
+    """Return a code for each row, which differs where a mixed factor does in some state."""
+    group = np.zeros(size, dtype=int)
+    for formula, states in supplied.items():
+        for factor in _mixed_factors(spec, formula, values):
+            names = [name for name in factor.variables if name not in values]
+            distinct = pd.DataFrame(states, columns=names).dropna().drop_duplicates()
+            for state in distinct.to_dict("records"):
+                repeated = {name: np.full(size, state[name]) for name in names}
+                group, _ = group_codes([group, factor.level_codes(values | repeated)], size)
+    return group
+
+
+def default_rows(
+    spec: Specification, values: dict[str, Any], animals: Array, supplied: States | None = None
+) -> pd.DataFrame:
+    """Return the `grid`, from the covariates of rows that hold the given numbers of animals.
+
+    `supplied` has values that the model's own variables take, such as ``tag`` and ``time``.
+    """
+    keys = group_keys(spec, spec.designs, values)
+    mixed = mixed_columns(spec, spec.designs, values)
+    if mixed and supplied:
+        keys.append(_mixed_keys(spec, values, len(animals), supplied))
+    group, typical = group_codes(keys, len(animals))
     factors = grouping_factors(spec, spec.designs, values)
-    in_factors = [name for name in values if any(name in factor.variables for factor in factors)]
+    used = {name for factor in factors for name in factor.variables}.union(mixed)
+    in_factors = [name for name in values if name in used]
     numbers = [values[name] for name in in_factors if isinstance(values[name], np.ndarray)]
     if numbers:
         # The median animal stands for a level that covers many values, as in I(length > 100).
