@@ -87,11 +87,14 @@ class Plot:
         The unit of time of the axes.
     notes : list of str
         The sentences to write above the axes. One that is there twice is written once.
+    captioned : bool
+        Whether the notes go in a caption, and so stay out of the figure.
     """
 
     def __init__(self, setup: Setup, ax: Axes | None, unit: Unit, converged: bool = True) -> None:
         self.unit = unit
         self.notes: list[str] = []
+        self.captioned = False
         self._ax = ax
         self._entries: list[tuple[Artist, str]] = []
         if setup.description.simulated:
@@ -121,6 +124,11 @@ class Plot:
     def time_label(self) -> str:
         """The label of an axis of tag age."""
         return self.unit.heading("Time since tagging")
+
+    @property
+    def note_text(self) -> str:
+        """The notes, each once."""
+        return " ".join(dict.fromkeys(self.notes))
 
     def mark_cut_off(
         self,
@@ -156,7 +164,7 @@ class Plot:
         ax = self.ax
         ax.set_xlabel(xlabel, parse_math=False)
         ax.set_ylabel(ylabel, parse_math=False)
-        note_lines = textwrap.wrap(" ".join(dict.fromkeys(self.notes)), _LINE_LENGTH - 6)
+        note_lines = [] if self.captioned else textwrap.wrap(self.note_text, _LINE_LENGTH - 6)
         if note_lines:
             title = "\n".join(note_lines)
             ax.set_title(title, loc="left", size=_SMALL_TYPE, color=GREY, parse_math=False)
