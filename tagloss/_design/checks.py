@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import null_space, qr
 
 from tagloss._arrays import Array
+from tagloss._design.empty_cells import empty_cell_directions
 from tagloss._design.model_data import ModelData, Setup
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification, changes_with_age
@@ -18,7 +19,7 @@ from tagloss._errors import (
     listing,
     warn,
 )
-from tagloss._inference.identifiability import confounded_directions
+from tagloss._inference.identifiability import confounded_directions, straight_directions
 from tagloss._inference.restriction import Restriction
 from tagloss._tables import animals as _animals
 from tagloss._tables.record_arrays import CheckedRecords, Rows
@@ -114,7 +115,8 @@ def confounded_coefficients(spec: Specification, null: Array) -> tuple[Array, Ar
 def check_identifiable(setup: Setup, free: Restriction) -> Restriction:
     """Refuse a model whose parameters this experiment cannot separate.
 
-    Return the restriction, which also holds each confounded direction that the data tolerate.
+    Return the restriction, which also holds the direction of each empty cell, and each confounded
+    direction that the data tolerate.
     """
     model_data = setup.model_data
     own_likelihood = None
@@ -122,11 +124,19 @@ def check_identifiable(setup: Setup, free: Restriction) -> Restriction:
         own_likelihood = free.objective(setup.objective)
     else:
         model_data.check_design()
-    null = free.directions(
-        confounded_directions(free.objective(model_data.objective), own_likelihood)
-    )
-    if len(null) and not model_data.tolerates(null):
-        raise IdentifiabilityError(_explain_confounding(model_data, null))
+    objective = free.objective(model_data.objective)
+    level = confounded_directions(objective, own_likelihood)
+    if not len(level):
+        return free
+
+    null = free.directions(level)
+    straight = free.directions(straight_directions(objective, level))
+    empty = empty_cell_directions(model_data.spec, straight)
+    confounded = null
+    if len(empty):
+        confounded = null_space(empty @ null.T).T @ null
+    if len(confounded) and not model_data.tolerates(confounded):
+        raise IdentifiabilityError(_explain_confounding(model_data, confounded))
     return free.with_ridges(
         null, model_data.objective.domain.first_start, model_data.spec.transform
     )

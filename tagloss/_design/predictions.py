@@ -12,6 +12,7 @@ from scipy.special import expit
 from tagloss._arrays import Array
 from tagloss._errors import check_alpha
 from tagloss._inference.intervals import LikelihoodInference
+from tagloss._inference.restriction import restriction_of
 from tagloss._markup import format_cell
 
 
@@ -83,7 +84,7 @@ class MarginalEffects:
     ----------
     margeff, margeff_se, tvalues, pvalues : pandas.Series
         By tag type and covariate. Standard errors are by the delta method, and are NaN for an
-        effect that rests on a boundary.
+        effect that rests on a boundary. An effect that needs an empty cell is itself NaN.
 
     References
     ----------
@@ -102,8 +103,9 @@ class MarginalEffects:
         # Each effect is an array of its value, followed by its gradient.
         index = pd.MultiIndex.from_tuples(list(effects), names=["tag", "covariate"])
         table = np.array(list(effects.values()))
-        values = table[:, 0]
         gradients = table[:, 1:]
+        not_estimable = restriction_of(inference.maximum).confounded(gradients)
+        values = np.where(not_estimable, np.nan, table[:, 0])
         on_boundary = inference.maximum.irregular(gradients)
         errors = np.where(on_boundary, np.nan, inference.errors(gradients))
         self.margeff = pd.Series(values, index)

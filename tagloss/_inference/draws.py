@@ -15,6 +15,7 @@ from tagloss._errors import TagLossError, check_alpha
 from tagloss._inference.intervals import Inference, estimates_table, natural, point_estimates
 from tagloss._inference.objective import Objective
 from tagloss._inference.quantities import Quantity
+from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
 
 # The method that adds a column of this name, with each row's draws.
@@ -183,6 +184,10 @@ class Replicates(Draws):
         """Return the fit's estimates on the link scale."""
         return self._fit.values(quantity)
 
+    def quick_values(self, quantity: Quantity) -> Array:
+        """Return the fit's `quick_values`."""
+        return self._fit.quick_values(quantity)
+
     def in_each(self, quantity: Quantity) -> Array:
         """Return a quantity on its link scale, with the shape (replicates, rows)."""
         values = np.empty((len(self._maxima), len(quantity)))
@@ -194,7 +199,8 @@ class Replicates(Draws):
         """Return row i of a quantity in the replicate ``draws[i]``, on the link scale."""
         values = super().at_own_draws(quantity, draws)
         for row, number in enumerate(draws.tolist()):
-            if self._maxima[number].on_boundary:
+            maximum = self._maxima[number]
+            if maximum.on_boundary or restriction_of(maximum).ridges:
                 values[row] = self._in_one(quantity.take(np.array([row])), number)[0]
         return self._widened(quantity, values)
 

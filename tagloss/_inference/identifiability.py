@@ -29,14 +29,25 @@ def confounded_directions(objective: Objective, own: Objective | None = None) ->
     return directions[:0]
 
 
-def _generic_point(objective: Objective) -> Array:
+def straight_directions(objective: Objective, confounded: Array) -> Array:
+    """Return the combinations of `confounded` (directions, size) that are the same at any point.
+
+    Aliased columns make such a straight ridge. Two chances with a known product make a curved one.
+    """
+    elsewhere = _null_space_of_scores(objective, _generic_point(objective, -0.6))
+    apart = confounded - confounded @ elsewhere.T @ elsewhere
+    combinations, sizes, _ = np.linalg.svd(apart, full_matrices=False)
+    return combinations[:, sizes < 1e-6].T @ confounded
+
+
+def _generic_point(objective: Objective, distance: float = 0.2) -> Array:
     """Return a point near the first start: at equal rates, say, the rank can be lower."""
     start = objective.domain.first_start
     size = len(start)
-    point = start + 0.2 * np.sin(1.0 + np.arange(size) ** 2) / np.sqrt(max(size, 1))
+    point = start + distance * np.sin(1.0 + np.arange(size) ** 2) / np.sqrt(max(size, 1))
     constraints = objective.domain.constraints
     if constraints is not None and (constraints @ point).min() <= 0:
-        return start
+        return start * (1 + distance)
     return point
 
 

@@ -208,6 +208,14 @@ class LikelihoodInference(Inference):
         """Return the estimates on the link scale: infinite at a boundary, NaN if undetermined."""
         return self.point_estimates(quantity)[0]
 
+    def quick_values(self, quantity: Quantity) -> Array:
+        """Return `values`, but take a boundary where the search stopped."""
+        restriction = restriction_of(self.maximum)
+        if not restriction.ridges:
+            return super().quick_values(quantity)
+        values, gradients, _ = quantity.evaluate(self.point)
+        return np.where(restriction.confounded(gradients), np.nan, values)
+
     def profile(self, quantity: Quantity, row: int) -> Profile:
         """Return the profile likelihood of one row."""
         if self.objective is None:

@@ -4,8 +4,8 @@ A maximum, and all that is made from it, stays in the whole space. Only a search
 its objective, its start and its quantity through the maximum's restriction.
 
 Equalities come from ``fit_constrained``. They also pick one point on a ridge: a direction along
-which confounded coefficients leave the likelihood level. In shapes, ``size`` is the number of
-coefficients, and ``free`` the number of free directions.
+which an empty cell, or confounded coefficients, leave the likelihood level. In shapes, ``size`` is
+the number of coefficients, and ``free`` the number of free directions.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.optimizer import inside_cone
 
 _ROUNDING = 1e-10
+# A function is on a ridge if more than this share of its gradient lies along it.
+_ON_RIDGE = 1e-6
 
 
 class Restriction:
@@ -61,6 +63,10 @@ class Restriction:
     def confounded(self, gradients: Array) -> Array:
         """Mark the functions that change along a ridge."""
         return np.zeros(len(gradients), dtype=bool)
+
+    def estimable_part(self, rows: Array) -> Array:
+        """Return the combinations (n, functions) of linear functions that no ridge changes."""
+        return np.eye(len(rows))
 
     def objective(self, whole: Objective) -> Objective:
         """Return the likelihood over the free directions."""
@@ -165,9 +171,24 @@ class Equalities(Restriction):
 
     def confounded(self, gradients: Array) -> Array:
         """Mark the functions that change along a ridge."""
+        along = np.linalg.norm(self._along_ridges(gradients), axis=1)
+        return along > _ON_RIDGE * np.linalg.norm(gradients, axis=1)
+
+    def estimable_part(self, rows: Array) -> Array:
+        """Return the combinations (n, functions) of linear functions that no ridge changes."""
+        confounded = self.confounded(rows)
+        identity = np.eye(len(rows))
+        if not confounded.any():
+            return identity
+        lengths = np.linalg.norm(rows[confounded], axis=1, keepdims=True)
+        along = self._along_ridges(rows[confounded] / lengths)
+        cancelling = null_space(along.T, _ON_RIDGE).T @ (identity[confounded] / lengths)
+        return np.vstack([identity[~confounded], cancelling * lengths.max()])
+
+    def _along_ridges(self, gradients: Array) -> Array:
+        """Return how fast each function changes along each ridge, as (functions, ridges)."""
         ridges = self._scaled[0][len(self.rows) - self.ridges :]
-        along = np.linalg.norm(gradients[:, : ridges.shape[1]] @ ridges.T, axis=1)
-        return along > 1e-6 * np.linalg.norm(gradients, axis=1)
+        return gradients[:, : ridges.shape[1]] @ ridges.T
 
     def objective(self, whole: Objective) -> Objective:
         """Return the likelihood over the free directions."""

@@ -223,7 +223,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
 
     @property
     def estimable(self) -> pd.Series:
-        """False for a coefficient that is confounded with another, as the last survival can be.
+        """False for a coefficient of an empty cell, or one confounded as the last survival can be.
 
         Its value in `params` is one of many that fit equally well, and it has no standard error.
         """
@@ -459,7 +459,8 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has NaN for a term that is at a boundary or under a constraint.
+            Its ``table`` has NaN for a term that is at a boundary or under a constraint. A
+            term with an empty cell is tested on the contrasts that can be estimated.
         """
         return wald.wald_test_terms(self, skip_single, extra_constraints, combine_terms, scalar)
 
@@ -668,11 +669,14 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
         Returns
         -------
         pandas.DataFrame
-            A column for each label. Each row sums to 1.
+            A column for each label. Each row sums to 1, or is NaN if it is in an empty cell.
         """
         self._check_prediction(exog, transform)
         setup = self._parts
-        return setup.data_class.predict(setup, self._maximum.point, exog, self._fitted.effects)
+        chances = setup.data_class.predict(setup, self._maximum.point, exog, self._fitted.effects)
+        if exog is None or self.estimable.all():
+            return chances
+        return chances.mask(self.get_prediction(exog).predicted.isna().to_numpy())
 
     def get_prediction(self, exog: Exog = None, transform: bool = True) -> OutcomePrediction:
         """Return `predict` for `exog`, with standard errors and intervals.

@@ -62,8 +62,15 @@ def _testable_covariance(
 def _meets_constraints(fit: TagLossResults, rows: Array) -> bool:
     """Say whether some combination of the hypotheses is held by the constraints."""
     basis = orth(rows.T).T
-    restriction = restriction_of(fitted_of(fit).maximum)
+    restriction = restriction_of(fitted_of(fit).maximum).without_ridges()
     return restriction.freedom(basis @ setup_of(fit).spec.transform) < len(basis)
+
+
+def _estimable_part(fit: TagLossResults, rows: Array) -> Array:
+    """Return the contrasts among a term's coefficients that can be estimated, or else all."""
+    restriction = restriction_of(fitted_of(fit).maximum)
+    combinations = restriction.estimable_part(rows @ setup_of(fit).spec.transform)
+    return combinations @ rows if len(combinations) else rows
 
 
 def t_test(
@@ -95,7 +102,8 @@ def wald_test(
         if np.isnan(errors).any():
             raise TagLossError(
                 "A Wald test needs standard errors, and this hypothesis has none: it is at a "
-                "boundary, or the fit did not converge. Use compare_lr_test."
+                "boundary, or cannot be estimated, or the fit did not converge. Use "
+                "compare_lr_test."
             )
         # Standardised rows keep the rank of their covariance independent of the units.
         errors = np.where(errors > 0, errors, 1)
@@ -145,12 +153,12 @@ def wald_test_terms(
     tests: list[tuple[str, Hypotheses]] = []
     for name, rows in terms.items():
         if len(rows) > 1 or not skip_single:
-            tests.append((name, rows))
+            tests.append((name, _estimable_part(fit, rows)))
     for part in combine_terms or ():
         matching = [rows for name, rows in terms.items() if part in name]
         if not matching:
             raise TagLossError(f"No term contains {part!r}. The terms are {listing(terms)}.")
-        tests.append((part, np.vstack(matching)))
+        tests.append((part, _estimable_part(fit, np.vstack(matching))))
     tests += extra_constraints or ()
 
     lines = []
