@@ -123,8 +123,8 @@ def check_identifiable(setup: Setup, free: Restriction) -> Restriction:
     if setup.overridden:
         own_likelihood = free.objective(setup.objective)
     else:
-        model_data.check_design()
-    objective = free.objective(model_data.objective)
+        setup.check_design()
+    objective = free.objective(setup.with_trials(model_data.objective))
     level = confounded_directions(objective, own_likelihood)
     if not len(level):
         return free

@@ -17,6 +17,7 @@ from tagloss._design.model_data import Description, ModelData, Setup
 from tagloss._design.prior_choice import choose_priors
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
+from tagloss._design.trials import GivenTrials, check_trials, still_estimated
 from tagloss._errors import NotOffered, TagLossError, listing, warn
 from tagloss._formulas.adapter import linear_constraint
 from tagloss._inference.covariance import estimate_covariance
@@ -110,8 +111,9 @@ class TagLossModel(GenericLikelihoodModel):
     _parts: ClassVar[Parts] = Parts()
     extra_params_names: Sequence[str] = ()
 
-    def _start(self, model_data: ModelData, **options: Any) -> None:
+    def _start(self, model_data: ModelData, trials: GivenTrials = None, **options: Any) -> None:
         """Finish a constructor. `options` are the fields of the model's description."""
+        options["trials"] = check_trials(trials, model_data.spec.parameters)
         description = self._parts.description(simulated=model_data.simulated, **options)
         model_data = with_extra(model_data, self.extra_params_names)
         self._attach(model_data.spec, description, model_data, None)
@@ -171,8 +173,10 @@ class TagLossModel(GenericLikelihoodModel):
         setup = self._setup
         spec = setup.spec if model_data is None else model_data.spec
         totals = setup.totals if model_data is None else None
+        trials = still_estimated(setup.description.trials, spec.parameters)
+        description = replace(setup.description, trials=trials)
         return assemble_model(
-            type(self), added_attributes(self), spec, setup.description, model_data, totals
+            type(self), added_attributes(self), spec, description, model_data, totals
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -195,7 +199,10 @@ class TagLossModel(GenericLikelihoodModel):
     def _objective(self, called: str) -> Objective:
         """Return the likelihood that the method `called` stands for."""
         setup = self._setup
-        methods = own_methods(self, called) if setup.overridden else None
+        if not setup.overridden:
+            return setup.objective
+        # A subclass's methods are of the records alone, and the fit adds any trials to them.
+        methods = own_methods(self, called)
         if methods is None:
             return setup.model_data.objective
         return OwnLikelihood(methods, setup.spec.transform, setup.model_data.objective)
@@ -222,12 +229,16 @@ class TagLossModel(GenericLikelihoodModel):
 
     def _terms(self, called: str, params: Coefficients) -> Array:
         objective = self._objective(called)
-        return objective.terms(self._scaled(params)).value * objective.weights
+        point = self._scaled(params)
+        side = objective.side_terms(point)
+        of_records = objective.terms(point).value * objective.weights
+        return np.append(of_records, side.values * side.weights)
 
     def loglikeobs(self, params: Coefficients) -> Array:
         """Return each record's part of the log-likelihood at `params`, weighted by its count.
 
         With a random effect there is one part for each group, whose records are not independent.
+        The successes and the failures of any ``trials`` come last.
         """
         return self._terms("loglikeobs", params)
 
@@ -238,8 +249,11 @@ class TagLossModel(GenericLikelihoodModel):
     def score_obs(self, params: Coefficients) -> Array:
         """Return the gradient of each part of `loglikeobs` at `params`."""
         objective = self._objective("score_obs")
-        scores = objective.terms(self._scaled(params), 1).gradient
-        return scores @ self._setup.spec.to_scaled * objective.weights[:, None]
+        point = self._scaled(params)
+        side = objective.side_terms(point)
+        scores = np.vstack([objective.terms(point, 1).gradient, side.scores])
+        weights = np.append(objective.weights, side.weights)
+        return scores @ self._setup.spec.to_scaled * weights[:, None]
 
     def predict(self, params: Coefficients, exog: Exog = None) -> pd.DataFrame | pd.Series:
         """Return the probability of each outcome at `params`; see `TagLossResults.predict`."""

@@ -34,6 +34,9 @@ def model_from_table(arguments: Mapping[str, Any], environment: Environment) -> 
     columns = _take_columns(table, options)
     options["formula"] = options["formula"] or ""
     options["eval_env"] = environment
+    if options.get("trials") is None:
+        # A subclass's constructor need not know of an option that is not used.
+        options.pop("trials", None)
     return construct(endog=columns.pop("recaptured"), exog=table, **columns, **options, **keywords)
 
 

@@ -126,7 +126,8 @@ class Coefficients:
     def score_products(self, objective: Objective) -> Array:
         """Return the sum of the outer products of the units' scores, in scaled coefficients."""
         scores, copies = objective.by_unit(objective.terms(self._maximum.point, 1).gradient)
-        return scores.T @ (scores * copies[:, None])
+        side = objective.side_terms(self._maximum.point)
+        return scores.T @ (scores * copies[:, None]) + side.score_products
 
     def outer_product_covariance(self, objective: Objective) -> Array:
         """Return the inverse of `score_products`, over the directions that are free."""
