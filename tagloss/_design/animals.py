@@ -15,6 +15,7 @@ from tagloss._arrays import Array
 from tagloss._design import chances
 from tagloss._design.block_plan import BlockPlan, RowKind
 from tagloss._design.chances import OfOutcomes
+from tagloss._design.classes import with_class_column
 from tagloss._design.queries import (
     Query,
     Tags,
@@ -147,7 +148,8 @@ class Animals:
         self.formulas, self.needed = needed_columns(spec, self.layout.predictors)
         self._check_one_curve(totals)
         if exog is None:
-            self.frame = default_frame(spec, totals.grid, self.formulas, self.needed)
+            frame = default_frame(spec, totals.grid, self.formulas, self.needed)
+            self.frame = with_class_column(spec, totals, self.formulas, frame)
         else:
             self.frame = _without_tags(spec, new_frame(exog)).reset_index(drop=True)
         self._covariates = covariates_of(spec, self.frame, self.needed)

@@ -7,6 +7,7 @@ import numpy as np
 from tagloss._arrays import Array
 from tagloss._design.model_data import Setup
 from tagloss._design.odds_ratio import measures_dependence
+from tagloss._design.trials import describe_trials
 from tagloss._errors import in_words, listing
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._output.conversion import convert_values, unconverted_parameters, unit_of_parameter
@@ -87,6 +88,15 @@ def fixed_note(setup: Setup, unit: Unit) -> str:
     return f"Held fixed: {'; '.join(dict.fromkeys(items)) or 'nothing'}."
 
 
+def trial_notes(setup: Setup) -> list[str]:
+    """Return a sentence that gives the side experiments, if there are any."""
+    trials = describe_trials(setup.description.trials)
+    if not trials:
+        return []
+    kind = "a separate binomial trial" if len(trials) == 1 else "separate binomial trials"
+    return [f"The likelihood includes {kind} of {in_words(trials)}."]
+
+
 def caveats(setup: Setup) -> list[str]:
     """Say what the numbers mean, and what they rest on, where that is not the usual."""
     parameters = setup.spec.parameters
@@ -133,6 +143,7 @@ def model_notes(setup: Setup, unit: Unit) -> list[str]:
         labels = map(setup.spec.parameters.notation.format, totals.releases)
         lines.append(f"Tags at release: {listing(labels)}.")
     lines.append(fixed_note(setup, unit))
+    lines += trial_notes(setup)
     for reason, (rows, count) in totals.left_out.items():
         lines.append(f"Set aside: {count:,} {totals.noun}s in {rows:,} rows, for {reason}.")
     return [*lines, *totals.left_out_notes, *caveats(setup)]

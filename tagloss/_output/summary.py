@@ -14,7 +14,8 @@ from tagloss import _markup
 from tagloss._design.model_data import Setup
 from tagloss._markup import Table
 from tagloss._output import notes, tables
-from tagloss._output.conversion import choose_unit, convert_rates
+from tagloss._output.conversion import choose_unit
+from tagloss._output.labels import shown_rates
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import sampled_of
@@ -40,7 +41,7 @@ def summarise(
     parts = [_fact_table(_fit_facts(results), title)]
     if len(results.params):
         parts.append(tables.fit_coefficient_table(results, alpha, xname))
-        parts.append(tables.rate_table(convert_rates(results, rates, shown_unit), alpha))
+        parts.append(tables.rate_table(shown_rates(results, rates, shown_unit), alpha))
     return Summary(parts, notes.fit_notes(results, rates.attrs.get("method", ""), shown_unit))
 
 
@@ -56,7 +57,7 @@ def summarise2(
     shown_unit = choose_unit(setup_of(results), unit)
     rates = results.rates(alpha=alpha)
     method = rates.attrs.get("method", "")
-    rates = convert_rates(results, rates, shown_unit)
+    rates = shown_rates(results, rates, shown_unit)
     for covariate in rates.columns[1 : rates.columns.get_loc("estimate")]:
         rates[covariate] = [_markup.format_cell(value) for value in rates[covariate]]
     coefficients = summary2.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
@@ -76,7 +77,7 @@ def summarise_posterior(
 ) -> Summary:
     """Build a posterior's ``summary``."""
     shown_unit = choose_unit(setup_of(posterior), unit)
-    rates = convert_rates(posterior, posterior.rates(alpha=alpha), shown_unit)
+    rates = shown_rates(posterior, posterior.rates(alpha=alpha), shown_unit)
     parts = [
         _fact_table(_posterior_facts(posterior), title),
         tables.prior_table(posterior, shown_unit),

@@ -11,6 +11,7 @@ import pandas as pd
 from tagloss._arrays import Array
 from tagloss._design.animals import Animals, read_ages, read_tags
 from tagloss._design.chances import OfOutcomes, in_a_moment
+from tagloss._design.classes import with_class_column
 from tagloss._design.model_data import Setup
 from tagloss._design.odds_ratio import read_odds_ratio
 from tagloss._design.queries import Query, Tags, assemble, rate_queries
@@ -143,9 +144,13 @@ class FitView:
     def rate_queries(self, exog: Exog) -> list[Query]:
         """Return the queries of ``rates``."""
         queries = rate_queries(self.spec, self.totals, exog)
-        if exog is None:
-            return [self._without_negative_hazards(query) for query in queries]
-        return queries
+        if exog is not None:
+            return queries
+        defaults = []
+        for formula, query in zip(self.spec.designs, queries, strict=True):
+            labels = with_class_column(self.spec, self.totals, [formula], query.labels)
+            defaults.append(self._without_negative_hazards(replace(query, labels=labels)))
+        return defaults
 
     def _without_negative_hazards(self, query: Query) -> Query:
         """Drop default rows in which the overall means lie outside their group's own data."""

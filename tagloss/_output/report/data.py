@@ -11,7 +11,8 @@ import pandas as pd
 
 from tagloss._errors import TagLossError, in_words
 from tagloss._markup import Table
-from tagloss._output.conversion import convert_estimates, convert_labels, convert_times
+from tagloss._output.conversion import convert_estimates, convert_times
+from tagloss._output.labels import shown_labels, without_class_column
 from tagloss._output.notes import counted
 from tagloss._output.plots.diagnostics import draw_fit
 from tagloss._output.plots.estimates import draw_chances
@@ -279,7 +280,8 @@ class ReportedHistories(ReportedData):
             table = compare_survival(alpha=options.alpha, method=options.method)
         except TagLossError:
             return
-        table = convert_estimates(convert_labels(table, self.setup, unit), "logit", unit)
+        table = shown_labels(self.setup, ["survive"], without_class_column(table), unit)
+        table = convert_estimates(table, "logit", unit)
         shown = in_plain_words(table.iloc[:, : table.columns.get_loc("estimate")], self.headings)
         labels = shown.shape[1]
         shown["survival"] = table["estimate"].map(format_number)

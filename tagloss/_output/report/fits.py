@@ -14,7 +14,8 @@ from tagloss._design.fit_checks import GoodnessOfFit, PredictiveCheck
 from tagloss._errors import TagLossError, in_words, listing
 from tagloss._markup import format_p
 from tagloss._output import notes, tables
-from tagloss._output.conversion import choose_unit, convert_rates
+from tagloss._output.conversion import choose_unit
+from tagloss._output.labels import shown_rates
 from tagloss._output.plots.fitted_curves import uses_profile
 from tagloss._output.plots.posterior_plots import plot_priors, plot_trace
 from tagloss._output.plots.style import Plot, blank_axes
@@ -98,7 +99,7 @@ class ReportedFit:
     @cached_property
     def rates(self) -> pd.DataFrame:
         """The table of ``rates``, in the report's unit."""
-        return convert_rates(self.fit, self._fitted_rates(), self.unit)
+        return shown_rates(self.fit, self._fitted_rates(), self.unit)
 
     def _fitted_rates(self) -> pd.DataFrame:
         return self.fit.rates(alpha=self.options.alpha, method=self.options.method)
@@ -106,13 +107,14 @@ class ReportedFit:
     def picture(self, subject: str, draw: Callable[[Plot], Figure], caption: str) -> Part:
         """Return what `draw` makes of a new plot, or the reason why it refused."""
         plot = Plot(self.setup, blank_axes(), self.unit, self.view.inference.converged)
+        plot.captioned = True
         try:
             figure = draw(plot)
         except TagLossError as error:
             return Paragraph(f"There is no figure of {subject}. {error}")
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=_DPI, facecolor="white", transparent=False)
-        return Picture(buffer.getvalue(), caption)
+        return Picture(buffer.getvalue(), f"{caption} {plot.note_text}".strip())
 
     def cautions(self) -> Iterator[Caution]:
         """Yield what is doubtful about the inference."""

@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from tagloss._design.model_data import Setup
 from tagloss._errors import in_words
-from tagloss._output.notes import conversion_notes, fixed_value, plural
+from tagloss._output.notes import conversion_notes, fixed_value, plural, trial_notes
 from tagloss._output.report.data import ReportedData
 from tagloss._output.report.fits import ReportedFit
 from tagloss._tables.units import Unit
@@ -44,6 +44,7 @@ def methods_paragraph(reported: ReportedFit, data: ReportedData) -> str:
         *_curves(setup),
         *_formulas(setup),
         *_fixed_values(setup, reported.unit),
+        *trial_notes(setup),
         *_unit_of_time(setup, reported.unit),
         *_dependence(setup),
         *data.assumptions(),
