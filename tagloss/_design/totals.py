@@ -32,7 +32,8 @@ class Totals:
     `grid` has each observed combination of factor levels, with numbers at their mean. `states`
     lists, for each formula, the values of ``tag``, ``double`` and ``alone`` that occur.
     `unit` is the unit of time, if the table told it. `left_out_notes` are the sentences on rows
-    that a builder or the model left out, for the summary and the report.
+    that a builder or the model left out, for the summary and the report. `group_designs` has, for a
+    formula with covariates and a random effect, each group's mean row of the design and its offset.
     """
 
     observations: int
@@ -51,6 +52,7 @@ class Totals:
     states: dict[str, list[dict[str, Any]]]
     unit: str | None = None
     left_out_notes: tuple[str, ...] = ()
+    group_designs: dict[str, Array] | None = None
 
     @property
     def noun(self) -> str:
