@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from scipy.special import xlogy
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
+from tagloss._design.misfit import where_misfit_lies
 from tagloss._errors import ApproximationWarning, TagLossError, check_alpha, warn
 from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler, replicate, streams
@@ -28,6 +29,7 @@ RULED_OUT = 1e-7
 # With more expected than this in every cell, a group's part of G is a chi-square.
 _LARGE_COUNT = 30
 _MOST_DISTINCT_TIMES = 25
+_SIGNIFICANT = 0.05
 
 # A number of bins of time, or their edges.
 Bins: TypeAlias = int | Sequence[float] | None
@@ -35,6 +37,17 @@ Bins: TypeAlias = int | Sequence[float] | None
 By: TypeAlias = str | Sequence[str] | None
 # Gives a likelihood's observed and expected counts at a point, each as (outcomes, groups).
 Counter: TypeAlias = Callable[[Any, Array], tuple[Array, Array]]
+
+
+class Freedom(NamedTuple):
+    """In a large study G has the mean `df`, and `spread` times the variance of a chi-square."""
+
+    df: float
+    spread: float = 1.0
+
+    def pvalue(self, statistic: float) -> float:
+        """Return the chance of a larger statistic, by Satterthwaite's scaled chi-square."""
+        return float(stats.chi2.sf(statistic / self.spread, self.df / self.spread))
 
 
 class FitTable(ABC):
@@ -54,9 +67,21 @@ class FitTable(ABC):
         The last columns are those of `compared`, and then `more`.
         """
 
+    def tested(self, observed: Array, expected: Array) -> pd.DataFrame:
+        """Return the columns of `compared` for every outcome that counts in the statistics."""
+        return self.frame(observed, expected)
+
     @abstractmethod
     def coefficients_spent(self, maximum: Maximum) -> int:
         """Count the free coefficients that the table informs, each of which costs it a df."""
+
+    def freedom(self, maximum: Maximum, free_cells: int) -> Freedom:
+        """Return what the fit leaves of the table's `free_cells` to test it with."""
+        return Freedom(free_cells - self.coefficients_spent(maximum))
+
+    def simulator(self, point: Array) -> Callable[[np.random.Generator], Objective]:
+        """Return a function that draws the likelihood of new outcomes, at the same times."""
+        return self.likelihood.simulator(point)
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,15 +94,16 @@ class GoodnessOfFit:
         For each time bin, group and outcome: ``observed``, ``expected``, and the ``pearson`` and
         ``deviance`` residuals. ``time`` is the bin's mean time.
     g, pearson : float
-        The likelihood-ratio and Pearson statistics.
+        The likelihood-ratio and Pearson statistics. They and `df` include any ``trials``.
     df : int
-        The free cells of the table, less the coefficients that the table can inform.
+        The free cells of the table, less the coefficients that the table can inform. The groups of
+        a random effect take a further share, and `df` is then rounded.
     g_pvalue, pearson_pvalue : float
         From the chi-square distribution; NaN without degrees of freedom. Where small counts would
         make the G test reject too often, its p-value is from a gamma distribution with the mean and
         variance that G has in this table.
     c_hat : float
-        ``g / df``, the estimate of overdispersion.
+        ``g / df``, with `df` unrounded: the estimate of overdispersion.
     sparse : bool
         Whether more than a fifth of the expected counts are below 5, so that the chi-square
         p-values and `c_hat` are unreliable.
@@ -112,8 +138,20 @@ class GoodnessOfFit:
     nrep: int
     n_failed: int
 
+    @property
+    def _pvalue(self) -> float:
+        """The p-value that gives the verdict, which is NaN without degrees of freedom."""
+        if self.nrep and self.df > 0:
+            return self.bootstrap_pvalue
+        return self.g_pvalue
+
     def summary(self) -> str:
-        """Return the statistics in words."""
+        """Return the statistics in words, and where any misfit lies."""
+        if self._pvalue < _SIGNIFICANT:
+            return f"{self._statistics()} {where_misfit_lies(self.table)}"
+        return self._statistics()
+
+    def _statistics(self) -> str:
         if self.df <= 0:
             return f"G = {self.g:.3f}, with no degrees of freedom left to test the fit."
         text = (
@@ -132,7 +170,7 @@ class GoodnessOfFit:
         return text
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string(index=False)}\n{self.summary()}"
+        return _verdict_and_rows(self._pvalue, self.summary(), self.table)
 
 
 @dataclass(frozen=True, repr=False)
@@ -171,13 +209,27 @@ class PredictiveCheck:
         """Return the result in words."""
         table = self.table
         outside = (~table["observed"].between(table["lower"], table["upper"])).sum()
-        return (
+        text = (
             f"The posterior predictive p-value of G is {self.pvalue:.3f}, from {self.nrep:,} "
             f"replicates. Of {len(table):,} counts, {outside:,} lay outside the replicates' limits."
         )
+        if self.pvalue < _SIGNIFICANT:
+            return f"{text} {where_misfit_lies(table)}"
+        return text
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string(index=False)}\n{self.summary()}"
+        return _verdict_and_rows(self.pvalue, self.summary(), self.table)
+
+
+def _verdict_and_rows(pvalue: float, summary: str, table: pd.DataFrame) -> str:
+    """Write a check with its verdict first, where a long table cannot hide it."""
+    if np.isnan(pvalue):
+        verdict = "The fit cannot be tested."
+    elif pvalue < _SIGNIFICANT:
+        verdict = "The test shows a lack of fit."
+    else:
+        verdict = "The test finds no lack of fit."
+    return f"{verdict} {summary}\n\n{table.to_string(index=False)}"
 
 
 def goodness_of_fit(
@@ -192,15 +244,17 @@ def goodness_of_fit(
     """Compare the observed counts with those expected at the maximum."""
     likelihood = table.likelihood
     observed, expected = table.counter(likelihood, maximum.point)
-    frame = table.frame(observed, expected)
+    frame = table.tested(observed, expected)
     g = float((frame["deviance"] ** 2).sum())
     pearson = float((frame["pearson"] ** 2).sum())
     has_animals = (expected > RULED_OUT).any(axis=0)
-    df = len(frame) - int(has_animals.sum()) - table.coefficients_spent(maximum)
+    freedom = table.freedom(maximum, len(frame) - int(has_animals.sum()))
+    if round(freedom.df) <= 0:
+        freedom = Freedom(0)
 
     simulated = np.zeros(0)
     if nrep:
-        resampler = Resampler(likelihood, maximum, likelihood.simulator(maximum.point))
+        resampler = Resampler(likelihood, maximum, table.simulator(maximum.point))
         task = _SimulatedG(resampler, table.counter)
         simulated = np.array(replicate(task, nrep, seed=seed, n_jobs=n_jobs, progress=progress))
     fitted = int((~np.isnan(simulated)).sum())
@@ -212,13 +266,13 @@ def goodness_of_fit(
         )
     as_large = int((simulated >= g - 1e-6).sum())
     return GoodnessOfFit(
-        table=frame,
+        table=table.frame(observed, expected),
         g=g,
         pearson=pearson,
-        df=max(df, 0),
-        g_pvalue=_g_pvalue(g, df, expected[:, has_animals]),
-        pearson_pvalue=float(stats.chi2.sf(pearson, df)),
-        c_hat=g / df if df > 0 else np.nan,
+        df=round(freedom.df),
+        g_pvalue=_g_pvalue(g, freedom, expected[:, has_animals]),
+        pearson_pvalue=freedom.pvalue(pearson),
+        c_hat=g / freedom.df if freedom.df else np.nan,
         sparse=bool((frame["expected"] < 5).mean() > 0.2),
         bootstrap_pvalue=(1 + as_large) / (1 + fitted) if fitted else np.nan,
         nrep=nrep,
@@ -242,12 +296,13 @@ class _SimulatedG:
         return float(deviances(observed, expected).sum())
 
 
-def _g_pvalue(g: float, df: int, expected: Array) -> float:
+def _g_pvalue(g: float, freedom: Freedom, expected: Array) -> float:
     """Return the p-value of G, from the expected counts as (outcomes, groups).
 
     Small counts move the mean and the variance of G, so their part of those is simulated.
     """
-    chi_square_pvalue = float(stats.chi2.sf(g, df))
+    df, spread = freedom
+    chi_square_pvalue = freedom.pvalue(g)
     # Sorted, so that the order of the records does not change the draws.
     expected = np.sort(expected, axis=0)
     expected = expected[:, np.lexsort(expected.round(6))]
@@ -264,11 +319,12 @@ def _g_pvalue(g: float, df: int, expected: Array) -> float:
     # Fitting takes 1 from the mean for each coefficient, and a like share of the variance.
     share_left = df / free_cells.sum()
     mean = max(mean - free_cells.sum() + df, mean * share_left / 2)
-    variance *= share_left
+    variance *= share_left * spread
 
     shape = mean**2 / variance
     scale = variance / mean
-    size_of_usual_test = stats.gamma.sf(stats.chi2.isf(0.05, df), shape, scale=scale)
+    critical_value = spread * stats.chi2.isf(0.05, df / spread)
+    size_of_usual_test = stats.gamma.sf(critical_value, shape, scale=scale)
     if size_of_usual_test < 0.06:
         return chi_square_pvalue
     return float(stats.gamma.sf(g, shape, scale=scale))
@@ -296,7 +352,7 @@ def predictive_check(
     further = []
     with Progress("Replicates", nrep) as advance:
         for point, stream in zip(chosen, seeds, strict=True):
-            simulated = table.likelihood.simulator(point)(np.random.default_rng(stream))
+            simulated = table.simulator(point)(np.random.default_rng(stream))
             observed, expected = table.counter(table.likelihood, point)
             drawn, drawn_expected = table.counter(simulated, point)
             excess = deviances(drawn, drawn_expected).sum() - deviances(observed, expected).sum()

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 
 from tagloss._arrays import Array
-from tagloss._design.fit_checks import RULED_OUT, Bins, By, FitTable, compared, time_bins
+from tagloss._design.fit_checks import RULED_OUT, Bins, By, FitTable, Freedom, compared, time_bins
 from tagloss._design.totals import grouping_factors
 from tagloss._errors import TagLossError, check_choice
+from tagloss._inference.objective import Objective
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._recaptures.building import Cells, rebuild
+from tagloss._recaptures.building import Cells, log_sds, rebuild
 from tagloss._recaptures.cells import CellLikelihood
+from tagloss._recaptures.random_effects import RandomEffects
 from tagloss._tables import columns as _columns
 from tagloss._types import Seed
 
@@ -25,6 +28,10 @@ _MOST_DISTINCT_NUMBERS = 10
 # Keeps a column of by= apart from the variables of the formulas.
 _BY = "by:"
 _OWN_COLUMNS = ("time", "released", "recaptured", "observed", "expected", "pearson", "deviance")
+# Groups with a smaller standard deviation than this do not differ.
+_LEAST_SD = 1e-3
+# A step in the coefficients, in standard errors, over which expected counts are differentiated.
+_STEP = 0.01
 
 
 class _TagsLeft(NamedTuple):
@@ -109,10 +116,20 @@ class _Pooling:
         return self.sums(likelihood.counts), self.sums(expected)
 
 
+class _PoolingOverEffects(_Pooling):
+    """Expects of each animal what its group's records allow, with the effects integrated out."""
+
+    def counts(self, likelihood: RandomEffects, point: Array) -> tuple[Array, Array]:  # type: ignore[override]
+        """Return the observed and the expected counts."""
+        expected = likelihood.mean_probabilities(point) * likelihood.trials
+        return self.sums(likelihood.counts), self.sums(expected)
+
+
 class RecaptureTable(FitTable):
     """A model's returns, grouped by time bin, release, covariates and the columns of `by`."""
 
     likelihood: CellLikelihood
+    _pooling_class = _Pooling
 
     def __init__(self, cells: Cells, strata: list[str], bins: Bins, by: By) -> None:
         cells = _split_by(cells, by)
@@ -129,7 +146,7 @@ class RecaptureTable(FitTable):
         group = np.full(len(cells.rows), -1)
         group[returned] = codes
         self._first_row = returned[first]
-        self._pooling = _Pooling(group, len(first))
+        self._pooling = self._pooling_class(group, len(first))
         self.counter = self._pooling.counts
 
     def frame(self, observed: Array, expected: Array, **more: Array) -> pd.DataFrame:
@@ -165,7 +182,7 @@ class RecaptureTable(FitTable):
         """Count the free coefficients that the table informs."""
         rows = self._spec.transform[self._informed_coefficients()]
         # A boundary gives a degree of freedom back only if its coefficient was counted.
-        moves = rows @ maximum.flat / np.linalg.norm(rows, axis=1, keepdims=True)
+        moves = np.linalg.qr(rows.T)[0].T @ maximum.flat
         on_boundary = int(np.linalg.matrix_rank(moves, 1e-3)) if moves.size else 0
         free = restriction_of(maximum).freedom(rows)
         return max(free - on_boundary - len(maximum.active), 0)
@@ -195,6 +212,96 @@ class RecaptureTable(FitTable):
             if not np.array_equal(column[returned], column[first_of_group], equal_nan=may_be_nan):
                 pooled.add(name)
         return pooled
+
+
+class TableOverEffects(RecaptureTable):
+    """The table of a model with a random effect.
+
+    Each group's effects take up a part of the residuals: little if it is small, and a whole degree
+    of freedom if it is large and has its own lines in the table. So the mean and the variance of G
+    come from the covariance of the Pearson residuals, as in Rao and Scott (1981).
+    """
+
+    likelihood: RandomEffects
+    _pooling_class = _PoolingOverEffects
+
+    def simulator(self, point: Array) -> Callable[[np.random.Generator], Objective]:
+        """Return a function that draws effects and then outcomes, at the same times."""
+        if self._spec.fishery is None:
+            return super().simulator(point)
+        # The returns and their times stay as they were, and they tell of the effects too.
+        return self.likelihood.simulator_given_records(point)
+
+    def freedom(self, maximum: Maximum, free_cells: int) -> Freedom:
+        """Return what the coefficients and the effects leave of the table to test them with."""
+        sds = np.exp(log_sds(self._spec).evaluate(maximum.point).value)
+        if sds.max() < _LEAST_SD:
+            return super().freedom(maximum, free_cells)
+        expected = self.counter(self.likelihood, maximum.point)[1].ravel()
+        possible = expected > RULED_OUT
+        units = possible / np.sqrt(np.maximum(expected, RULED_OUT))
+        scale = sparse.csr_array(sparse.diags(units))
+        known = scale @ self._covariance_at(maximum.point, expected) @ scale
+        # The residuals' covariance is ``known - moves @ moves.T``. Its eigenvalues are the weights
+        # of a sum of chi-squares, and only their sum and their sum of squares are needed.
+        moves = self._moves(maximum, expected) * units[:, None]
+        total = known.diagonal().sum() - (moves**2).sum()
+        squares = (known * known).sum() - 2 * (moves * (known @ moves)).sum()
+        squares += ((moves.T @ moves) ** 2).sum()
+        return Freedom(float(total), float(squares / total)) if total > 0 else Freedom(0)
+
+    def _covariance_at(self, point: Array, expected: Array) -> sparse.csr_array:
+        """Return the covariance of observed less `expected` counts, for known coefficients.
+
+        It is the multinomial covariance given the effects, less the covariance of the expected
+        counts over the effects that the records allow. The table's cells are laid end to end.
+        """
+        covariance = sparse.csr_array(sparse.diags(expected))
+        by_group = []
+        for piece in self.likelihood.chances_at_nodes(point):
+            n_cells, n_nodes, n_rows = piece.chances.shape
+            pooled = self._pooling.group[piece.rows]
+            if (pooled < 0).all():
+                continue
+            animals = self.likelihood.trials[piece.rows]
+            line = np.arange(n_cells)[:, None, None] * self._pooling.n_groups + pooled
+            node = np.arange(n_nodes)[:, None]
+
+            own = piece.chances * np.sqrt(animals * piece.shares)
+            shape = (len(expected), n_nodes * n_rows)
+            by_row = _summed(own, line, np.arange(n_rows) * n_nodes + node, shape)
+            covariance -= by_row @ by_row.T
+
+            shared = (piece.chances - piece.mean[:, None]) * animals * np.sqrt(piece.shares)
+            shape = (len(expected), n_nodes * len(self._spec.levels))
+            by_group.append(_summed(shared, line, piece.group * n_nodes + node, shape))
+        deviations = sum(by_group[1:], by_group[0])
+        return covariance - deviations @ deviations.T
+
+    def _moves(self, maximum: Maximum, expected: Array) -> Array:
+        """Return how the `expected` counts move with each independent error of the estimates.
+
+        The result is (cells of the table, errors), for one standard error of each.
+        """
+        variances, directions = np.linalg.eigh(np.nan_to_num(maximum.covariance))
+        errors = (directions * np.sqrt(variances.clip(0))).T[variances > 1e-12]
+        moves = np.zeros((len(expected), len(errors)))
+        for place, error in enumerate(errors):
+            _, moved = self.counter(self.likelihood, maximum.point + _STEP * error)
+            moves[:, place] = (moved.ravel() - expected) / _STEP
+        return moves
+
+
+def _summed(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
+    """Add up values in a sparse matrix. Their `rows` and `columns` broadcast against them."""
+    values, rows, columns = (each.ravel() for each in np.broadcast_arrays(values, rows, columns))
+    return sparse.csr_array((values, (rows, columns)), shape)
+
+
+def fit_table(cells: Cells, strata: list[str], bins: Bins, by: By) -> RecaptureTable:
+    """Return the table that suits a model."""
+    table = TableOverEffects if cells.spec.levels else RecaptureTable
+    return table(cells, strata, bins, by)
 
 
 def _heading(name: str) -> str:

@@ -20,6 +20,7 @@ from tagloss._design.specification import Specification
 from tagloss._errors import RecordError, TagLossError, listing
 from tagloss._inference.effects import Effects
 from tagloss._inference.intervals import LikelihoodInference
+from tagloss._inference.restriction import restriction_of
 from tagloss._numerics import jet
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import Jet
@@ -80,6 +81,8 @@ def outcome_prediction(
             logits[kept] = np.full(len(rows), -np.inf)
             errors[kept] = np.zeros(len(rows))
         logits[kept][places] = np.where(certain, np.copysign(np.inf, logit.value), logit.value)
+        not_estimable = restriction_of(maximum).confounded(gradients)
+        logits[kept][places[not_estimable]] = np.nan
         errors[kept][places] = np.where(on_boundary, np.nan, error)
     return OutcomePrediction(
         _as_frame(spec, logits, index), _as_frame(spec, errors, index), inference
@@ -128,7 +131,7 @@ def _block_logits(
     result = {}
     with np.errstate(all="ignore"):
         n_effects = len(spec.parameters.random)
-        logs = over_groups([block], points.T, variables, n_effects, groups_known, _cell_logs)
+        logs = over_groups([block], points.T, variables, n_effects, groups_known, _cell_weights)
         cells = list(zip(labels, logs, strict=True))
         for label in dict.fromkeys(labels):
             own = [log for kept, log in cells if kept == label]
@@ -139,8 +142,16 @@ def _block_logits(
     return result
 
 
-def _cell_logs(blocks: Sequence[Block], values: list[list[Jet]]) -> list[Jet]:
-    return blocks[0].log_probabilities(values[0])
+def _cell_weights(blocks: Sequence[Block], values: list[list[Jet]]) -> list[Jet]:
+    """Return each cell's log weight, which is not yet conditional on a recapture.
+
+    A recapture is likelier to come from a group that keeps its tags, so the average over groups
+    is taken first.
+    """
+    (block,) = blocks
+    weights, _ = block.log_weights(values[0])
+    # The zeros give a result for every row, even where nothing differs among them.
+    return [weight + np.zeros(len(block)) for weight in weights]
 
 
 def _rows_to_predict(setup: Setup, exog: Exog) -> tuple[Rows, pd.Index]:

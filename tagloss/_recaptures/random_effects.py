@@ -16,8 +16,9 @@ import numpy as np
 from scipy import sparse, special
 
 from tagloss._arrays import Array
-from tagloss._inference.effects import Effects
+from tagloss._inference.effects import Effects, JointLikelihood
 from tagloss._inference.objective import Domain, Objective
+from tagloss._inference.quantities import Linear
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import Jet
 from tagloss._numerics.predictors import Variables
@@ -31,6 +32,8 @@ _MOST_STORED = 300_000
 _LONGEST_STEP = 1.5
 # The size of a lattice and its steps, by the number of effects.
 _LATTICES = {1: (24, [1]), 2: (89, [1, 55])}
+# The key of the first effect in a jet, beyond those of the coefficients' variables.
+_EFFECT_KEY = 1_000_000
 
 
 class Grouping(NamedTuple):
@@ -55,6 +58,34 @@ class _LayeredPiece(NamedTuple):
     rows: slice
     present: Array
     summing: sparse.csr_array
+
+
+class _Nodes(NamedTuple):
+    """Where each group's integral is evaluated.
+
+    `effects` is (effects, nodes, groups), in standard deviations, and `log_weights` is (groups,
+    nodes).
+    """
+
+    effects: Array
+    log_weights: Array
+
+
+class ChancesAtNodes(NamedTuple):
+    """The `chances` (cells, nodes, rows) of some `rows`, at each node of their `group`'s effects.
+
+    `shares` is (nodes, rows): the weight of each node, given the group's records.
+    """
+
+    rows: slice
+    group: Array
+    shares: Array
+    chances: Array
+
+    @property
+    def mean(self) -> Array:
+        """Each cell's probability (cells, rows), with the effects integrated out."""
+        return (self.chances * self.shares).sum(axis=1)
 
 
 class RandomEffects(CellLikelihood):
@@ -154,11 +185,19 @@ class RandomEffects(CellLikelihood):
                 result.gradient[piece.present] += sums.reshape(-1, *shape[1:])
         return result
 
-    def _integrate(self, point: Array, order: int) -> tuple[Evaluation, Array]:
-        """Return each group's log-likelihood and score, and the Hessian of their weighted sum."""
+    def _nodes(self, point: Array) -> _Nodes:
+        """Centre the rule on each group's mode."""
         modes, covariance = self._modes(point)
         root = np.linalg.cholesky(covariance)
         nodes = (modes[:, :, None] + root @ self._unit_nodes).transpose(1, 2, 0)
+        # The rule is for a standard normal at the unit nodes, which the effects' density replaces.
+        log_density_ratio = ((self._unit_nodes**2).sum(0) - (nodes**2).sum(0).T) / 2
+        log_width = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        return _Nodes(nodes, np.log(self._node_weights) + log_density_ratio + log_width)
+
+    def _integrate(self, point: Array, order: int) -> tuple[Evaluation, Array]:
+        """Return each group's log-likelihood and score, and the Hessian of their weighted sum."""
+        nodes, log_weights = self._nodes(point)
 
         # The Hessian needs the rows' terms again, once the nodes' shares are known.
         store = order > 1 and self.work <= _MOST_STORED
@@ -167,17 +206,14 @@ class RandomEffects(CellLikelihood):
             row_terms = list(self._row_terms(point, nodes, 2))
         else:
             row_terms = self._row_terms(point, nodes, min(order, 1))
-        shape = (len(modes), len(self._node_weights), len(point))
+        shape = (*log_weights.shape, len(point))
         at_nodes = self._by_group(row_terms, shape, min(order, 1))
 
-        # The rule is for a standard normal at the unit nodes, which the effects' density replaces.
-        log_density_ratio = ((self._unit_nodes**2).sum(0) - (nodes**2).sum(0).T) / 2
-        logs = at_nodes.value + np.log(self._node_weights) + log_density_ratio
-        log_sums = np.logaddexp.reduce(logs, axis=1)
-        values = log_sums + np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        logs = at_nodes.value + log_weights
+        values = np.logaddexp.reduce(logs, axis=1)
 
         # A group's score is the mean of the scores at its nodes, weighted by their shares.
-        shares = np.exp(logs - log_sums[:, None])
+        shares = np.exp(logs - values[:, None])
         scores = np.where(shares[..., None] > 0, at_nodes.gradient, 0)
         mean_scores = np.einsum("gk,gkp->gp", shares, scores)
         by_group = Evaluation(values, mean_scores, np.zeros((len(values), 0, 0)))
@@ -241,6 +277,43 @@ class RandomEffects(CellLikelihood):
     def _redrawn_at(self, point: Array, rng: np.random.Generator) -> Objective:
         return self._redrawn(self.probabilities(point, rng), rng)
 
+    def simulator_given_records(self, point: Array) -> Callable[[np.random.Generator], Objective]:
+        """Return a function that draws effects that suit the records, and then new outcomes."""
+        return partial(self._redrawn_given_records, point)
+
+    def _redrawn_given_records(self, point: Array, rng: np.random.Generator) -> Objective:
+        effects = self._draw_given_records(point, rng).T[:, None]
+        probabilities = np.zeros(self.counts.shape)
+        for piece in self._layered_pieces:
+            chances = _chances(piece.block, point, effects)[:, 0]
+            probabilities[: len(chances), piece.rows] = chances
+        return self._redrawn(probabilities, rng)
+
+    def chances_at_nodes(self, point: Array) -> Iterator[ChancesAtNodes]:
+        """Yield the cells' probabilities over the effects that each group's records allow."""
+        with np.errstate(all="ignore"):
+            nodes, log_weights = self._nodes(point)
+        logs = np.nan_to_num(self.given(point, nodes).value, nan=-np.inf) + log_weights
+        shares = special.softmax(logs, axis=1)
+        for block, rows, _, _ in self._layered_pieces:
+            group = np.asarray(block.group)
+            yield ChancesAtNodes(rows, group, shares[group].T, _chances(block, point, nodes))
+
+    def mean_probabilities(self, point: Array) -> Array:
+        """Return each cell's probability, averaged over the effects that the records allow."""
+        result = np.zeros(self.counts.shape)
+        for piece in self.chances_at_nodes(point):
+            result[: len(piece.chances), piece.rows] = piece.mean
+        return result
+
+    def with_effects(self, point: Array) -> tuple[Objective, int]:
+        """Return the likelihood of the coefficients and of all the effects, and their number."""
+        grouping = self._grouping
+        log_sds = Linear(grouping.matrix, grouping.offset)
+        given = _GivenEffects(self, grouping.groups)
+        joint = JointLikelihood(given, log_sds, point, self.effects(point))
+        return joint, self._n_effects * grouping.groups
+
     def given(self, point: Array, effects: Array, order: int = 0) -> Evaluation:
         """Return the log-likelihood as (groups, nodes), at (effects, nodes, groups) `effects`."""
         _, n_nodes, n_groups = effects.shape
@@ -265,7 +338,11 @@ class RandomEffects(CellLikelihood):
         return Effects(modes * sds, covariance * np.outer(sds, sds), gradients * sds[:, None])
 
     def draw_effects(self, point: Array, rng: np.random.Generator) -> Array:
-        """Draw each group's effects given its records, on the link scale.
+        """Draw each group's effects (groups, effects) given its records, on the link scale."""
+        return self._draw_given_records(point, rng) * self._sds(point)
+
+    def _draw_given_records(self, point: Array, rng: np.random.Generator) -> Array:
+        """Draw each group's effects given its records, in standard deviations.
 
         One node is picked by its weight from a lattice about the mode, which is shifted at random.
         """
@@ -280,7 +357,51 @@ class RandomEffects(CellLikelihood):
         logs -= (nodes**2 / 2 + np.log(uniform * (1 - uniform))).sum(axis=1)
         # The largest after Gumbel noise is a draw in proportion to the weights.
         picked = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
-        return nodes[np.arange(len(modes)), :, picked] * self._sds(point)
+        return nodes[np.arange(len(modes)), :, picked]
+
+
+class _GivenEffects(Objective):
+    """The likelihood of the coefficients followed by the effects, without the effects' density.
+
+    The effects are on the link scale, and come as (effects, groups) laid end to end.
+    """
+
+    def __init__(self, likelihood: RandomEffects, n_groups: int) -> None:
+        self.domain = likelihood.domain
+        self.rows = likelihood.rows
+        self.work = likelihood.work
+        self._likelihood = likelihood
+        self._n_groups = n_groups
+        self._size = len(likelihood.domain.first_start)
+
+    def evaluate(self, point: Array, order: int = 1) -> Evaluation:
+        """Return the log-likelihood and its gradient, which is all that a sampler needs."""
+        likelihood = self._likelihood
+        effects = point[self._size :].reshape(-1, self._n_groups)
+        total = Evaluation.zeros(point.shape, 1)
+        slopes = total.gradient[self._size :].reshape(effects.shape)
+        for block, rows in likelihood._pieces:
+            group = np.asarray(block.group)
+            variables = Variables(1)
+            own = [Jet.variable(each[group], _EFFECT_KEY + k, 1) for k, each in enumerate(effects)]
+            values = block.evaluate(point, variables, own, scale=False)
+            terms = likelihood._summed(block, rows, values)
+            for k in range(len(effects)):
+                if _EFFECT_KEY + k in terms.first:
+                    part = terms.first.pop(_EFFECT_KEY + k)
+                    slopes[k] += np.bincount(group, part, self._n_groups)
+            variables.add_total(terms, total)
+        return total
+
+
+def _chances(block: Block, point: Array, effects: Array) -> Array:
+    """Return a layered block's probabilities (cells, nodes, rows) at (effects, nodes, groups)."""
+    own = [Jet(each[:, block.group]) for each in effects]
+    with np.errstate(all="ignore"):
+        weights, _ = block.log_weights(block.evaluate(point, Variables(0), own))
+        logs = [np.broadcast_to(weight.value, own[0].value.shape) for weight in weights]
+        # A node without weight may have overflowed.
+        return np.nan_to_num(special.softmax(logs, axis=0))
 
 
 def _mean_over_nodes(shares: Array, part: Array) -> Array:
