@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
@@ -177,8 +177,12 @@ class ModelData(ABC):
         """Return, as columns, directions in which a curve has become a step."""
         return None
 
-    def check_design(self) -> None:
-        """Refuse a study that is known not to identify the parameters."""
+    def cautions(self, point: Array, covariance: Array) -> list[str]:
+        """Say what biases estimates that have this `covariance` (size, size), and what to do."""
+        return []
+
+    def check_design(self, measured: Collection[str] = ()) -> None:
+        """Refuse a study that is known not to identify the formulas that no trial `measured`."""
         return None
 
     def tolerates(self, null: Array) -> bool:

@@ -153,6 +153,14 @@ class Objective(ABC):
         """Return the likelihood of about `most` of the rows, as a guide; or else itself."""
         return self
 
+    def with_effects(self, point: Array) -> tuple[Objective, int] | None:
+        """Return the likelihood with its random effects not integrated out, and their number.
+
+        Its points are the coefficients and then the effects, which are about standard normal
+        while the coefficients are near `point`. With None, a sampler integrates at every step.
+        """
+        return None
+
     def possible_scores(self, point: Array) -> Iterator[Array] | None:
         """Yield gradients (outcomes, size) of all that could have been seen; None if unknown."""
         return None

@@ -133,6 +133,15 @@ class WithTrials(Objective):
         fewer = self.records.thinned(most)
         return self if fewer is self.records else WithTrials(fewer, self.trials)
 
+    def with_effects(self, point: Array) -> tuple[Objective, int] | None:
+        """Return the records' likelihood over the coefficients and the effects, with the trials."""
+        found = self.records.with_effects(point)
+        if found is None:
+            return None
+        records, effects = found
+        rows = np.pad(self.trials.rows, [(0, 0), (0, effects)])
+        return WithTrials(records, replace(self.trials, rows=rows)), effects
+
     def possible_scores(self, point: Array) -> Iterator[Array] | None:
         """Yield the gradients of all that the records and the trials could have shown."""
         of_records = self.records.possible_scores(point)
