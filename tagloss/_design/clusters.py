@@ -56,7 +56,7 @@ def _for_each_record(
 
 
 def _codes(column: pd.Series) -> Array:
-    values = _columns.read_covariate(column)
+    values = _columns.read_covariate(_columns.blank_r_missing(column))
     _columns.check_rows(
         column, pd.isna(values), "a missing cluster", "Fill it in, or drop the rows."
     )

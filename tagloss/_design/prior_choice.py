@@ -69,7 +69,8 @@ def _read_priors(
         return {}
     if not isinstance(given, Mapping):
         raise TagLossError(
-            "priors takes a dict of distributions, such as {'shed': stats.gamma(2, scale=0.05)}."
+            "priors takes a dict of distributions, such as {'shed': stats.gamma(2, scale=0.05)}; "
+            "in R, a list() with names."
         )
     parameters = []
     for formula in formulas:

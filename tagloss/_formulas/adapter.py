@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,7 +13,7 @@ import patsy
 import patsy.builtins
 
 from tagloss._arrays import Array
-from tagloss._errors import FormulaError, TagLossError, listing
+from tagloss._errors import FormulaError, TagLossError, listing, whole_number
 
 Environment: TypeAlias = patsy.EvalEnvironment
 # The caller's objects, by the names that a formula has for them.
@@ -40,9 +41,22 @@ def capture(eval_env: int | Namespace | Environment) -> Environment:
     """Return the names visible to the caller of the function that calls this one."""
     if isinstance(eval_env, Mapping):
         return patsy.EvalEnvironment([dict(eval_env)])
-    if eval_env == -1:
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env
+    depth = whole_number("eval_env", eval_env, least=-1)
+    # A call from R has no Python caller, and so no names.
+    if depth == -1 or not _has_caller(depth + 2):
         return patsy.EvalEnvironment([])
-    return patsy.EvalEnvironment.capture(eval_env, reference=2)
+    return patsy.EvalEnvironment.capture(depth, reference=2)
+
+
+def _has_caller(levels: int) -> bool:
+    """Say whether there is a frame so many levels above the function that calls this one."""
+    frame = inspect.currentframe()
+    for _ in range(levels + 1):
+        if frame is not None:
+            frame = frame.f_back
+    return frame is not None
 
 
 @lru_cache(maxsize=1024)

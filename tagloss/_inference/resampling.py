@@ -11,7 +11,7 @@ from typing import Generic, TypeAlias, TypeVar
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._errors import TagLossError, import_extra
+from tagloss._errors import TagLossError, import_extra, is_whole, whole_number
 from tagloss._inference.identifiability import confounded_directions
 from tagloss._inference.objective import Objective
 from tagloss._inference.restriction import restriction_of
@@ -95,9 +95,16 @@ class Resampler:
         return self.refit(self.draw(rng))
 
 
+def generator_of(seed: Seed) -> np.random.Generator:
+    """Return the random numbers that a caller's ``seed`` asks for."""
+    if isinstance(seed, float | np.floating):
+        seed = whole_number("seed", seed, least=0)
+    return np.random.default_rng(seed)
+
+
 def entropy_of(seed: Seed) -> list[int]:
     """Return the numbers from which `streams` makes every replicate's stream."""
-    return np.random.default_rng(seed).integers(2**63, size=2).tolist()
+    return generator_of(seed).integers(2**63, size=2).tolist()
 
 
 def stream(entropy: Sequence[int], number: int) -> np.random.SeedSequence:
@@ -107,8 +114,9 @@ def stream(entropy: Sequence[int], number: int) -> np.random.SeedSequence:
 
 def streams(nrep: int, seed: Seed) -> list[np.random.SeedSequence]:
     """Return a random stream for each replicate, so that the workers do not matter."""
-    if isinstance(nrep, bool) or not isinstance(nrep, int | np.integer) or nrep < 1:
+    if not is_whole(nrep) or nrep < 1:
         raise TagLossError(f"nrep={nrep!r} must be a positive whole number.")
+    nrep = int(nrep)
     if nrep > _MOST_REPLICATES:
         raise TagLossError(
             f"nrep={nrep:,} is more than the {_MOST_REPLICATES:,} replicates that can be held. "
@@ -129,7 +137,9 @@ def replicate(
 ) -> list[_Result]:
     """Run a task once on each of `streams`. A worker is given `at_once` of them."""
     seeds = streams(nrep, seed)
-    chunks = [seeds[start : start + at_once] for start in range(0, nrep, at_once)]
+    chunks = [seeds[start : start + at_once] for start in range(0, len(seeds), at_once)]
+    if n_jobs is not None:
+        n_jobs = whole_number("n_jobs", n_jobs)
     batches: Iterable[list[_Result]]
     if n_jobs == 1 or (n_jobs is None and importlib.util.find_spec("joblib") is None):
         batches = (_run(task, chunk) for chunk in chunks)
@@ -142,7 +152,7 @@ def replicate(
             parallel = joblib.Parallel(n_jobs=n_jobs)
         batches = parallel(joblib.delayed(_run)(_Portable(task), chunk) for chunk in chunks)
     results: list[_Result] = []
-    with Progress(label, nrep, shown=progress) as done:
+    with Progress(label, len(seeds), shown=progress) as done:
         for batch in batches:
             results += batch
             done(len(batch))

@@ -335,6 +335,7 @@ def align(
     columns = {}
     for role, value in roles.items():
         column = value if isinstance(value, pd.Series) else pd.Series(value, index=index)
+        column = _columns.blank_r_missing(column)
         columns[role] = column.rename(role) if column.name is None else column
     if exog is None:
         return columns, pd.DataFrame(index=index)
@@ -352,7 +353,7 @@ def _array_formulas(exog: Designs, rate: str) -> tuple[pd.DataFrame | None, list
     for parameter, design in designs.items():
         if isinstance(design, pd.DataFrame | pd.Series):
             index = design.index
-        right_side = _add_design(pd.DataFrame(design), columns)
+        right_side = _add_design(_columns.without_r_missing(pd.DataFrame(design)), columns)
         formulas.append(Formula(parameter, right_side, from_array=True))
     if not columns:
         return None, formulas
@@ -451,7 +452,10 @@ def checked_fixed(fixed: Fixed) -> dict[str, float | str]:
     """Return the fixed values as floats, or as the names of columns."""
     if fixed is None:
         return {}
-    usage = "fixed= maps parameters to numbers or to the names of columns, as in {'shed_A': 0}."
+    usage = (
+        "fixed= maps parameters to numbers or to the names of columns, as in {'shed_A': 0}; in R, "
+        "list(shed_A = 0)."
+    )
     if not isinstance(fixed, Mapping):
         raise FormulaError(usage)
     held: dict[str, float | str] = {}

@@ -235,7 +235,8 @@ def outcome_columns(data: pd.DataFrame, outcomes: Mapping[str, str]) -> pd.DataF
     """Return the columns of counts that `outcomes` names."""
     if not isinstance(outcomes, Mapping) or len(set(outcomes.values())) < max(len(outcomes), 1):
         raise RecordError(
-            "outcomes= maps each label to its own column of counts: {'AA': 'both', 'A': 'one'}."
+            "outcomes= maps each label to its own column of counts: {'AA': 'both', 'A': 'one'}; "
+            "in R, list(AA = 'both', A = 'one')."
         )
     return data[[_columns.get_column(data, name, "outcomes").name for name in outcomes.values()]]
 

@@ -59,7 +59,7 @@ def run_bootstrap(
     clusters = None if groups is None else setup_of(fit).model_data.clusters(groups)
     resampler = _resampler(fit, method, clusters)
     # A generator would give other streams the second time, and a number gives the same.
-    fixed_seed = int(np.random.default_rng(seed).integers(2**63))
+    fixed_seed = int(resampling.generator_of(seed).integers(2**63))
     maxima = resampling.replicate(resampler, nrep, fixed_seed, n_jobs, progress)
     # Clusters show their own overdispersion, and independent draws do not.
     c_hat = 1.0 if method == "cluster" else fit.scale
@@ -67,13 +67,13 @@ def run_bootstrap(
     results = BootstrapResults(fit, Resampled(maxima, method, c_hat, entropy, clusters))
     if results.n_failed:
         warn(
-            f"{results.n_failed} of {nrep} bootstrap replicates failed to converge or could not "
+            f"{results.n_failed} of {results.nrep} bootstrap replicates failed to converge or could not "
             "identify a coefficient. They are NaN in .params, and intervals rest on the others.",
             ConvergenceWarning,
         )
     if results.n_boundary:
         warn(
-            f"{results.n_boundary} of {nrep} bootstrap replicates reached a boundary. They count "
+            f"{results.n_boundary} of {results.nrep} bootstrap replicates reached a boundary. They count "
             "in the intervals, but with so few losses a profile interval is more reliable.",
             BoundaryWarning,
         )

@@ -34,6 +34,8 @@ _OTHER_LAYOUTS = (
 )
 # Above this a float no longer holds every whole number.
 _LARGEST_COUNT = 2.0**53
+# R keeps its NA among integers as the least one of 32 bits, which reticulate passes on as it is.
+_R_MISSING_INTEGER = -(2**31)
 # Names that a column of counts is likely to have, once they are reduced to small letters.
 _ANIMALS = "(fish|animals|individuals|birds|seals|turtles|sharks|returns|recaptures|records|cases)"
 _LIKE_COUNT = re.compile(
@@ -66,7 +68,32 @@ def as_frame(data: object, name: str = "data") -> pd.DataFrame:
             f"{name} has {len(data):,} rows, and the limit is {MAX_ROWS:,}. Group like rows, with "
             "a count column."
         )
-    return data
+    return without_r_missing(data)
+
+
+def without_r_missing(data: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with a blank for each missing integer of R's; itself if there is none."""
+    result = data
+    for name, column in data.items():
+        mended = blank_r_missing(column)
+        if mended is not column:
+            if result is data:
+                result = data.copy(deep=False)
+            result[name] = mended.array
+    return result
+
+
+def blank_r_missing(column: pd.Series) -> pd.Series:
+    """Return a column with a blank for each missing integer of R's; itself if there is none."""
+    if column.dtype.kind not in "if":
+        return column
+    missing = column.to_numpy(dtype=float, na_value=np.nan) == _R_MISSING_INTEGER
+    if not missing.any():
+        return column
+    if column.dtype.kind == "i":
+        # As floats, tag numbers would gain a decimal point.
+        column = column.astype("Int64")
+    return column.mask(missing)
 
 
 def _from_polars(data: polars.DataFrame, name: str) -> pd.DataFrame:

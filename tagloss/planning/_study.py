@@ -14,6 +14,7 @@ from tagloss._design.queries import Tags
 from tagloss._errors import TagLossError, check_choice
 from tagloss._formulas.adapter import Environment, capture
 from tagloss._formulas.syntax import Formulas
+from tagloss._inference.resampling import generator_of
 from tagloss._recaptures.releases import ReleaseTable, Strata
 from tagloss._tables.columns import match_column
 from tagloss._types import Numbers, Seed
@@ -204,7 +205,7 @@ class Study:
             Records to fit, one for each animal returned. The column ``simulated`` and
             ``attrs["simulated"]`` are true.
         """
-        return self._plan.experiment.simulate(self._plan.point, np.random.default_rng(seed))
+        return self._plan.experiment.simulate(self._plan.point, generator_of(seed))
 
     def expected_returns(self) -> pd.DataFrame:
         """Return the mean number of animals that come back with each outcome.
