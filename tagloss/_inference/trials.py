@@ -5,6 +5,7 @@ In shapes, ``size`` is the number of coefficients.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -140,7 +141,10 @@ class WithTrials(Objective):
             return None
         records, effects = found
         rows = np.pad(self.trials.rows, [(0, 0), (0, effects)])
-        return WithTrials(records, replace(self.trials, rows=rows)), effects
+        wider = copy.copy(self)
+        wider.records = records
+        wider.trials = replace(self.trials, rows=rows)
+        return wider, effects
 
     def possible_scores(self, point: Array) -> Iterator[Array] | None:
         """Yield the gradients of all that the records and the trials could have shown."""

@@ -140,6 +140,7 @@ def read_arguments(
     *,
     clock: str | None = None,
     timed: Collection[str] = (),
+    calendar: bool = False,
     releases: Releases | None = None,
     wide: pd.Index | None = None,
     first_returns: bool = False,
@@ -158,6 +159,8 @@ def read_arguments(
         The variable for a tag's running age, if the model offers one.
     timed : collection of str
         The model's own parameters that may change with the time at liberty.
+    calendar : bool
+        Whether the model supplies the variable ``calendar``.
     releases : Releases, optional
         The numbers released.
     wide : Index, optional
@@ -185,7 +188,7 @@ def read_arguments(
 
     columns, data, position = _on_one_index(given, table, wide)
     scope.check_quoted(formulas, data)
-    supplied = _supplied_variables(formulas, data, columns, clock, timed)
+    supplied = _supplied_variables(formulas, data, columns, clock, timed, calendar)
     covariates, namespace = scope.look_up(formulas, data, environment, supplied)
     _check_not_outcomes(covariates, columns)
     if wide is None and not first_returns:
@@ -195,7 +198,9 @@ def read_arguments(
     holds = {name: _columns.get_column(data, name, "fixed") for name in fixed_columns}
     if releases is not None:
         _check_in_strata([*covariates, *holds], releases)
-        covariates |= {name: _columns.get_column(data, name, "strata") for name in releases.strata}
+        # A column of fixed values may have blanks, and so is read as that alone.
+        strata = [name for name in releases.strata if name not in holds]
+        covariates |= {name: _columns.get_column(data, name, "strata") for name in strata}
     if position is not None:
         covariates = {name: column.iloc[position] for name, column in covariates.items()}
         holds = {name: column.iloc[position] for name, column in holds.items()}
@@ -388,11 +393,14 @@ def _supplied_variables(
     roles: Mapping[str, pd.Series],
     clock: str | None,
     timed: Collection[str],
+    calendar: bool,
 ) -> list[str]:
     """Return the variables that this model supplies, and refuse formulas that misuse them."""
     supplied = [*TAG_STATES, "time"]
     if clock == "age":
         supplied.append("age")
+    if calendar:
+        supplied.append("calendar")
     for formula in formulas:
         if formula.name.lower() == "recaptured":
             raise FormulaError(

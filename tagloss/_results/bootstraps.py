@@ -61,19 +61,20 @@ def run_bootstrap(
     # A generator would give other streams the second time, and a number gives the same.
     fixed_seed = int(resampling.generator_of(seed).integers(2**63))
     maxima = resampling.replicate(resampler, nrep, fixed_seed, n_jobs, progress)
+    nrep = len(maxima)
     # Clusters show their own overdispersion, and independent draws do not.
     c_hat = 1.0 if method == "cluster" else fit.scale
     entropy = resampling.entropy_of(fixed_seed)
     results = BootstrapResults(fit, Resampled(maxima, method, c_hat, entropy, clusters))
     if results.n_failed:
         warn(
-            f"{results.n_failed} of {results.nrep} bootstrap replicates failed to converge or could not "
+            f"{results.n_failed} of {nrep} bootstrap replicates failed to converge or could not "
             "identify a coefficient. They are NaN in .params, and intervals rest on the others.",
             ConvergenceWarning,
         )
     if results.n_boundary:
         warn(
-            f"{results.n_boundary} of {results.nrep} bootstrap replicates reached a boundary. They count "
+            f"{results.n_boundary} of {nrep} bootstrap replicates reached a boundary. They count "
             "in the intervals, but with so few losses a profile interval is more reliable.",
             BoundaryWarning,
         )
