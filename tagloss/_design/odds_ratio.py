@@ -95,6 +95,8 @@ def _why_not_this_likelihood(setup: Setup) -> str:
         return f"the likelihood of {setup.name}, which is its own. {refit}"
     if setup.spec.fishery is not None:
         return f"a model of mortality, which takes up the animals that lose both tags. {refit}"
+    if setup.description.trials:
+        return "a fit with trials=, which see the loss of every tag. Fit without trials=."
     if setup.description.pooled and len(totals.releases) > 1:
         return f"pooled releases, whose shares of the returns change with the odds ratio. {refit}"
     if _has_later_rows(setup):

@@ -77,7 +77,7 @@ def leave_out(
     maxima = {}
     for left_out in np.argsort(-distance_of(moves), kind="stable")[:refits].tolist():
         try:
-            rest = objective.reweighted(objective.weights - np.where(unit == left_out, weights, 0))
+            rest = without_unit(objective, unit, weights, left_out)
         except TagLossError:
             # Such a likelihood keeps the single steps, and the table says so.
             break
@@ -86,6 +86,11 @@ def leave_out(
             maxima[left_out] = without
             moves[left_out] = maximum.point - without.point
     return Deletions(moves, leverage, distance_of(moves), maxima)
+
+
+def without_unit(objective: Objective, unit: Array, weights: Array, left_out: int) -> Objective:
+    """Return the likelihood without the unit `left_out`. The arrays are as in `leave_out`."""
+    return objective.reweighted(objective.weights - np.where(unit == left_out, weights, 0))
 
 
 def _newton_moves(

@@ -5,20 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from tagloss._arrays import Array
+from tagloss._design.animals import Animals, released_pairs
 from tagloss._design.model_data import Setup
-from tagloss._design.odds_ratio import measures_dependence
+from tagloss._design.odds_ratio import loss_is_lower_bound, measures_dependence, why_no_odds_ratio
 from tagloss._design.trials import describe_trials
-from tagloss._errors import in_words, listing
+from tagloss._errors import TagLossError, in_words, listing
+from tagloss._inference.intervals import natural
 from tagloss._inference.restriction import Equalities, restriction_of
-from tagloss._output.conversion import convert_values, unconverted_parameters, unit_of_parameter
+from tagloss._markup import format_settings
+from tagloss._output.conversion import (
+    convert_values,
+    formula_of,
+    unconverted_parameters,
+    unit_of_formula,
+    unit_of_parameter,
+)
+from tagloss._output.labels import shown_labels
 from tagloss._results.fitted import fitted_of
+from tagloss._results.influence import find_outlier
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import sampled_of
-from tagloss._results.view import setup_of
+from tagloss._results.view import FitView, setup_of, view_of
 from tagloss._tables.units import Unit
 
 _SIMULATED = "The records are simulated."
+REFIT = "Fit again from other start_params, or simplify the model."
 
 
 def counted(number: int, noun: str = "animal") -> str:
@@ -106,7 +118,7 @@ def caveats(setup: Setup) -> list[str]:
         lines.append(
             f"Random effects: {len(setup.spec.levels):,} groups of {parameters.group}. Rates are "
             "those of the median group. Retention, the quantities derived from it and exports are "
-            "averages over groups."
+            "averages over groups. For one group, name it in exog=."
         )
     dependence = parameters.dependence
     estimated = any(parameters.definitions[name, None].formula for name in dependence.parameters)
@@ -114,13 +126,85 @@ def caveats(setup: Setup) -> list[str]:
     if "detect" in parameters.own and dependence.traits.changes_when_alone and not totals.permanent:
         lines.append(
             "Without a permanent mark, the effect of alone on shedding, and survival with it, rest "
-            "on the assumed form of the model."
+            "on the assumed form of the model. Report survival both with alone and without it."
         )
     if totals.timeless:
-        lines.append("There are no times: retain is the chance that a tag outlasts the one period.")
+        lines.append(
+            "There are no times: retain is the chance that a tag outlasts the one period. Use it "
+            "only for periods as long."
+        )
     if setup.overridden:
         lines.append(f"The likelihood is {setup.name}'s own.")
     return lines
+
+
+def lower_bound_notes(view: FitView, unit: Unit) -> list[str]:
+    """Give the loss of both tags as a lower bound, if the study cannot show dependence."""
+    if not loss_is_lower_bound(view.setup):
+        return []
+    if why_no_odds_ratio(view.setup):
+        advice = "To see how much, use odds_ratio= on a conditional fit of first recaptures."
+    else:
+        advice = "See how much with odds_ratio= in total_loss."
+    return [
+        f"{_least_loss(view, unit)}: more if tags go together, which here looks the same as a "
+        f"falling hazard. {advice}"
+    ]
+
+
+def _least_loss(view: FitView, unit: Unit) -> str:
+    """Write the loss of both tags at the mean time at liberty, or its range over the groups."""
+    totals = view.totals
+    age = 1.0 if totals.timeless else totals.mean_time
+    losses = _losses_of_both(view, age)
+    losses = losses[~np.isnan(losses)]
+    if not len(losses):
+        return "The loss of both tags is at least what this fit gives"
+    when = "in the period" if totals.timeless else f"by {unit.time(age / unit.length)}"
+    least = f"{losses.min():.2g}"
+    most = f"{losses.max():.2g}"
+    amount = least if least == most else f"{least} to {most}, by group"
+    return f"The loss of both tags {when} is at least {amount}"
+
+
+def _losses_of_both(view: FitView, age: float) -> Array:
+    """Return the loss of both tags for each pair and group; none if the fit has no such curve."""
+    if not view.inference.converged:
+        return np.zeros(0)
+    losses = []
+    for alike in released_pairs(view.spec, view.totals):
+        try:
+            query = Animals(view.spec, view.totals, alike[0], None).query(np.array([age]), "lost")
+            view.check_hazards(query)
+        except TagLossError:
+            return np.zeros(0)
+        losses.append(natural(view.values(query), query.link))
+    return np.concatenate(losses)
+
+
+def outlier_notes(results: TagLossResults, unit: Unit) -> list[str]:
+    """Name the one animal that moves a rate materially, if there is one."""
+    outlier = find_outlier(results)
+    if outlier is None:
+        return []
+    setup = setup_of(results)
+    name = outlier.rate["parameter"].iloc[0]
+    formula = formula_of(setup, name)
+    values = np.array([outlier.without, outlier.estimate])
+    own_unit = unit_of_formula(setup, formula, unit)
+    per = ""
+    if own_unit is not None:
+        values = convert_values(values, setup.spec.parameters.link_of(formula), own_unit)
+        per = f" {own_unit.per}"
+    covariates = format_settings(shown_labels(setup, [formula], outlier.rate, unit).iloc[:, 1:])
+    if covariates:
+        name += f" ({covariates})"
+    rows = f"{plural('row', len(outlier.rows))} {listing(map(repr, outlier.rows))}"
+    return [
+        f"One animal, in {rows}, moves the answer: without it {name} is {values[0]:.3g}{per}, and "
+        f"with it {values[1]:.3g}. Check its record. If that is right, keep it and report both, "
+        "because dropping animals for their outcome biases the estimate."
+    ]
 
 
 def conversion_notes(setup: Setup, unit: Unit) -> list[str]:
@@ -180,9 +264,10 @@ def confounding_notes(results: TagLossResults) -> list[str]:
     if results.estimable.all():
         return []
     return [
-        f"{listing(results.params.index[~results.estimable])} are confounded and not estimable. "
-        f"Only products of their chances are, so AIC counts {results.df_model} parameters. The "
-        "other estimates and errors do not depend on them."
+        f"{listing(results.params.index[~results.estimable])}: confounded and not estimable. No "
+        "animal informs some combination of levels, or only a product of chances shows. AIC counts "
+        f"{results.df_model} parameters. Quote only the rates that have a value, which hold "
+        "regardless."
     ]
 
 
@@ -190,6 +275,7 @@ def fit_notes(results: TagLossResults, method: str, unit: Unit) -> list[str]:
     """Return the sentences under the tables of a fit, whose intervals came from `method`."""
     setup = setup_of(results)
     lines = [*model_notes(setup, unit), *constraint_notes(results), *confounding_notes(results)]
+    lines += lower_bound_notes(view_of(results), unit)
     kind = "profile-likelihood" if method == "profile" else "Wald (link-scale)"
     lines.append(f"Rates are {unit.per}, with {kind} intervals.")
     lines += conversion_notes(setup, unit)
@@ -199,13 +285,15 @@ def fit_notes(results: TagLossResults, method: str, unit: Unit) -> list[str]:
     if results.at_boundary.any():
         text = (
             "A rate at a boundary has a one-sided profile interval and no standard error; the "
-            "other standard errors take it as known."
+            "other standard errors take it as known. Quote its interval."
         )
         if sandwich:
             text += " That interval takes animals as independent."
         lines.append(text)
     if not results.converged:
-        lines.append("The fit DID NOT CONVERGE: these are not maximum-likelihood estimates.")
+        lines.append(
+            f"The fit DID NOT CONVERGE: these are not maximum-likelihood estimates. {REFIT}"
+        )
     if setup.description.simulated:
         lines.append(_SIMULATED)
     return lines
@@ -223,13 +311,15 @@ def prior_notes(posterior: Posterior) -> list[str]:
     unmoved = [name for name in sampled.unmoved() if name not in sampled.confounded]
     if unmoved:
         lines.append(f"The records barely change the prior of {listing(unmoved)}.")
+    if lines:
+        lines[-1] += " Sample again with other priors, and report how far the answer moves."
     return lines
 
 
 def posterior_notes(posterior: Posterior, unit: Unit) -> list[str]:
     """Return the sentences under the tables of a posterior."""
     setup = setup_of(posterior)
-    lines = model_notes(setup, unit)
+    lines = [*model_notes(setup, unit), *lower_bound_notes(view_of(posterior), unit)]
     lines.append(
         f"Rates are {unit.per}. Estimates are posterior medians, with equal-tailed credible "
         "intervals. ESS is the lesser of the bulk and tail effective sample sizes."

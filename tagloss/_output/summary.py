@@ -177,14 +177,27 @@ class Summary(_EscapingWriters, summary.Summary):
         self._tables = parts
         self._lines = lines
         self.tables = [_simple_table(table) for table in parts]
-        self.add_extra_txt([textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines])
+        self.extra_txt = _wrapped(lines)
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines to the notes, in every form of the summary. The fit's own notes stay."""
+        added = [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join([self.extra_txt, *added])
 
     def _content(self) -> tuple[list[Table], list[str]]:
-        return self._tables, self._lines
+        own_text = _wrapped(self._lines)
+        if not self.extra_txt.startswith(own_text):
+            return self._tables, self.extra_txt.splitlines()
+        added = self.extra_txt.removeprefix(own_text).strip().splitlines()
+        return self._tables, [*self._lines, *added]
 
     def as_text(self) -> str:
         """Return the summary as text."""
         return "\n".join([*map(str, self.tables), self.extra_txt])
+
+
+def _wrapped(lines: list[str]) -> str:
+    return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines)
 
 
 class Summary2(_EscapingWriters, summary2.Summary):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,27 @@ from scipy import stats
 
 from tagloss._arrays import Array
 from tagloss._design.model_data import Setup
+from tagloss._design.queries import Query
 from tagloss._errors import TagLossError
-from tagloss._inference.influence import leave_out
-from tagloss._inference.intervals import point_estimates
+from tagloss._inference.influence import leave_out, without_unit
+from tagloss._inference.intervals import natural, point_estimates
 from tagloss._inference.quantities import Linear
-from tagloss._inference.resampling import Clusters
+from tagloss._inference.resampling import Clusters, refit
+from tagloss._inference.search import Maximum
 from tagloss._results.fitted import fitted_of
-from tagloss._results.view import setup_of
+from tagloss._results.view import setup_of, view_of
 from tagloss._tables import columns as _columns
 
 if TYPE_CHECKING:
     from tagloss._results.results import TagLossResults
+
+# An outlier moves a rate by this share of its value, and by this many standard errors.
+_MATERIAL_SHARE = 0.25
+_MATERIAL_ERRORS = 0.5
+# It also moves it this many times as far as any other animal does.
+_AHEAD_OF_THE_REST = 2.5
+# With fewer losses than this, each of them matters, and the intervals say so.
+_FEWEST_LOSSES = 10
 
 
 class Influence:
@@ -71,8 +81,8 @@ class Influence:
         changes = found.moves @ setup.spec.transform.T
         coefficients = Linear(setup.spec.transform)
         for place, maximum in found.refits.items():
-            without_unit, _, _ = point_estimates(coefficients, maximum, None)
-            changes[place] = params - without_unit
+            without, _, _ = point_estimates(coefficients, maximum, None)
+            changes[place] = params - without
         changes[:, errors.isna()] = np.nan
         changes[:, errors == 0] = 0.0
         self.d_params = pd.DataFrame(changes, index, params.index)
@@ -92,6 +102,95 @@ class Influence:
             hat_diag=self.hat_matrix_diag.to_numpy(),
             refitted=self.refitted.to_numpy(),
         )
+
+
+class Outlier(NamedTuple):
+    """One animal, by the labels of its `rows`, and a rate with it and `without` it.
+
+    `rate` is one row of the labels of ``rates``. The values are in the unit of the fit.
+    """
+
+    rows: list[object]
+    rate: pd.DataFrame
+    estimate: float
+    without: float
+
+
+def find_outlier(results: TagLossResults) -> Outlier | None:
+    """Return the animal that moves a rate materially, and far more than any other does, if any.
+
+    One Newton step screens every animal, and only one that stands out is refitted without.
+    """
+    view = view_of(results)
+    setup = view.setup
+    if not (results.converged and results.df_model) or setup.data_if_kept is None:
+        return None
+    objective = setup.objective
+    # With a random effect the likelihood has a term for each group, and none for an animal.
+    if setup.spec.parameters.group or objective.domain.events < _FEWEST_LOSSES:
+        return None
+    maximum = fitted_of(results).maximum
+    try:
+        unit, weights, _ = _units(setup, None)
+        moves = leave_out(objective, maximum, unit, weights, refits=0).moves
+        copies = np.zeros(len(moves))
+        copies[unit] = objective.weights
+        suspects = []
+        for query in view.rate_queries(None):
+            suspects += _suspects(query, maximum, moves, copies)
+        if not suspects:
+            return None
+        worst = max(suspects, key=lambda suspect: suspect.errors_moved)
+        rest = without_unit(objective, unit, weights, worst.animal)
+    except TagLossError:
+        # A subclass's own likelihood need not be a sum over the animals.
+        return None
+
+    refitted = refit(rest, maximum, maximum.interior)
+    if refitted is None:
+        return None
+    if rest.certainties(refitted.point) > rest.certainties(rest.domain.first_start):
+        # It has the only loss in its group, which is thin and not odd.
+        return None
+    rate = worst.rate
+    estimate = natural(point_estimates(rate.quantity, maximum, objective)[0], rate.link)
+    without = natural(point_estimates(rate.quantity, refitted, rest)[0], rate.link)
+    if not _differ_materially(estimate, without).all():
+        return None
+    rows = setup.model_data.term_labels[unit == worst.animal].tolist()
+    return Outlier(rows, rate.labels, estimate.item(), without.item())
+
+
+class _Suspect(NamedTuple):
+    """An `animal` that stands out by its one-step effect on the single row of `rate`."""
+
+    animal: int
+    rate: Query
+    errors_moved: float
+
+
+def _suspects(query: Query, maximum: Maximum, moves: Array, copies: Array) -> list[_Suspect]:
+    """Screen some rates, given the animals' `moves` (animals, coefficients).
+
+    `copies` (animals,) says how many like animals each stands for.
+    """
+    values, gradients, irregular = point_estimates(query.quantity, maximum, None)
+    variances = np.einsum("ij,jk,ik->i", gradients, maximum.covariance, gradients)
+    suspects = []
+    for row in np.flatnonzero(np.isfinite(values) & ~irregular & (variances > 0)):
+        shifts = moves @ gradients[row]
+        errors_moved = np.abs(shifts) / np.sqrt(variances[row])
+        animal = int(errors_moved.argmax())
+        next_most = np.delete(errors_moved, animal).max(initial=0)
+        stands_out = errors_moved[animal] >= max(_MATERIAL_ERRORS, _AHEAD_OF_THE_REST * next_most)
+        estimate, without = natural(values[row] - np.array([0, shifts[animal]]), query.link)
+        if stands_out and copies[animal] == 1 and _differ_materially(estimate, without):
+            suspects.append(_Suspect(animal, query.take(np.array([row])), errors_moved[animal]))
+    return suspects
+
+
+def _differ_materially(first: Array, second: Array) -> Array:
+    return np.abs(first - second) > _MATERIAL_SHARE * np.minimum(np.abs(first), np.abs(second))
 
 
 def _units(setup: Setup, groups: Clusters) -> tuple[Array, Array, pd.Index]:

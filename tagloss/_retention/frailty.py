@@ -40,7 +40,10 @@ class Frailty(Outcomes):
     @classmethod
     def caveats(cls, estimated: bool, visible: bool) -> list[str]:
         """Say what a rate means under frailty, and when frailty rests on the curve alone."""
-        lines = ["Under frailty, a shedding rate is the mean over animals at tagging."]
+        lines = [
+            "Under frailty, a shedding rate is the mean over animals at tagging. For later ages, "
+            "use hazard()."
+        ]
         if estimated and not visible:
             lines.append(
                 "Without a permanent mark, single-tagged releases or a third tag, frailty rests on "

@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.animals import released_pairs
+from tagloss._design.odds_ratio import loss_is_lower_bound, why_no_odds_ratio
 from tagloss._errors import TagLossError
-from tagloss._markup import Table
+from tagloss._markup import Table, format_settings
 from tagloss._output.conversion import convert_estimates
+from tagloss._output.labels import shown_labels
 from tagloss._output.notes import plural
 from tagloss._output.plots.fitted_curves import (
     FittedCurves,
@@ -29,6 +32,7 @@ from tagloss._output.report.document import Beside, Caution, Part, Picture
 from tagloss._output.report.estimates import format_interval, format_number
 from tagloss._output.report.fits import ReportedFit
 from tagloss._results.view import FitView
+from tagloss._tables.labels import Combination
 from tagloss._tables.units import Unit
 
 if TYPE_CHECKING:
@@ -38,6 +42,7 @@ _MOST_AGES = 4
 # A table with more groups than this has a row for each, and not a column.
 _MOST_COLUMNS = 3
 _MOST_GROUPS = 24
+_ODDS_RATIOS = (1, 2, 4)
 
 
 def _round_ages(longest: float, youngest: float = 0) -> Array:
@@ -102,13 +107,14 @@ class ReportedCurves:
             yield Caution(
                 "Values marked * are extrapolated beyond their own group's records, which end "
                 f"as early as {unit.time(self._oldest[earliest] / unit.length)} "
-                f"({self._tabled[earliest].animal_label})."
+                f"({self._tabled[earliest].animal_label}). Quote the unmarked ones."
             )
         first_entry = self._view.totals.first_entry
         if first_entry > 0:
             yield Caution(
                 f"No tag was watched before an age of {unit.time(first_entry / unit.length)}, so "
-                "retention since tagging is extrapolated from later ages.",
+                "retention since tagging is extrapolated from later ages. Quote the shedding rate "
+                "at the ages watched.",
                 "extrapolated",
             )
 
@@ -136,6 +142,44 @@ class ReportedCurves:
             if observed:
                 caption += f" Points use no curve, and have {options.level} intervals."
         return _beside(self._reported.picture("retention", draw, caption), parts)
+
+    def loss_of_both(self) -> list[Part]:
+        """Return the loss of both tags at several odds ratios, if the study cannot tell which."""
+        view = self._view
+        setup = view.setup
+        if not loss_is_lower_bound(setup) or why_no_odds_ratio(setup):
+            return []
+        # The last of the quoted ages that no group's records fall short of.
+        place = max(int((self._ages <= min(self._oldest)).sum()) - 1, 0)
+        rows = []
+        for alike in released_pairs(view.spec, view.totals):
+            rows += self._loss_rows(alike, self._ages[place])
+        title = f"Chance that both tags are lost by {self._age_labels[place]}"
+        if self._reported.interval_kind:
+            title += f" ({self._options.level} interval)"
+        header = [f"odds ratio {odds_ratio}" for odds_ratio in _ODDS_RATIOS]
+        header[0] += " (at least)"
+        return [Table(["animals", *header], rows, title)]
+
+    def _loss_rows(self, alike: list[Combination], age: float) -> list[list[str]]:
+        """Return a row for each group of animals that have one of some `alike` pairs of tags."""
+        view = self._view
+        pairs = [view.spec.parameters.notation.format(pair) for pair in alike]
+        queries = []
+        for odds_ratio in _ODDS_RATIOS:
+            (animals,) = view.animals(pairs[0], None, odds_ratio=odds_ratio)
+            shown = np.arange(min(len(animals.frame), _MOST_GROUPS))
+            queries.append(animals.query(np.array([age]), "lost").take(shown))
+        tables = view.tables(queries, self._options.alpha, self._options.method)
+        covariates = shown_labels(view.setup, animals.formulas, animals.frame, self._unit)
+        rows = []
+        for row in shown:
+            parts = [" or ".join(pairs), format_settings(covariates.iloc[[row]])]
+            label = ", ".join(part for part in parts if part)
+            rows.append([label, *(_with_interval(table.iloc[row]) for table in tables)])
+        if len(shown) < len(covariates):
+            rows.append([f"and {len(covariates) - len(shown):,} more", *("" for _ in tables)])
+        return rows
 
     @cached_property
     def _hazard_span(self) -> Span:
@@ -207,15 +251,18 @@ class ReportedCurves:
         return Table(["tag age", *self._age_labels], rows, title).transposed()
 
 
+def _with_interval(row: pd.Series) -> str:
+    estimate = format_number(row["estimate"])
+    limits = format_interval(row)
+    return f"{estimate} ({limits})" if limits else estimate
+
+
 def _cell(table: pd.DataFrame, age: float, oldest: float) -> str:
     """Write a curve's value at an age, with a star if that is past the `oldest` of its records."""
     text = ""
     rows = table[table["time"] == age]
     if not rows.empty:
-        text = format_number(rows["estimate"].iloc[0])
-        limits = format_interval(rows.iloc[0])
-        if limits:
-            text += f" ({limits})"
+        text = _with_interval(rows.iloc[0])
     if age > oldest:
         text += "*"
     return text

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, cast
 
 import pandas as pd
 
+from tagloss._design.odds_ratio import loss_is_lower_bound
 from tagloss._errors import TagLossError, in_words
 from tagloss._markup import Table
 from tagloss._output.conversion import convert_estimates, convert_times
@@ -26,6 +27,11 @@ if TYPE_CHECKING:
     from tagloss._histories.model_data import Occasions
 
 _MOST_CELLS = 100
+_REPORT_THEM = "Check that this is intended, and give the number with the result."
+_ABOUT_SET_ASIDE = {
+    "one tag and no permanent mark": "They come back only if they keep their tag. If they were "
+    "released among the double-tagged, tlf.simultaneous can use them, given the numbers released."
+}
 _RESIDUALS = {"pearson": "Pearson residual", "deviance": "deviance residual"}
 
 
@@ -66,8 +72,13 @@ class ReportedData:
         yield from map(Caution, totals.left_out_notes)
         for reason, (rows, number) in totals.left_out.items():
             yield Caution(
-                f"Set aside for {reason}: {counted(number, totals.noun)} in {counted(rows, 'row')}."
+                f"Set aside for {reason}: {counted(number, totals.noun)} in "
+                f"{counted(rows, 'row')}. {_ABOUT_SET_ASIDE.get(reason, _REPORT_THEM)}"
             )
+
+    def remedy_for_misfit(self) -> str:
+        """Say what to do about a failed test of fit."""
+        return "Add to the formula what those records share. Use c-hat only if they share nothing."
 
     def test_details(self, check: FitCheck) -> Iterator[Part]:
         """Yield any table and figure of a test of fit."""
@@ -152,6 +163,22 @@ class ReportedRecaptures(ReportedData):
         if self.setup.description.cohorts:
             title += " in the strata with returns"
         return Table([self.headings["released"], "animals"], rows, title)
+
+    def remedy_for_misfit(self) -> str:
+        """Say what to do about a failed test of fit."""
+        text = (
+            "Check those records. If the misfit follows a group, add that to the formula; if it "
+            "follows time, try loss at tagging or another curve; if neither, use c-hat."
+        )
+        dependence = self.setup.spec.parameters.dependence
+        if loss_is_lower_bound(self.setup):
+            text += (
+                " Tags that go together also give a misfit over time. A curve can hide that and "
+                "understate the loss still more, so read its answer at several odds ratios."
+            )
+        elif dependence.traits.independent and any(len(x) > 1 for x in self.setup.totals.releases):
+            text += " But first try 'frailty ~ 1' or 'shed ~ alone', for tags that go together."
+        return text
 
     def test_details(self, check: FitCheck) -> Iterator[Part]:
         """Yield the figure and the table of observed and expected outcomes."""
@@ -309,6 +336,14 @@ class ReportedHistories(ReportedData):
         )
         caption = f"Estimates of {subject}, with {options.level} intervals."
         yield self.reported.picture(subject, draw, caption)
+
+    def remedy_for_misfit(self) -> str:
+        """Say what to do about a failed test of fit."""
+        return (
+            "If the misfit follows the occasion, let detect or survive change with it; if it is in "
+            "the newly tagged, let survive change with age; if it is in the tags read, change the "
+            "model of shedding. Use c-hat only if it has no pattern."
+        )
 
     def test_details(self, check: FitCheck) -> Iterator[Part]:
         """Yield the observed and expected outcomes."""

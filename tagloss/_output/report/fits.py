@@ -119,7 +119,7 @@ class ReportedFit:
     def cautions(self) -> Iterator[Caution]:
         """Yield what is doubtful about the inference."""
         if not self.view.inference.converged:
-            yield Caution("The fit did not converge.", "not converged", general=True)
+            yield Caution(f"The fit did not converge. {notes.REFIT}", "not converged", general=True)
 
     def coefficients(self) -> Iterator[Part]:
         """Yield the coefficients, and the facts of the fitting."""
@@ -166,11 +166,11 @@ class ReportedMaximum(ReportedFit):
         return self.view.answer(queries, self.options.alpha, self.options.method)
 
     def cautions(self) -> Iterator[Caution]:
-        """Yield a failure to converge, a boundary, and c-hat."""
+        """Yield a failure to converge, a boundary, an outlying animal, and c-hat."""
         fit = self.fit
         if not fit.converged:
             text = "The fit did not converge: its numbers are not maximum-likelihood estimates."
-            yield Caution(text, "not converged", general=True)
+            yield Caution(f"{text} {notes.REFIT}", "not converged", general=True)
         elif self.view.inference.on_boundary:
             names = self.rates["parameter"][self.rates["at_boundary"]].unique()
             if not len(names):
@@ -182,9 +182,12 @@ class ReportedMaximum(ReportedFit):
                 "boundary",
             )
         yield from map(Caution, notes.confounding_notes(fit))
+        for text in notes.outlier_notes(fit, self.unit):
+            yield Caution(text, "one animal")
         if fit.scale != 1:
             yield Caution(
-                f"Variances are multiplied by c-hat = {fit.scale:.4g}, to allow for overdispersion."
+                f"Variances are multiplied by c-hat = {fit.scale:.4g}, to allow for "
+                "overdispersion. State that with the intervals, and compare models by QAIC."
             )
 
     def coefficients(self) -> Iterator[Part]:

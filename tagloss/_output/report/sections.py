@@ -6,14 +6,17 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from tagloss._design.misfit import where_misfit_lies
 from tagloss._errors import ApproximationWarning, BoundaryWarning, RecordWarning, TagLossError, warn
 from tagloss._markup import format_p
 from tagloss._output import notes
+from tagloss._output.conversion import convert_times
 from tagloss._output.plots.estimates import draw_random_effects
 from tagloss._output.report.curves import ReportedCurves
 from tagloss._output.report.data import reported_data
@@ -68,6 +71,8 @@ class ModelSections:
             self._add_test()
             progress()
             self._add_answer(progress)
+            lower_bound = notes.lower_bound_notes(self.reported.view, self.reported.unit)
+            self.cautions += map(Caution, lower_bound)
             self.cautions += self.data.cautions()
             self.cautions += map(Caution, notes.caveats(self.setup))
             self.methods = methods_paragraph(self.reported, self.data)
@@ -109,8 +114,10 @@ class ModelSections:
             self.verdict = "Its fit to the records could not be tested."
             section.append(Paragraph(f"The fit cannot be tested. {error}"))
             return
-        self._judge(test)
-        section.append(Paragraph(test.check.summary()))
+        table = convert_times(test.check.table, ["time"], self.reported.unit)
+        in_shown_unit = replace(test.check, table=table)
+        self._judge(replace(test, check=in_shown_unit))
+        section.append(Paragraph(in_shown_unit.summary()))
         section += self.data.test_details(test.check)
 
     def _judge(self, test: TestOfFit) -> None:
@@ -128,8 +135,12 @@ class ModelSections:
             consequence = "c-hat widens the intervals, but cannot correct a wrong curve"
         else:
             consequence = "estimates may be biased, and intervals too narrow"
-        text = f"A test shows a lack of fit ({result}): {consequence}."
-        self.cautions.append(Caution(text, "lack of fit"))
+        sentences = [
+            f"A test shows a lack of fit ({result}): {consequence}.",
+            where_misfit_lies(test.check.table),
+            self.data.remedy_for_misfit(),
+        ]
+        self.cautions.append(Caution(" ".join(sentences), "lack of fit"))
 
     def _add_answer(self, progress: Callable[[], None]) -> None:
         leading_rates: list[Part] = []
@@ -158,6 +169,7 @@ class ModelSections:
             return
         self.cautions += curves.cautions()
         self.answer += retention
+        self.answer += curves.loss_of_both()
         if curves.hazard_changes:
             self.answer += hazard
         else:
