@@ -1,4 +1,5 @@
-# Rscript rivals.R stan|jags RECORDS DRAWS TUNE COMPILED SEED: write a chain and its CPU seconds.
+# Rscript rivals.R shedding|taggers|jags RECORDS DRAWS TUNE COMPILED SEED: write a chain and its CPU seconds.
+# The first two are Stan models.
 arguments <- commandArgs(TRUE)
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
 rows <- read.csv(arguments[2])
@@ -6,11 +7,15 @@ tune <- as.integer(arguments[4])
 seed <- as.integer(arguments[6])
 data <- c(list(N = nrow(rows)), rows)
 names <- c("intercept", "sex", "logit_retain")
+if (arguments[1] == "taggers") {
+  names <- c("intercept", "log_sd")
+}
 
-if (arguments[1] == "stan") {
+if (arguments[1] != "jags") {
   suppressMessages(library(rstan))
   if (!file.exists(arguments[5])) {
-    saveRDS(stan_model(file.path(here, "shedding.stan"), boost_lib = "/usr/include"), arguments[5])
+    code <- file.path(here, paste0(arguments[1], ".stan"))
+    saveRDS(stan_model(code, boost_lib = "/usr/include"), arguments[5])
   }
   model <- readRDS(arguments[5])
   spent <- system.time(

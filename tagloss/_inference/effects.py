@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._inference.objective import Objective
+from tagloss._inference.objective import Domain, Objective
 from tagloss._inference.quantities import Linear
 from tagloss._numerics.derivatives import Evaluation
 
@@ -42,7 +42,8 @@ class JointLikelihood(Objective):
     """
 
     def __init__(self, given: Objective, log_sds: Linear, point: Array, effects: Effects) -> None:
-        self.domain = given.domain
+        self.domain = Domain([np.append(point, np.zeros(effects.modes.size))])
+        self.weights = np.ones(len(effects.modes))
         self.rows = given.rows
         self.work = given.work
         self._given = given

@@ -4,10 +4,14 @@ There are as many priors as coefficients, so the priors' linear predictors fix t
 cannot follow a density that ends at a wall. So a predictor that its prior, or an additive hazard,
 confines to a range is stretched over the whole line. The results are the unbounded coordinates,
 called `free`. In shapes, ``size`` is the number of coefficients.
+
+Random effects are integrated out while the mode is sought. The chains sample them instead, which is
+many times quicker, and keep only the coefficients.
 """
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -112,7 +116,10 @@ class _Bounded:
 
 
 class PosteriorDensity(Objective):
-    """The log posterior density of the free coordinates, less a constant."""
+    """The log posterior density of the free coordinates, less a constant.
+
+    In a copy from `with_effects`, the coordinates of the random effects follow them.
+    """
 
     def __init__(self, likelihood: Objective, priors: Sequence[Prior]) -> None:
         self.rows = likelihood.rows
@@ -141,6 +148,15 @@ class PosteriorDensity(Objective):
         starts = [self._to_free(rows @ x + self._offsets) for x in likelihood.domain.starts]
         starts.append(self._to_free(quartiles.mean(axis=1)))
         self.domain = replace(likelihood.domain, starts=starts, constraints=None, spread=1.0)
+
+    def with_effects(self, point: Array) -> tuple[PosteriorDensity, int]:
+        """Return the density with any random effects sampled near a mode, and their number."""
+        found = self._likelihood.with_effects(self.point(point))
+        if found is None:
+            return self, 0
+        other = copy.copy(self)
+        other._likelihood, n_effects = found
+        return other, n_effects
 
     def _floors(self, constraints: Array | None) -> tuple[dict[int, Array], Array | None]:
         """Read constraints (constraints, size) as lower limits of single predictors.
@@ -171,7 +187,7 @@ class PosteriorDensity(Objective):
 
     def _from_free(self, free: Array) -> tuple[Array, list[_Derivatives]]:
         """Return the predictors (size,), and the derivatives of each bounded one."""
-        predictors = free * self._units
+        predictors = free[: len(self._units)] * self._units
         derivatives = []
         for each in self._bounded:
             value, own = each.from_free(free[each.place], predictors - self._offsets)
@@ -192,7 +208,8 @@ class PosteriorDensity(Objective):
         return Evaluation(value, gradient, hessian)
 
     def value_and_gradient(self, free: Array) -> tuple[float, Array]:
-        """Return the log density and its gradient (size,); -inf where it cannot be worked out."""
+        """Return the log density and its gradient; -inf where it cannot be worked out."""
+        size = len(self._units)
         with np.errstate(all="ignore"):
             predictors, derivatives = self._from_free(free)
             point = self._inverse @ (predictors - self._offsets)
@@ -200,7 +217,9 @@ class PosteriorDensity(Objective):
             outside = constraints is not None and (constraints @ point).min() < 0
             if outside or not point @ point < np.inf:
                 return -np.inf, np.zeros(len(free))
-            value, gradient = self._of_predictors(predictors, point)
+            llf, score, _ = self._likelihood.evaluate(np.concatenate([point, free[size:]]), 1)
+            log_prior, gradient = self._with_priors(predictors, point, score[:size])
+            value = llf + log_prior
 
             # The change of variables, last to first: a floor passes its gradient on to the others.
             own_slopes = {}
@@ -218,16 +237,16 @@ class PosteriorDensity(Objective):
             gradient *= self._units
             for place, slope in own_slopes.items():
                 gradient[place] = slope
+            gradient = np.concatenate([gradient, score[size:]])
             if not abs(value + gradient @ gradient) < np.inf:
                 return -np.inf, np.zeros(len(free))
         return float(value), gradient
 
-    def _of_predictors(self, predictors: Array, point: Array) -> tuple[float, Array]:
-        """Return the log-likelihood plus the log priors, and its gradient in the predictors.
+    def _with_priors(self, predictors: Array, point: Array, score: Array) -> tuple[float, Array]:
+        """Return the log priors, and their gradient plus the `score`, in the predictors.
 
         The predictors of priors with a `power` are shifted in place.
         """
-        llf, score, _ = self._likelihood.evaluate(point, 1)
         shifts = {}
         for place, prior in self._with_power.items():
             shifts[place] = prior.shift(point)
@@ -239,7 +258,7 @@ class PosteriorDensity(Objective):
             log_prior += log_density
         for place, (shift, row) in shifts.items():
             score = score + slopes[place] * shift * row
-        return llf + log_prior, score @ self._inverse + slopes
+        return log_prior, score @ self._inverse + slopes
 
 
 def find_modes(density: PosteriorDensity) -> list[Array]:
@@ -379,32 +398,39 @@ def _chain(
     nutpie = library("nutpie")
     whitening = _whitening(density, mode)
     size = len(mode)
+    joint, n_effects = density.with_effects(mode)
+    dimensions = size + n_effects
     errors: list[Exception] = []
+
+    def free(whitened: Array) -> Array:
+        # The effects' coordinates are white already.
+        return np.concatenate([mode + whitening @ whitened[:size], whitened[size:]])
 
     def log_density(whitened: Array) -> tuple[float, Array]:
         # An error would crash nutpie, so it waits until the chain has run out.
         if not errors:
             try:
-                value, gradient = density.value_and_gradient(mode + whitening @ whitened)
-                return value, gradient @ whitening
+                value, gradient = joint.value_and_gradient(free(whitened))
+                gradient[:size] = gradient[:size] @ whitening
+                return value, gradient
             except Exception as error:
                 errors.append(error)
-        return -np.inf, np.zeros(size)
+        return -np.inf, np.zeros(dimensions)
 
     def keep(whitened: Array) -> dict[str, Array]:
         count(1)
-        return {"point": density.point(mode + whitening @ whitened)}
+        return {"point": density.point(free(whitened))}
 
     def start(seed: int) -> Array:
-        whitened = np.random.default_rng(seed).uniform(-_SCATTER, _SCATTER, size)
+        whitened = np.random.default_rng(seed).uniform(-_SCATTER, _SCATTER, dimensions)
         for _ in range(20):
             if log_density(whitened)[0] > -np.inf:
                 return whitened
             whitened = whitened / 2
-        return np.zeros(size)
+        return np.zeros(dimensions)
 
     model = library("nutpie.compiled_pyfunc").from_pyfunc(
-        size,
+        dimensions,
         lambda: log_density,
         lambda *seeds: keep,
         [np.dtype("float64")],

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._design.queries import Query
-from tagloss._errors import TagLossError
+from tagloss._errors import ApproximationWarning, TagLossError, warn
 from tagloss._inference.quantities import Linear
 from tagloss._results.view import FitView, view_of
 
@@ -15,9 +15,9 @@ def random_effects(fit: object) -> pd.DataFrame:
     """Return a row for each group of a random effect.
 
     ``effect`` is its estimate on the link scale, and ``se`` its standard error.
-    ``rate`` is the group's own shedding rate (or ``retain``, or ``annual``) at the mean of the
-    rows of `rates`, with the 95% limits ``lower`` and ``upper``. With two random effects, each
-    column's name begins with its formula's, as in ``shed.effect``.
+    ``rate`` is the group's own shedding rate (or ``retain``, or ``annual``) at the mean
+    covariates of its own animals, with the 95% limits ``lower`` and ``upper``. With two random
+    effects, each column's name begins with its formula's, as in ``shed.effect``.
     """
     return group_table(view_of(fit))
 
@@ -43,9 +43,10 @@ def group_table(view: FitView, alpha: float = 0.05) -> pd.DataFrame:
     spec = view.spec
     typical = typical_rates(view)
     columns = {}
-    for place, (name, rate) in enumerate(typical.items()):
+    for place, name in enumerate(typical):
+        rate = _at_own_covariates(view, name, typical[name])
         # A group's effects follow the coefficients, and this picks out the formula's own.
-        own_effect = np.eye(len(typical))[[place]]
+        own_effect = np.eye(len(typical))[[place] * len(rate)]
         effect = Linear(np.hstack([np.zeros_like(rate.matrix), own_effect]))
         own_rate = Linear(np.hstack([rate.matrix, own_effect]), rate.offset)
         effects = _in_each_group(view, effect, "identity", alpha)
@@ -59,7 +60,21 @@ def group_table(view: FitView, alpha: float = 0.05) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(spec.levels, name=spec.parameters.group))
 
 
-def _in_each_group(view: FitView, one_row: Linear, link: str, alpha: float) -> pd.DataFrame:
+def _at_own_covariates(view: FitView, name: str, typical: Linear) -> Linear:
+    """Return a formula's predictor for each group, without the group's effect."""
+    spec = view.spec
+    designs = view.totals.group_designs or {}
+    if name in designs:
+        return Linear(designs[name][:, :-1] @ spec.transform, designs[name][:, -1])
+    if any(variable in view.totals.grid for variable in spec.designs[name].variables):
+        warn(
+            f"This fit was saved without the covariates of each {spec.parameters.group}, so each "
+            f"is shown at the mean covariates of {name}. Fit again to put each at its own.",
+            ApproximationWarning,
+        )
+    return typical.take(np.zeros(len(spec.levels), dtype=int))
+
+
+def _in_each_group(view: FitView, rows: Linear, link: str, alpha: float) -> pd.DataFrame:
     groups = np.arange(len(view.spec.levels))
-    repeated = one_row.take(np.zeros_like(groups))
-    return view.table(Query(pd.DataFrame(index=groups), repeated, link, groups), alpha, "auto")
+    return view.table(Query(pd.DataFrame(index=groups), rows, link, groups), alpha, "auto")

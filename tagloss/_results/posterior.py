@@ -30,6 +30,7 @@ from tagloss._types import Exog, Numbers, Seed
 if TYPE_CHECKING:
     from arviz import InferenceData
     from matplotlib.figure import Figure
+    from xarray import DataTree
 
     from tagloss._models.base import TagLossModel
 
@@ -250,7 +251,9 @@ class Posterior(Estimates):
         table = setup_of(self.model).fit_table("A predictive check", bins, by)
         return predictive_check(table, self._sampled.flat, nrep, alpha, seed)
 
-    def to_arviz(self, *, log_likelihood: bool = True, groups: Clusters = None) -> InferenceData:
+    def to_arviz(
+        self, *, log_likelihood: bool = True, groups: Clusters = None
+    ) -> InferenceData | DataTree:
         """Return the draws for ArviZ, with what ``arviz.loo`` and ``arviz.compare`` need.
 
         Parameters
@@ -264,16 +267,20 @@ class Posterior(Estimates):
 
         Returns
         -------
-        arviz.InferenceData
-            With a variable for each coefficient.
+        arviz.InferenceData or xarray.DataTree
+            The first before ArviZ 1, and the second since. It has a variable for each coefficient.
+            A slash in a name becomes a division sign, so that the draws can be saved as netCDF.
         """
         arviz = library("arviz")
         setup = setup_of(self.model)
         sampled = self._sampled
         chains, draws, _ = sampled.points.shape
-        posterior = {
-            name: column.to_numpy().reshape(chains, draws) for name, column in self.draws.items()
-        }
+        posterior = {}
+        for name, column in self.draws.items():
+            # In a netCDF file, a slash divides a path.
+            posterior[name.replace("/", "\N{DIVISION SIGN}")] = column.to_numpy().reshape(
+                chains, draws
+            )
         statistics = {name: values.copy() for name, values in sampled.statistics.items()}
         parts = {"posterior": posterior, "sample_stats": statistics}
         if log_likelihood and (setup.data_if_kept is not None or groups is not None):
@@ -284,7 +291,10 @@ class Posterior(Estimates):
                     f"{error} For the draws alone, pass log_likelihood=False."
                 ) from None
             parts["log_likelihood"] = {"outcome": logs.reshape(chains, draws, -1)}
-        return arviz.from_dict(**parts, dims={"outcome": ["unit"]})
+        dims = {"outcome": ["unit"]}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**parts, dims=dims)
+        return arviz.from_dict(parts, dims=dims)
 
     def plot_trace(self) -> Figure:
         """Plot each coefficient's chains, which should overlap and show no trend."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -39,7 +39,7 @@ class Sampled:
 
     `points` has the shape (chains, draws, coefficients), and the sampler's `statistics` have
     (chains, draws). `diagnostics` have a value for each coefficient. The groups' `effects` are
-    drawn from `effect_seed` when they are first needed.
+    drawn from `effect_seed` when they are first needed. `cautions` say what biases the estimates.
     """
 
     points: Array
@@ -50,13 +50,17 @@ class Sampled:
     confounded: list[str]
     effect_seed: int
     effects: Array | None = None
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, setup: Setup, priors: list[Prior], chains: Chains, tune: int, seed: int) -> Sampled:
         """Examine new chains."""
         points, statistics = chains
         diagnostics = diagnose(points @ setup.spec.transform.T)
-        return cls(points, statistics, diagnostics, priors, tune, _confounded_names(setup), seed)
+        sampled = cls(points, statistics, diagnostics, priors, tune, _confounded_names(setup), seed)
+        covariance = np.atleast_2d(np.cov(sampled.flat, rowvar=False))
+        cautions = setup.model_data.cautions(np.median(sampled.flat, axis=0), covariance)
+        return replace(sampled, cautions=tuple(cautions))
 
     @property
     def flat(self) -> Array:

@@ -157,6 +157,14 @@ def test_loo_has_one_term_for_each_animal():
     assert arviz.compare({"wrong": wrong.to_arviz(), "right": data}).index[0] == "right"
 
 
+def test_a_term_with_a_slash_is_saved_as_netcdf(tmp_path):
+    post = briefly(tlf.conditional("shed ~ I(size / 10)", COUNTS.assign(size=[3, 3, 5, 5, 9, 9])))
+    post.to_arviz().to_netcdf(str(tmp_path / "draws.nc"))
+    saved = library("arviz").from_netcdf(str(tmp_path / "draws.nc"))
+    name = "shed.I(size \N{DIVISION SIGN} 10)"
+    assert_array_equal(saved.posterior[name][0], post.draws["shed.I(size / 10)"])
+
+
 def test_loo_keeps_an_animals_rows_together():
     data = pd.DataFrame(
         {"released": "AA", "recaptured": ["AA", "A", "AA"], "entry": [0, 1, 0], "time": [1, 2, 3]}
