@@ -17,10 +17,11 @@ import pandas as pd
 
 from tagloss._arrays import Array
 from tagloss._design.block_plan import BlockPlan, PredictorPlan
+from tagloss._design.fishery import Fishery
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import last_age
 from tagloss._errors import FormulaError
-from tagloss._formulas.design import ColumnType, Design, learn
+from tagloss._formulas.design import ColumnType, Design, Expression, learn
 from tagloss._formulas.syntax import TAG_STATES, Formula, names_in
 from tagloss._limits import MAX_COEFFICIENTS
 from tagloss._tables.record_arrays import Rows
@@ -52,11 +53,11 @@ def learn_designs(
     animals: Array,
     namespace: Mapping[str, Any],
     types: Mapping[str, ColumnType],
-    duration: float | None = None,
+    fishery: Fishery | None = None,
 ) -> dict[str, Design]:
     """Return the design of each formula.
 
-    `animals` is the number in each of the `rows`. `duration` is that of a study of mortality.
+    `animals` is the number in each of the `rows`. A model of mortality gives its `fishery`.
     """
     designs = {}
     for name, formula in parameters.formulas.items():
@@ -67,7 +68,7 @@ def learn_designs(
                 "animal can have that outcome. Drop it, or leave the rows to estimate blank in "
                 "the column of fixed values."
             )
-        values, weights = _example_values(parameters, name, estimated, rows, animals, duration)
+        values, weights = _example_values(parameters, name, estimated, rows, animals, fishery)
         designs[name] = learn(formula, values, weights, namespace, types)
     size = sum(len(design.names) for design in designs.values())
     if size > MAX_COEFFICIENTS:
@@ -100,7 +101,7 @@ def _example_values(
     estimated: dict[PredictorPlan, Array],
     rows: Rows,
     animals: Array,
-    duration: float | None,
+    fishery: Fishery | None,
 ) -> tuple[dict[str, Any], Array]:
     """Return the variables that the formula `name` learns from, and the weight of each example."""
     formula = parameters.formulas[name]
@@ -110,12 +111,14 @@ def _example_values(
     examples = _examples_of_rows(formula, estimated, animals)
 
     clock = parameters.clock_of(name)
-    times = None
-    if clock in used:
-        if parameters.meaning_of(name).timed:
-            examples, times = _with_times_at_liberty(formula, examples, rows, duration)
-        else:
-            examples, times = _with_tag_ages(formula, examples, rows, in_years=clock == "age")
+    running: dict[str, Array] = {}
+    if parameters.meaning_of(name).timed:
+        clocks = ("time",) if fishery is None else fishery.clocks
+        if set(clocks) & set(used):
+            examples, running = _with_times_at_liberty(formula, examples, rows, fishery)
+    elif clock in used:
+        examples, ages = _with_tag_ages(formula, examples, rows, in_years=clock == "age")
+        running[str(clock)] = ages
 
     values = {}
     for variable in used:
@@ -128,9 +131,7 @@ def _example_values(
             values[variable] = pd.Categorical(of_predictors)[examples.predictor]
         else:
             values[variable] = np.array(of_predictors)[examples.predictor]
-    if times is not None:
-        values[str(clock)] = times
-    return values, examples.weight
+    return values | running, examples.weight
 
 
 def _examples_of_rows(
@@ -155,19 +156,19 @@ def _examples_of_rows(
 
 
 def _with_times_at_liberty(
-    formula: Formula, examples: _Examples, rows: Rows, duration: float | None
-) -> tuple[_Examples, Array]:
-    """Return the examples and their times, with more over the whole study or its intervals."""
-    times = rows.time[examples.row]
+    formula: Formula, examples: _Examples, rows: Rows, fishery: Fishery | None
+) -> tuple[_Examples, dict[str, Array]]:
+    """Return the examples and their clocks, with more over the whole study or its intervals."""
+    times = (rows.time if fishery is None else _times_in_fishery(rows, fishery))[examples.row]
     # Animals that never came back do not move a spline's knots.
-    examples = examples._replace(weight=np.where(np.isnan(times), 1, examples.weight))
-    times = np.nan_to_num(times, nan=duration or 0)
-    if rows.earliest is not None:
+    never_returned = np.isnan(rows.time[examples.row])
+    examples = examples._replace(weight=np.where(never_returned, 1, examples.weight))
+    if fishery is not None:
+        ends = [0, fishery.duration]
+    elif rows.earliest is not None:
         ends = [rows.earliest[examples.row].min(), rows.time.max()]
-    elif duration is not None:
-        ends = [0, duration]
     else:
-        return examples, times
+        return examples, {"time": times}
 
     more = np.linspace(ends[0], ends[1], 2001)[1::2]
     weight = np.zeros(len(more))
@@ -175,7 +176,20 @@ def _with_times_at_liberty(
     if any("bs" in names_in(code).called for code in formula.codes):
         more = np.append(more, ends)
         weight = np.append(weight, [1, 1])
-    return examples.extended(np.zeros(len(more), dtype=int), weight), np.append(times, more)
+    running = {"time": np.append(times, more)}
+    if fishery is not None and fishery.release_time is not None:
+        delay = np.asarray(fishery.delay(rows.covariates))[examples.row]
+        running["calendar"] = fishery.calendar(np.append(times + delay, more))
+    return examples.extended(np.zeros(len(more), dtype=int), weight), running
+
+
+def _times_in_fishery(rows: Rows, fishery: Fishery) -> Array:
+    """Return a time within the study for each row, even of animals that never came back."""
+    stand_in = fishery.follow_up(rows.covariates, len(rows))
+    if fishery.periods is not None or fishery.release_time is not None:
+        # The very end would be a level of its own in ``C(np.floor(time))``.
+        stand_in = stand_in / 2
+    return np.where(np.isnan(rows.time), stand_in, rows.midpoint)
 
 
 def _with_tag_ages(
@@ -204,15 +218,65 @@ def _must_see_age_zero(code: str) -> bool:
     return any(isinstance(node, ast.Compare) for node in ast.walk(ast.parse(code, mode="eval")))
 
 
-def time_breaks(designs: Mapping[str, Design], namespace: Mapping[str, Any]) -> set[float]:
-    """Return spline knots, and the numbers in terms of ``time``: a hazard may kink at any."""
+def time_breaks(
+    designs: Mapping[str, Design], namespace: Mapping[str, Any], clock: str = "time"
+) -> set[float]:
+    """Return spline knots, and the numbers in terms of the `clock`: a hazard may kink at any."""
     found: list[object] = []
     for design in designs.values():
         for factor in design.expressions.values():
-            if "time" in factor.variables:
+            if clock in factor.variables:
                 found += factor.program.knots or _numbers_in(factor.code, namespace)
     numbers = {float(each) for each in found if isinstance(each, Real)}
     return {number for number in numbers if 0 < number < np.inf}
+
+
+def calendar_breaks(
+    designs: Mapping[str, Design],
+    namespace: Mapping[str, Any],
+    fishery: Fishery,
+    given: Sequence[float],
+) -> tuple[float, ...]:
+    """Return the times since the first release at which a term of ``calendar`` may jump or kink.
+
+    Any of the breaks `given` by the user may be a time of the calendar.
+    """
+    factors = []
+    for design in designs.values():
+        factors += [each for each in design.expressions.values() if "calendar" in each.variables]
+    if fishery.release_time is None or not factors:
+        return ()
+    written = {*given, *time_breaks(designs, namespace, "calendar")}
+    breaks = {time - fishery.first_release for time in written}
+    if fishery.periods is not None and fishery.periods.in_calendar:
+        breaks.update(fishery.periods.ends)
+    for factor in factors:
+        if factor.variables == ("calendar",):
+            breaks.update(_steps(factor, fishery).tolist())
+    return tuple(sorted(time for time in breaks if 0 < time < fishery.duration))
+
+
+def _steps(factor: Expression, fishery: Fishery) -> Array:
+    """Return the times since the first release at which a step function of ``calendar`` jumps."""
+
+    def values_at(times: Array) -> Array:
+        return np.atleast_2d(factor.evaluate({"calendar": fishery.calendar(times)}))
+
+    grid = np.linspace(0, fishery.duration, 2001)
+    values = values_at(grid)
+    changes = (values[:, 1:] != values[:, :-1]).any(axis=0)
+    if not changes.any() or (changes[2:] & changes[1:-1] & changes[:-2]).any():
+        # It is constant, or changes smoothly.
+        return np.zeros(0)
+    before = values[:, :-1][:, changes]
+    low = grid[:-1][changes]
+    high = grid[1:][changes]
+    for _ in range(40):
+        middle = (low + high) / 2
+        too_early = (values_at(middle) == before).all(axis=0)
+        low = np.where(too_early, middle, low)
+        high = np.where(too_early, high, middle)
+    return high
 
 
 def _numbers_in(code: str, namespace: Mapping[str, Any]) -> list[object]:

@@ -129,7 +129,39 @@ class Specification:
         definition = predictor_plan.definition
         if definition.formula is None or not definition.meaning.timed:
             return False
-        return "time" in self.designs[definition.formula].variables
+        return bool(self.clocks_in(definition.formula))
+
+    @property
+    def release_time(self) -> str | None:
+        """The covariate from which the variable ``calendar`` runs, if the model has one."""
+        return None if self.fishery is None else self.fishery.release_time
+
+    @property
+    def by_period(self) -> bool:
+        """Whether the period in which an animal is returned is an outcome."""
+        return self.fishery is not None and self.fishery.periods is not None
+
+    def clocks_in(self, formula: str) -> list[str]:
+        """List those of a formula's variables that run with time."""
+        clocks = [self.parameters.clock_of(formula)]
+        if self.release_time is not None:
+            clocks.append("calendar")
+        return [name for name in self.designs[formula].variables if name in clocks]
+
+    def _running_columns(self, formula: str) -> Array:
+        """Mark the columns of a formula's design that run with time."""
+        design = self.designs[formula]
+        running = np.zeros(len(design.names), dtype=bool)
+        for clock in self.clocks_in(formula):
+            running |= design.uses(clock)
+        return running
+
+    def at_liberty(self, covariates: Mapping[str, Any], times: Array) -> dict[str, Any]:
+        """Return the covariates with ``time`` and any ``calendar``, at `times` (..., rows)."""
+        values = {**covariates, "time": times}
+        if self.fishery is not None and self.release_time in covariates:
+            values["calendar"] = self.fishery.calendar(times + self.fishery.delay(covariates))
+        return values
 
     @cached_property
     def change_points(self) -> dict[str | None, list[ChangePoint]]:
@@ -190,6 +222,8 @@ class Specification:
     def block(self, block_plan: BlockPlan, rows: Rows, *, scaled: bool = True) -> Block:
         """Build the block of rows that are all of the layout's kind."""
         kind = block_plan.kind
+        if not kind.returned:
+            rows = replace(rows, earliest=None)
         rule = self.rule_for(block_plan, rows)
         if kind.exact and self.timed:
             # A last panel without width has its nodes at the moment of loss.
@@ -232,7 +266,7 @@ class Specification:
         predictors = []
         for predictor_plan in block_plan.predictors:
             if self.uses_time(predictor_plan):
-                values = {**rows.covariates, "time": self._recapture_times(rule, rows)}
+                values = self.at_liberty(rows.covariates, self._recapture_times(rule, rows))
             else:
                 values = values_by_clock[predictor_plan.clock]
             predictors.append(self.predictor(predictor_plan, values, len(rows)))
@@ -242,8 +276,11 @@ class Specification:
         """Return each row's time of recapture, or the nodes of its interval."""
         if rows.earliest is not None:
             return self.node_times(rule, rows.earliest, rows.time)
-        end = np.nan if self.fishery is None else self.fishery.duration
-        return np.where(np.isnan(rows.time), end, rows.time)
+        never = np.isnan(rows.time)
+        if self.fishery is None or not never.any():
+            return rows.time
+        # Any time within the study can stand in for that of an animal which never came back.
+        return np.where(never, self.fishery.follow_up(rows.covariates, len(rows)) / 2, rows.time)
 
     def node_times(
         self,
@@ -293,8 +330,7 @@ class Specification:
             return _constant(float(LINKS[definition.link].predictor(definition.fixed)))
         design = self.designs[definition.formula]
         values = predictor_plan.values(values)
-        uses_clock = self.parameters.clock_of(definition.formula) in design.variables
-        if not design.offsets and not uses_clock:
+        if not design.offsets and not self.clocks_in(definition.formula):
             sparse = SparseDesign.of(design.columns(values), len(design.names), size)
             if sparse:
                 return Predictor(self.slices[definition.formula].start, sparse)
@@ -338,7 +374,7 @@ class Specification:
                     f"{formula}.{name} is infinite or undefined in some rows. Correct the "
                     f"values of {listing(design.variables)}, or change the term."
                 )
-        uses_clock = design.uses(self.parameters.clock_of(formula))
+        uses_clock = self._running_columns(formula)
         steady = [column for column, uses in zip(columns, uses_clock, strict=True) if not uses]
         running = [column for column, uses in zip(columns, uses_clock, strict=True) if uses]
         if isinstance(offset, np.ndarray) and offset.ndim:
@@ -356,10 +392,9 @@ class Specification:
     def orders(self) -> dict[int, Array]:
         """For each formula's first coefficient: its coefficients, those of the clock last."""
         result = {}
-        for name, design in self.designs.items():
+        for name in self.designs:
             start = self.slices[name].start
-            uses_clock = design.uses(self.parameters.clock_of(name))
-            result[start] = start + np.argsort(uses_clock, kind="stable")
+            result[start] = start + np.argsort(self._running_columns(name), kind="stable")
         return result
 
     def scale(self, block: Block) -> Block:

@@ -1,4 +1,4 @@
-"""Shedding and mortality together, from exact times of recapture."""
+"""Shedding and mortality together, from the times of return or the returns by period."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tagloss._design.fishery import Effort, Fishery, read_effort
+from tagloss._design.fishery import ROUNDING, Fishery, read_effort
 from tagloss._design.model_data import Description
 from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.trials import GivenTrials
 from tagloss._errors import FormulaError, TagLossError
 from tagloss._formulas.adapter import capture
 from tagloss._formulas.syntax import Formulas
@@ -20,6 +21,8 @@ from tagloss._models.arguments import (
     Designs,
     Scope,
     Subset,
+    checked_fixed,
+    is_reporting,
     read_arguments,
     roles_among,
 )
@@ -30,11 +33,21 @@ from tagloss._models.from_formula import (
     model_from_table,
     refuse_keywords,
 )
-from tagloss._recaptures.releases import Releases, ReleaseTable, Strata
+from tagloss._models.returns import (
+    ReleaseTimes,
+    check_within_study,
+    interval_roles,
+    listed_periods,
+    warn_of_doubtful_times,
+    with_periods,
+)
+from tagloss._numerics.quadrature import Rule
+from tagloss._recaptures.releases import Releases, ReleaseTable, Strata, strata_names
 from tagloss._retention.curves import Parameter
 from tagloss._tables.checked_records import require_animals
 from tagloss._tables.record_arrays import CheckedRecords
-from tagloss._types import Column, Table
+from tagloss._tables.units import DAYS
+from tagloss._types import Column, ColumnName, Table
 
 _MORTALITY = Parameter(per_time=True, states=("double",), timed=True)
 _RATES = ("total", "fishing", "natural")
@@ -51,11 +64,19 @@ class _MortalityDescription(Description):
     duration: float
     # What mortality changed with, if anything.
     changing: str | None = None
+    # The columns of each period's start and end, if the returns were counted by period.
+    return_interval: list[ColumnName] | None = None
+    release_time: str | None = None
 
     @property
     def likelihood(self) -> str:
         kind = "conditional" if self.conditional else "unconditional"
-        return f"{kind} mortality (duration {self.duration:g})"
+        study = f"duration {self.duration:g}"
+        if self.release_time is not None:
+            study += " from the first release"
+        if self.return_interval is not None:
+            study += ", by period"
+        return f"{kind} mortality ({study})"
 
     @property
     def methods(self) -> str:
@@ -63,6 +84,9 @@ class _MortalityDescription(Description):
             study = "an endless study"
         else:
             study = f"a study of length {self.duration:g}"
+        if self.release_time is not None and math.isfinite(self.duration):
+            study += " from the first release"
+        times = "exact times" if self.return_interval is None else "periods"
         if self.conditional:
             rates = "conditional on return, with a total mortality rate that was"
         else:
@@ -74,14 +98,33 @@ class _MortalityDescription(Description):
         if self.changing:
             course = f"allowed to change with {self.changing}"
         return (
-            f"The likelihood was that of the exact times and the tags of the returns in {study}, "
+            f"The likelihood was that of the {times} and the tags of the returns in {study}, "
             f"{rates} {course} (Wetherall 1982)."
         )
 
 
-@documented()
+_INTERVAL = (
+    "For returns that are counted by period, in place of `time`: the start and the end of each\n"
+    "row's period, in time since its release. A period without a row had no returns."
+)
+_ON_THE_STUDY = {
+    "release_time": (
+        "str, optional",
+        "The column of `releases`, or else of the data, with each cohort's time of release, such\n"
+        "as its year. Formulas can then use ``calendar``, which is that plus ``time``. The times\n"
+        "of `effort` and of ``exploitation_rate`` are then those of the calendar.",
+    ),
+    "duration": (
+        "float, optional",
+        "The length of the study, from the first release. By default it ends with `effort`, or\n"
+        "else with the last period of `interval`, or else never.",
+    ),
+}
+
+
+@documented(interval=("pair of array_like, optional", _INTERVAL), **_ON_THE_STUDY)
 class ExactTimeMortality(TagLossModel):
-    r"""Shedding and mortality together, from exact times of recapture (Wetherall 1982).
+    r"""Shedding and mortality together, from returns by exact time or by period (Wetherall 1982).
 
     Without `releases` the likelihood is conditional on return, and ``total`` is the total
     mortality Z. With them it counts the animals never returned too, and has ``fishing`` (F,
@@ -98,9 +141,15 @@ class ExactTimeMortality(TagLossModel):
     A return at time :math:`t` with tags :math:`y` has the density
     :math:`F(t) \exp(-\int_0^t Z) r_y p_y(t)`. The conditional form divides by its integral over
     the study, which for two like tags at constant rates in an endless study is Wetherall's eq. 18.
+    With `interval` the density is integrated over each period (eq. 1). With `release_time` too,
+    this is the model of Hoenig et al. (1998), to which it adds tag shedding.
 
     References
     ----------
+    Hoenig, J. M., Barrowman, N. J., Hearn, W. S. and Pollock, K. H. (1998). Multiyear tagging
+    studies incorporating fishing effort data. Canadian Journal of Fisheries and Aquatic Sciences
+    55: 1466-1476.
+
     Wetherall, J. A. (1982). Analysis of double-tagging experiments. Fishery Bulletin 80: 687-701.
 
     Examples
@@ -117,7 +166,8 @@ class ExactTimeMortality(TagLossModel):
         exog: Designs = None,
         *,
         released: str | Column,
-        time: float | Column | None,
+        time: float | Column | None = None,
+        interval: Sequence[str | Column] | None = None,
         count: Column | None = None,
         entry: float | Column | None = None,
         permanent: bool | Column = False,
@@ -125,11 +175,13 @@ class ExactTimeMortality(TagLossModel):
         formula: Formulas = None,
         releases: ReleaseTable | None = None,
         strata: Strata = None,
+        release_time: str | None = None,
         duration: float | None = None,
         effort: pd.DataFrame | None = None,
         curve: CurveChoice = "exponential",
         breaks: Sequence[float] = (),
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
     ) -> None:
@@ -138,18 +190,23 @@ class ExactTimeMortality(TagLossModel):
             raise TagLossError(
                 "strata= divides releases=, which was not given. Give both or neither."
             )
-        if time is None:
-            raise FormulaError("This model needs times. For time=None, use tlf.conditional.")
-        numbers = None if releases is None else Releases(releases, strata)
-        periods = None
-        if effort is not None:
-            periods = read_effort(effort, [] if numbers is None else numbers.strata)
-        end = _end_of_study(duration, periods)
-        if numbers is not None:
+        period_roles = _period_roles(time, interval, exog)
+        if period_roles and isinstance(exog, pd.DataFrame):
+            # A builder's times in days are not the ends of the periods, so they tell no unit.
+            exog = exog.drop(columns=DAYS, errors="ignore")
+        calendar = None
+        if release_time is not None:
+            calendar = ReleaseTimes.find(release_time, releases, strata, exog)
+            strata = calendar.strata
+        numbers = None
+        if releases is not None:
+            columns = [name for name in checked_fixed(fixed).values() if isinstance(name, str)]
+            numbers = Releases(releases, strata, fixed_columns=columns)
             # A return that was dropped would count as an animal that never came back.
             missing = "raise"
+        fishery = _read_fishery(duration, effort, calendar, strata_names(strata))
         given = read_arguments(
-            roles,
+            roles | period_roles,
             exog,
             formula,
             fixed,
@@ -157,27 +214,40 @@ class ExactTimeMortality(TagLossModel):
             capture(eval_env),
             releases=numbers,
             timed=_RATES,
+            calendar=calendar is not None,
             first_returns=True,
+            trials=trials,
         )
-        changing = _what_changes(given, periods, end, conditional=numbers is None)
 
         records = given.records
-        fix = "Lengthen duration=, or drop the later returns."
-        records.check(records.rows.time > end, "time", "a return after the study's end", fix)
         require_animals(records)
+        if numbers is not None:
+            numbers.check_marks(records, across_strata=True)
+            records = numbers.with_unreturned(records)
+        if calendar is not None:
+            records = calendar.added_to(records, from_releases=numbers is not None)
+        if period_roles:
+            fishery = with_periods(fishery, *listed_periods(period_roles, records, fishery))
+        changing = _what_changes(given, fishery, conditional=numbers is None)
+        check_within_study(records, fishery)
+        warn_of_doubtful_times(records, fishery)
+
         if numbers is None:
             own = {"total": replace(_MORTALITY, start=1.0, zero=False)}
         else:
-            numbers.check_marks(records, across_strata=True)
-            records = numbers.with_unreturned(records)
-            own = _fishing_and_natural(given, records, periods)
-        model_data = given.model_data(
-            records, curve, own, breaks=breaks, fishery=Fishery(end, effort=periods)
+            own = _fishing_and_natural(given, records, fishery)
+        self._start(
+            given.model_data(records, curve, own, breaks=breaks, fishery=fishery),
+            trials=trials,
+            conditional=numbers is None,
+            duration=fishery.duration,
+            changing=changing,
+            return_interval=[each.name for each in reversed(period_roles.values())] or None,
+            release_time=fishery.release_time,
         )
-        self._start(model_data, conditional=numbers is None, duration=end, changing=changing)
 
     @classmethod
-    @documented()
+    @documented(interval=("pair of str, optional", _INTERVAL), **_ON_THE_STUDY)
     def from_formula(
         cls,
         formula: Formulas,
@@ -187,18 +257,21 @@ class ExactTimeMortality(TagLossModel):
         *,
         released: str = "released",
         recaptured: str = "recaptured",
-        time: str = "time",
+        time: str | None = "time",
+        interval: Sequence[str] | None = None,
         count: str | None = None,
         entry: str | None = None,
         permanent: bool | str | None = None,
         animal: str | None = None,
         releases: ReleaseTable | None = None,
         strata: Strata = None,
+        release_time: str | None = None,
         duration: float | None = None,
         effort: pd.DataFrame | None = None,
         curve: CurveChoice = "exponential",
         breaks: Sequence[float] = (),
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         missing: str = "drop",
         eval_env: Scope = 0,
         **keywords: object,
@@ -217,49 +290,96 @@ class ExactTimeMortality(TagLossModel):
                 "Returns outside subset= would count as animals that never came back. Select the "
                 "same strata from the data and from releases= yourself."
             )
-        return model_from_table(locals(), capture(eval_env))
+        arguments = dict(locals())
+        if interval is not None and time == "time":
+            arguments["time"] = None
+        for name in ("interval", "release_time"):
+            if arguments[name] is None:
+                # A subclass's constructor need not know of an option that is not used.
+                del arguments[name]
+        return model_from_table(arguments, capture(eval_env))
 
 
-def _end_of_study(duration: float | None, effort: Effort | None) -> float:
-    last = math.inf if effort is None else float(effort.edges[-1])
+def _period_roles(
+    time: float | Column | None, interval: Sequence[str | Column] | None, data: Designs
+) -> dict[str, pd.Series]:
+    """Return the roles that `interval` gives, which are none for exact times."""
+    if interval is None:
+        if time is None:
+            raise FormulaError(
+                "This model needs times, or periods as interval=. For time=None, use "
+                "tlf.conditional."
+            )
+        return {}
+    if time is not None:
+        raise TagLossError("Give either time=, the exact times, or interval=(start, end).")
+    return interval_roles(interval, data)
+
+
+def _read_fishery(
+    duration: float | None,
+    effort: pd.DataFrame | None,
+    calendar: ReleaseTimes | None,
+    strata: list[str],
+) -> Fishery:
+    """Return the study as far as the arguments tell it, before the records are read."""
+    fishery = Fishery()
+    first_release = None
+    if calendar is not None:
+        fishery = Fishery(release_time=calendar.name, release_times=calendar.distinct)
+        first_release = fishery.first_release
+        # The cohorts share the effort of each time of the calendar.
+        strata = [name for name in strata if name != calendar.name]
+    last = math.inf
+    if effort is not None:
+        by_period = read_effort(effort, strata, first_release)
+        fishery = replace(fishery, effort=by_period)
+        last = float(by_period.edges[-1])
+
     end = last if duration is None else float(duration)
     if not end > 0:
         raise TagLossError(f"duration={duration!r} must be positive, in the unit of time.")
-    if end > last * (1 + 1e-9):
+    if end > last * (1 + ROUNDING):
         raise TagLossError(
-            f"effort= ends at {last:g}, before duration={duration!r}. Give the effort to the end."
+            f"effort= ends at {fishery.first_release + last:g}, before duration={duration!r}. "
+            "Give the effort to the end."
         )
-    return end
+    return replace(fishery, duration=end)
 
 
-def _what_changes(
-    given: Arguments, effort: Effort | None, end: float, *, conditional: bool
-) -> str | None:
+def _what_changes(given: Arguments, fishery: Fishery, *, conditional: bool) -> str | None:
     """Say what mortality changes with, and refuse a change that the records cannot show."""
-    timed = [each for each in given.formulas if "time" in each.variables]
-    mortality_is_timed = any(each.name.lower() in _RATES for each in timed)
-    if conditional and (mortality_is_timed or effort is not None):
+    timed = [each for each in given.formulas if set(fishery.clocks) & set(each.variables)]
+    for formula in timed:
+        if formula.name.lower() not in _RATES and not is_reporting(formula):
+            raise FormulaError(
+                f"'{formula}' cannot use calendar, which belongs to fishing, natural and the "
+                f"report_ rates. For a difference among cohorts, use {fishery.release_time}."
+            )
+    mortality = [each for each in timed if each.name.lower() in _RATES]
+    if conditional and (mortality or fishery.effort is not None):
         raise FormulaError(
             "Mortality that changes with time or with effort= needs releases=, because the returns "
             "alone cannot tell more fishing from less dying. Give it, and model fishing or natural."
         )
-    if timed and math.isinf(end):
+    if timed and math.isinf(fishery.duration):
         raise FormulaError(f"'{timed[0]}' changes with time, so give the study's duration=.")
     causes = []
-    if effort is not None:
+    if fishery.effort is not None:
         causes.append("fishing effort")
-    if mortality_is_timed:
-        causes.append("time")
+    for clock in fishery.clocks:
+        if any(clock in formula.variables for formula in mortality):
+            causes.append("time" if clock == "time" else "calendar time")
     return " and ".join(causes) or None
 
 
 def _fishing_and_natural(
-    given: Arguments, records: CheckedRecords, effort: Effort | None
+    given: Arguments, records: CheckedRecords, fishery: Fishery
 ) -> dict[str, Parameter]:
     """Return the model's own parameters, with starts from the share of animals that came back."""
     returned = ~np.isnan(records.rows.time)
     fishing_share = records.count[returned].sum() / records.count.sum() / 2
-    usual_effort = 1.0 if effort is None else _usual_effort(effort, records)
+    usual_effort = _usual_effort(fishery, records)
     own = {
         "fishing": replace(_MORTALITY, start=fishing_share / usual_effort, zero=False),
         "natural": replace(_MORTALITY, start=1 - fishing_share, zero=True),
@@ -274,12 +394,20 @@ def _chances_named(given: Arguments) -> dict[str, Parameter]:
     return {name: meaning for name, meaning in _CHANCES.items() if name in named}
 
 
-def _usual_effort(effort: Effort, records: CheckedRecords) -> float:
+def _usual_effort(fishery: Fishery, records: CheckedRecords) -> float:
     """Return the mean effort at the returns, and refuse a return when there was none."""
-    returned = ~np.isnan(records.rows.time)
-    levels = effort.at(records.rows.covariates, np.nan_to_num(records.rows.time))
+    if fishery.effort is None:
+        return 1.0
+    returns = records.take(~np.isnan(records.rows.time))
+    rows = returns.rows
+    if rows.earliest is None:
+        levels = fishery.effort_at(rows.covariates, rows.time)
+    else:
+        ends_of_effort = [edge - fishery.delay(rows.covariates) for edge in fishery.effort.edges]
+        nodes, weights = Rule(0, tuple(ends_of_effort)).place(rows.earliest, rows.time)
+        shares = weights / weights.sum(axis=0)
+        effort = fishery.effort_at(rows.covariates, nodes)
+        levels = (effort * shares).sum(axis=0, where=shares > ROUNDING)
     fix = "Correct the time, or that period of effort=."
-    records.check(
-        returned & (levels == 0), "time", "a return at a time without fishing effort", fix
-    )
-    return float(np.average(levels[returned], weights=records.count[returned]))
+    returns.check(levels == 0, "time", "a return at a time without fishing effort", fix)
+    return float(np.average(levels, weights=returns.count))

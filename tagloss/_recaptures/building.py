@@ -12,7 +12,7 @@ import pandas as pd
 
 from tagloss._arrays import Array, check_size
 from tagloss._design.block_plan import BlockPlan, PredictorPlan, kinds_of
-from tagloss._design.design_matrices import Group, learn_designs, time_breaks
+from tagloss._design.design_matrices import Group, calendar_breaks, learn_designs, time_breaks
 from tagloss._design.fishery import Fishery
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification
@@ -32,8 +32,9 @@ from tagloss._numerics.links import LINKS
 from tagloss._numerics.optimizer import inside_cone
 from tagloss._numerics.quadrature import Rule
 from tagloss._recaptures.cells import CellLikelihood, Placement
-from tagloss._recaptures.fishery import mortality_block, with_time_scale
+from tagloss._recaptures.fishery import mortality_block, period_breaks, with_time_scale
 from tagloss._recaptures.pasts import Pasts
+from tagloss._recaptures.periods import cohort_codes, with_empty_periods
 from tagloss._recaptures.random_effects import Grouping, RandomEffects
 from tagloss._recaptures.resightings import Resightings
 from tagloss._retention.blocks import Block
@@ -94,15 +95,17 @@ def build(
 ) -> Cells:
     """Learn the designs, the scaling and the starts from the records."""
     levels, effect_nodes = _random_groups(parameters, records)
-    distinct = _distinct_rows(parameters, records)
+    distinct = _distinct_rows(parameters, records, fishery)
     rows = distinct.rows
-    duration = None
+    animals = np.bincount(distinct.row, records.count, len(rows))
+    designs = learn_designs(parameters, distinct.kinds, rows, animals, namespace, types, fishery)
+    tag_ages = {*breaks, *time_breaks(designs, namespace)}
     if fishery is not None:
         fishery = with_time_scale(fishery, parameters, records)
-        duration = fishery.duration
-    animals = np.bincount(distinct.row, records.count, len(rows))
-    designs = learn_designs(parameters, distinct.kinds, rows, animals, namespace, types, duration)
-    rule = _first_rule(parameters, {*breaks, *time_breaks(designs, namespace)})
+        in_calendar = calendar_breaks(designs, namespace, fishery, breaks)
+        fishery = replace(fishery, calendar_breaks=in_calendar)
+        tag_ages |= period_breaks(fishery, parameters, rows)
+    rule = _first_rule(parameters, tag_ages)
     spec = Specification(
         parameters, designs, dict(namespace), np.eye(0), rule, fishery, levels, effect_nodes
     )
@@ -118,7 +121,7 @@ def build(
 
 def rebuild(spec: Specification, records: CheckedRecords, starts: list[Array]) -> Cells:
     """Put records under a specification that has already been learnt."""
-    distinct = _distinct_rows(spec.parameters, records)
+    distinct = _distinct_rows(spec.parameters, records, spec.fishery)
     return _join(spec, records, distinct, _unscaled_blocks(spec, distinct), starts)
 
 
@@ -200,14 +203,19 @@ def _first_rule(parameters: Parameters, breaks: set[float]) -> Rule:
     return Rule(0 if yearly_steps else 1, tuple(sorted(breaks | curve_breaks)))
 
 
-def _distinct_rows(parameters: Parameters, records: CheckedRecords) -> _Distinct:
-    """Merge like rows, and sort them by kind."""
+def _distinct_rows(
+    parameters: Parameters, records: CheckedRecords, fishery: Fishery | None
+) -> _Distinct:
+    """Merge like rows, add any periods without returns, and sort them all by kind."""
     pasts = _pasts(parameters, records)
     rows = records.rows if pasts is None else pasts.marked().rows
     row = np.arange(len(rows))
-    if _has_repeats(rows):
+    by_period = fishery is not None and fishery.periods is not None
+    if by_period or _has_repeats(rows):
         row, first = group_codes(rows.columns(), len(rows))
         rows = rows.take(first)
+    if fishery is not None and by_period:
+        rows = with_empty_periods(rows, fishery, never_returned="fishing" in parameters.own)
     found = list(kinds_of(rows))
     if len(found) > 1:
         order = np.concatenate([places for _, places in found])
@@ -280,7 +288,8 @@ def _join(
         blocks[place] = spec.scale(block)
     check_size(max(len(block.cells) for block in blocks) * len(distinct.rows), "its outcomes")
     cell = _cell_of_each_record(records, distinct.row, blocks)
-    placement = Placement(cell, distinct.row, records.count, records.animal)
+    cohort = cohort_codes(distinct.rows) if spec.by_period else None
+    placement = Placement(cell, distinct.row, records.count, records.animal, cohort)
     domain = _domain(spec, records, distinct, blocks, starts)
     likelihood: CellLikelihood
     if spec.levels:

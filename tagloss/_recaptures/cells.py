@@ -33,12 +33,17 @@ Inputs = Callable[[Block, Variables], tuple[list[Jet], Past | None]]
 
 @dataclass(frozen=True)
 class Placement:
-    """Each record's `cell` and `row`, its `count`, and its animal if some have several records."""
+    """Each record's `cell` and `row`, its `count`, and its animal if some have several records.
+
+    Where the period of return is an outcome too, `cohort` has a code for each row. The cells of
+    all the rows of a cohort are then one multinomial.
+    """
 
     cell: Array
     row: Array
     count: Array
     animal: Array | None
+    cohort: Array | None = None
 
 
 class Piece(NamedTuple):
@@ -115,7 +120,7 @@ class CellLikelihood(Objective):
 
     def thinned(self, most: int) -> Objective:
         """Return the likelihood of about `most` evenly spread rows, from every block."""
-        if self.rows <= most:
+        if self.rows <= most or self.placement.cohort is not None:
             return self
         stride = math.ceil(self.rows / most)
         blocks = []
@@ -174,7 +179,7 @@ class CellLikelihood(Objective):
 
     def evaluate_expected(self, point: Array) -> Evaluation:
         """Return `evaluate` with the Hessian that is expected given each row's total."""
-        expected = self.with_counts(self.probabilities(point) * self.trials)
+        expected = self.with_counts(self.chances(point) * self.candidates)
         return self.evaluate(point, 1)._replace(hessian=expected.evaluate(point).hessian)
 
     def _inputs(self, point: Array, order: int, rng: np.random.Generator | None) -> Inputs:
@@ -208,6 +213,18 @@ class CellLikelihood(Objective):
         weights = np.exp(logs - logs.max(axis=0))
         return weights / weights.sum(axis=0)
 
+    @property
+    def candidates(self) -> Array:
+        """For each row, the animals that could have fallen in its cells."""
+        cohort = self.placement.cohort
+        return self.trials if cohort is None else np.bincount(cohort, self.trials)[cohort]
+
+    def chances(self, point: Array, rng: np.random.Generator | None = None) -> Array:
+        """Return the chance that one of a row's `candidates` falls in each of its cells."""
+        if self.placement.cohort is None:
+            return self.probabilities(point, rng)
+        return np.exp(self.log_probabilities(point, rng))
+
     def by_record(self, point: Array, order: int = 0) -> Evaluation:
         """Return the log probability of each record's outcome, for one animal."""
         cell = self.placement.cell
@@ -229,8 +246,9 @@ class CellLikelihood(Objective):
 
     def possible_scores(self, point: Array) -> Iterator[Array]:
         """Yield the gradients of every cell that a row with animals could have."""
+        has_animals = self.candidates > 0
         for _, rows, found in self._cells(point, 1, np.random.default_rng(0)):
-            yield found.gradient[(found.value > IMPOSSIBLE) & (self.trials[rows] > 0)]
+            yield found.gradient[(found.value > IMPOSSIBLE) & has_animals[rows]]
 
     def certainties(self, point: Array) -> int:
         """Count the rows whose animals all had an outcome of probability 1."""
@@ -239,10 +257,17 @@ class CellLikelihood(Objective):
 
     def simulator(self, point: Array) -> Callable[[np.random.Generator], Objective]:
         """Return a function that draws each row's outcomes, given what came before it."""
-        return partial(self._redrawn, self.probabilities(point))
+        return partial(self._redrawn, self.chances(point))
 
-    def _redrawn(self, probabilities: Array, rng: np.random.Generator) -> Objective:
-        return self.with_counts(draw_counts(probabilities, self.trials, rng))
+    def _redrawn(self, chances: Array, rng: np.random.Generator) -> Objective:
+        if self.placement.cohort is None:
+            return self.with_counts(draw_counts(chances, self.trials, rng))
+        counts = np.zeros_like(self.counts)
+        for rows in places_by_code(self.placement.cohort):
+            own = chances[:, rows]
+            drawn = rng.multinomial(int(self.trials[rows].sum()), own.ravel() / own.sum())
+            counts[:, rows] = drawn.reshape(own.shape)
+        return self.with_counts(counts)
 
     def effects(self, point: Array) -> Effects | None:
         """Return what the records say of each group's random effects; here there are none."""
@@ -264,6 +289,11 @@ class CellLikelihood(Objective):
 
 def _total_score(scores: Array, replicate: CellLikelihood) -> Array:
     return replicate.counts.ravel() @ scores
+
+
+def places_by_code(codes: Array) -> list[Array]:
+    """Return the places at which each of the codes 0, 1, 2, ... occurs."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
 def draw_counts(probabilities: Array, trials: Array, rng: np.random.Generator) -> Array:

@@ -25,6 +25,8 @@ from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
 from tagloss._recaptures import accuracy, fit_checks, margins, predictions, simulation
 from tagloss._recaptures.building import Cells, build, rebuild
+from tagloss._recaptures.period_table import PeriodTable
+from tagloss._recaptures.periods import periods_overlap
 from tagloss._tables import columns as _columns
 from tagloss._tables.record_arrays import CheckedRecords, Rows
 from tagloss._types import Column, ColumnName, Exog, Seed, Table
@@ -99,7 +101,8 @@ class Recaptures(ModelData):
     @property
     def has_densities(self) -> bool:
         """Whether the times of recapture or of loss are outcomes."""
-        return self.spec.fishery is not None or self._has_exact_losses
+        exact_returns = self.spec.fishery is not None and not self.spec.by_period
+        return exact_returns or self._has_exact_losses
 
     def totals(self) -> Totals:
         """Summarise the records."""
@@ -125,13 +128,15 @@ class Recaptures(ModelData):
     def simulate(self, point: Array, rng: np.random.Generator, about: Description) -> pd.DataFrame:
         """Return simulated records, in the layout of the caller's."""
         self._refuse_exact_losses("Simulation")
+        self._refuse_overlaps("Simulation")
         drawn = simulation.draw_records(self.cells, point, rng)
         return simulation.as_table(drawn, self.cells, about)
 
     def parametric(self, objective: Objective, maximum: Maximum) -> Resampler:
         """Return a parametric bootstrap, which draws the times too where they are modelled."""
         self._refuse_exact_losses("A parametric bootstrap")
-        if objective is not self.objective or self.spec.fishery is None:
+        self._refuse_overlaps("A parametric bootstrap")
+        if objective is not self.objective or self.spec.fishery is None or self.spec.by_period:
             return super().parametric(objective, maximum)
         draw = partial(simulation.draw_likelihood, self.cells, maximum.point)
         return Resampler(objective, maximum, draw, same_rows=False)
@@ -163,8 +168,17 @@ class Recaptures(ModelData):
                 "An animal that died of the tagging looks like one that was never reported. Give "
                 'a holding trial, as in trials={"tagging_survival": (45, 50)}, or a prior.'
             )
+        if kinds & {"total", "natural"} and self._has_one_period:
+            return (
+                "One period shows what share of the animals came back, and not how fast the others "
+                "died. Give releases= and hold natural at a likely value: the exploitation rate "
+                "over that period hardly depends on it, although fishing does."
+            )
         if "reported" in kinds:
-            return "The share reported can be told from fishing only if fishing changes with time."
+            return (
+                "The share reported can be told from fishing only if fishing changes with time, or "
+                "against reward tags whose share is held at 1."
+            )
         if kinds & {"report", "report_double"}:
             return (
                 "Reporting rates are only relative, and need outcomes or releases that differ in "
@@ -228,8 +242,11 @@ class Recaptures(ModelData):
         return fit_checks.residuals(self.cells, point, kind, seed)
 
     def fit_table(self, description: Description, bins: Bins, by: By) -> FitTable:
-        """Return the outcomes by time bin and group, given the times of recapture."""
+        """Return the outcomes by time bin and group, given any exact times of recapture."""
         self._refuse_exact_losses("A test of fit")
+        if self.spec.by_period:
+            self._refuse_overlaps("A test of fit")
+            return PeriodTable(self.cells, bins, by)
         return fit_checks.RecaptureTable(self.cells, description.cohorts, bins, by)
 
     def with_extra_columns(self, setup: Setup, extra: Table | Column) -> ModelData:
@@ -269,6 +286,20 @@ class Recaptures(ModelData):
     def _has_exact_losses(self) -> bool:
         exact = self.cells.rows.exact
         return exact is not None and bool(exact.any())
+
+    @property
+    def _has_one_period(self) -> bool:
+        earliest = self.cells.rows.earliest
+        return self.spec.by_period and earliest is not None and not earliest.any()
+
+    def _refuse_overlaps(self, what: str) -> None:
+        """Refuse what needs each return to have one period in which it would be counted."""
+        if self.spec.by_period and periods_overlap(self.cells.rows):
+            raise TagLossError(
+                f"{what} is not available where the periods of one cohort overlap, because nothing "
+                "says in which of them a return would be counted. Merge them into periods that do "
+                'not overlap, or use bootstrap(method="case").'
+            )
 
     def _refuse_exact_losses(self, what: str) -> None:
         """Refuse what needs to know how long an animal would have been watched without its loss."""

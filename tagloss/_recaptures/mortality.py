@@ -4,7 +4,8 @@ An animal is returned at time t with the tags c at the density F(t) S(t) w(c, t)
 rate of fishing times the share reported, S is survival, and w is the weight of the cell in an
 ordinary block. The chance of a return is that density, summed over the cells and integrated over
 the study. With numbers released, the animals never returned have 1 less that chance. Without
-them, the density is divided by it, and F cancels.
+them, the density is divided by it, and F cancels. Where returns are counted by period, a cell has
+the integral of the density over its period (Wetherall's eq. 1).
 """
 
 from __future__ import annotations
@@ -283,6 +284,45 @@ class MortalityBlock(Block):
             low = np.where(too_early, middle, low)
             high = np.where(too_early, high, middle)
         return np.exp(high)
+
+
+@dataclass(frozen=True)
+class PeriodBlock(MortalityBlock):
+    """Returns between `earliest` and `time`, which are both ends of panels of the `exposure`."""
+
+    def log_weights(
+        self, values: list[Jet], stand_ins: StandIns | None = None, past: Past | None = None
+    ) -> tuple[list[Jet], Jet]:
+        """Return the log chance of each cell within the row's period, and its normaliser."""
+        assert self.exposure is not None
+        deaths = self.exposure.deaths
+        at_nodes = self._exposure_values(values)
+        log_catches = deaths.log_catches(at_nodes)
+        log_tags, _ = self.exposure.log_weights(at_nodes)
+        log_chances = self._log_chances(values)
+        cells = []
+        for log_cell in log_tags:
+            terms = jet.exp(log_catches + log_cell, deaths.fished)
+            cells.append(jet.log(terms.map(self._integral_over_period)) + log_chances)
+        if "total" in self.rates:
+            return cells, self._log_return(values)
+        return cells, ZERO
+
+    @cached_property
+    def _panels_in_period(self) -> Array:
+        """Whether each panel of the study lies in each row's period, as (panels, rows)."""
+        assert self.exposure is not None
+        assert self.earliest is not None
+        deaths = self.exposure.deaths
+        edges = deaths.rule.edges(deaths.start, deaths.stop.ravel())[:, self.pattern]
+        middles = (edges[:-1] + edges[1:]) / 2
+        return (self.earliest.ravel() < middles) & (middles < self.time.ravel())
+
+    def _integral_over_period(self, terms: Array) -> Array:
+        """Turn the terms (nodes, ..., patterns) of the study into each row's sum (..., rows)."""
+        inside = self._panels_in_period
+        by_panel = terms.reshape(len(inside), -1, *terms.shape[1:]).sum(axis=1)
+        return np.einsum("p...r,pr->...r", by_panel[..., self.pattern], inside)
 
 
 @dataclass(frozen=True)

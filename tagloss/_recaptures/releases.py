@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -30,10 +30,15 @@ class _Returns(NamedTuple):
 
 
 class Releases:
-    """A checked table of the numbers released, by label and stratum."""
+    """A checked table of the numbers released, by label and stratum.
 
-    def __init__(self, releases: ReleaseTable, strata: Strata = None) -> None:
-        self.strata = [strata] if isinstance(strata, str) else list(strata or ())
+    `fixed_columns` hold fixed values, so as strata they may have blanks.
+    """
+
+    def __init__(
+        self, releases: ReleaseTable, strata: Strata = None, fixed_columns: Collection[str] = ()
+    ) -> None:
+        self.strata = strata_names(strata)
         if isinstance(releases, Mapping | pd.Series):
             pairs = list(releases.items())
             labels = [label for label, _ in pairs]
@@ -53,7 +58,11 @@ class Releases:
             )
         self.labels, counts, *self._strata_columns = (releases[name] for name in found)
         self._counts = _columns.read_counts(counts.rename("count of releases="))
-        for column in (self.labels, counts, *self._strata_columns):
+        complete = [self.labels, counts]
+        for name, column in zip(self.strata, self._strata_columns, strict=True):
+            if name not in fixed_columns:
+                complete.append(column)
+        for column in complete:
             bad = _columns.factorize(column)[0] < 0
             _columns.check_rows(column, bad, "a missing value in releases=", "Fill it in.")
         others = [name for name in releases.columns if name not in found]
@@ -69,7 +78,7 @@ class Releases:
         empty = np.array([not labels[code] for code in codes], dtype=bool)
         _columns.check_rows(self.labels, empty, "no tags", "Drop them from releases=.")
         pools: dict[Stratum, dict[Combination, float]] = {}
-        columns = [column.tolist() for column in self._strata_columns]
+        columns = [list(map(_plain, column.tolist())) for column in self._strata_columns]
         for code, count, *stratum in zip(codes, self._counts.tolist(), *columns, strict=True):
             if count:
                 pool = pools.setdefault(tuple(stratum), {})
@@ -129,10 +138,10 @@ class Releases:
                     unreturned[stratum, tags] = still_out
 
         rows = records.rows
-        strata_names = [_columns.plain_name(name) for name in self.strata]
+        plain_strata = [_columns.plain_name(name) for name in self.strata]
         covariates = {}
         for name, column in rows.covariates.items():
-            which = strata_names.index(_columns.plain_name(name))
+            which = plain_strata.index(_columns.plain_name(name))
             added = [stratum[which] for stratum, _ in unreturned]
             covariates[name] = _columns.read_covariate(pd.Series([*column, *added], name=name))
 
@@ -145,6 +154,7 @@ class Releases:
         rows = replace(
             rows,
             covariates=covariates,
+            earliest=None if rows.earliest is None else extended(rows.earliest, 0),
             time=extended(rows.time, np.nan),
             entry=extended(rows.entry, 0),
             permanent=extended(rows.permanent, bool(rows.permanent.any())),
@@ -165,5 +175,16 @@ class Releases:
 
 def _stratum_of(columns: list[_columns.Covariate], row: int) -> Stratum:
     """Return a row's values as Python's own types, which read well in a message."""
-    values = [column[row] for column in columns]
-    return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+    return tuple(_plain(column[row]) for column in columns)
+
+
+def _plain(value: Hashable) -> Hashable:
+    """Return a value in Python's own type. A blank is None, since NaN does not equal itself."""
+    if pd.isna(value):
+        return None
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def strata_names(strata: Strata) -> list[str]:
+    """Return ``strata=`` as a list."""
+    return [strata] if isinstance(strata, str) else list(strata or ())

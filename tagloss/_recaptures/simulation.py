@@ -13,7 +13,7 @@ from tagloss._design.model_data import Description, marked_simulated
 from tagloss._design.totals import unit_of_records
 from tagloss._inference.objective import Objective
 from tagloss._recaptures.building import Cells, rebuild
-from tagloss._recaptures.cells import draw_counts
+from tagloss._recaptures.cells import draw_counts, places_by_code
 from tagloss._tables import animals as _animals
 from tagloss._tables import tag_ages as _tag_ages
 from tagloss._tables import units as _units
@@ -35,7 +35,8 @@ def draw_records(cells: Cells, point: Array, rng: np.random.Generator) -> Checke
     if records.animals < records.count.sum() or records.kept is not None:
         return _FollowedAnimals(cells, point, rng, effects_seed).draw()
     if cells.spec.fishery is not None:
-        cells = rebuild(cells.spec, _draw_times(cells, point, rng, effects_seed), cells.starts)
+        draw = _draw_periods if cells.spec.by_period else _draw_times
+        cells = rebuild(cells.spec, draw(cells, point, rng, effects_seed), cells.starts)
     return _draw_tags(cells, point, rng, effects_seed)
 
 
@@ -55,15 +56,42 @@ def _draw_times(
         with np.errstate(all="ignore"):
             chosen = block.take(row[inside] - span.start)
             time[inside] = chosen.return_times(point, effects, uniform[inside])
-    labels = list(dict.fromkeys([*animals.labels, ()]))
-    return replace(
-        animals,
-        rows=replace(animals.rows, time=time),
-        labels=labels,
-        recaptured=np.where(np.isnan(time), labels.index(()), animals.released),
-        count=np.ones(len(row)),
-        animal=None,
-    )
+    return _with_all_tags(animals.with_rows(time=time), np.ones(len(row)))
+
+
+def _draw_periods(
+    cells: Cells, point: Array, rng: np.random.Generator, effects_seed: int
+) -> CheckedRecords:
+    """Share each cohort's animals among its periods, and give them, for now, all their tags."""
+    records = cells.records
+    cohort = cells.likelihood.placement.cohort
+    assert cohort is not None
+    chances = cells.likelihood.chances(point, np.random.default_rng(effects_seed)).sum(axis=0)
+    drawn = []
+    for rows, members in zip(
+        places_by_code(cohort), places_by_code(cohort[cells.row]), strict=True
+    ):
+        animals = records.count[members].astype(np.int64)
+        if "fishing" in cells.spec.parameters.own:
+            # Nothing but the cohort is known of these animals, so one record stands for them all.
+            animals = animals.sum(keepdims=True)
+        counts = rng.multinomial(animals, chances[rows] / chances[rows].sum())
+        member, period = np.nonzero(counts)
+        drawn.append([members[member], rows[period], counts[member, period]])
+    record, row, count = np.hstack(drawn)
+    if "count" not in records.names:
+        # The caller's table has a row for each return.
+        copies = np.where(np.isnan(cells.rows.time[row]), 1, count)
+        record, row, count = np.repeat([record, row, count // copies], copies, axis=1)
+    moved = replace(records.take(record), rows=cells.rows.take(row))
+    return _with_all_tags(moved, count.astype(float))
+
+
+def _with_all_tags(records: CheckedRecords, count: Array) -> CheckedRecords:
+    """Return records of `count` animals, which have all their tags if they were returned."""
+    labels = list(dict.fromkeys([*records.labels, ()]))
+    recaptured = np.where(np.isnan(records.rows.time), labels.index(()), records.released)
+    return replace(records, labels=labels, recaptured=recaptured, count=count, animal=None)
 
 
 def _draw_tags(
@@ -299,6 +327,8 @@ def _long_table(records: CheckedRecords, table: pd.DataFrame) -> pd.DataFrame:
         "permanent": rows.permanent,
         "count": records.count.astype(int),
     }
+    if rows.earliest is not None:
+        columns["earliest"] = rows.earliest
     if "animal" in names and ("count" in names or names["animal"] not in table):
         # An id that stood for several like animals must tell them apart.
         columns["animal"] = np.arange(len(rows)) if records.animal is None else records.animal

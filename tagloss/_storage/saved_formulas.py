@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import rq
 
 from tagloss._arrays import Array
-from tagloss._design.fishery import Effort, Fishery
+from tagloss._design.fishery import Effort, Fishery, Periods
 from tagloss._design.model_data import State
 from tagloss._design.parameters import REPORT, RETAIN, SD, Definition, Parameters, on_jets
 from tagloss._design.specification import Specification
@@ -157,6 +157,15 @@ def _write_fishery(fishery: Fishery) -> State:
     state = if_used(usual_time=fishery.scale)
     if fishery.effort is not None:
         state["effort"] = {key: getattr(fishery.effort, key) for key in _EFFORT}
+    if fishery.periods is not None:
+        periods = fishery.periods
+        state["return_periods"] = {"ends": list(periods.ends), "in_calendar": periods.in_calendar}
+    if fishery.release_time is not None:
+        state["release_calendar"] = {
+            "column": fishery.release_time,
+            "times": list(fishery.release_times),
+            "breaks": list(fishery.calendar_breaks),
+        }
     return state
 
 
@@ -165,7 +174,20 @@ def _read_fishery(state: State) -> Fishery:
     effort = None
     if "effort" in saved:
         effort = Effort(*(saved["effort"][key] for key in _EFFORT))
-    return Fishery(state["duration"], saved.get("usual_time", 0.0), effort)
+    periods = None
+    if "return_periods" in saved:
+        ends = tuple(saved["return_periods"]["ends"])
+        periods = Periods(ends, saved["return_periods"]["in_calendar"])
+    calendar = saved.get("release_calendar", {"column": None, "times": [0.0], "breaks": ()})
+    return Fishery(
+        state["duration"],
+        saved.get("usual_time", 0.0),
+        effort,
+        periods,
+        calendar["column"],
+        tuple(calendar["times"]),
+        tuple(calendar["breaks"]),
+    )
 
 
 def _write_curve(curve: ExactCurve) -> State:
