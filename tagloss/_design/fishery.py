@@ -136,6 +136,20 @@ class Fishery:
         """Whether the chance of a return needs no quadrature."""
         return self.scale == 0
 
+    @property
+    def columns(self) -> list[str]:
+        """The covariates that say when a cohort was released, and which effort it met."""
+        columns = [] if self.effort is None else list(self.effort.strata)
+        if self.release_time is not None:
+            columns.append(self.release_time)
+        return columns
+
+    @property
+    def calendar_middles(self) -> Array:
+        """The middle of each stretch of the calendar between two breaks."""
+        edges = np.unique(np.round([0, *self.calendar_breaks, self.duration], 6))
+        return self.first_release + (edges[:-1] + edges[1:]) / 2
+
     def cohort_frame(self) -> pd.DataFrame:
         """Return a row for each cohort that has an effort of its own; one bare row if none has."""
         if self.effort is None or not self.effort.strata:

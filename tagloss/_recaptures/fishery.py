@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._design.block_plan import BlockPlan, PredictorPlan
+from tagloss._design.block_plan import BlockPlan, PredictorPlan, RowKind
 from tagloss._design.fishery import ROUNDING, Fishery
 from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification
+from tagloss._errors import RecordError
 from tagloss._numerics.predictors import Predictor
 from tagloss._recaptures.mortality import (
     Deaths,
@@ -87,6 +88,25 @@ def mortality_block(
         effort = fishery.effort_at(rows.covariates, rows.time)
         varying = True
     return replace(block, exposure=exposure, pattern=pattern, varying=varying, effort=effort)
+
+
+def prediction_block(spec: Specification, kind: RowKind, rows: Rows) -> Block:
+    """Return the block that gives the chances of the outcomes of some rows.
+
+    Within a period more animals are caught early than late, so those chances need the mortality.
+    """
+    fishery = spec.fishery
+    if fishery is None or rows.earliest is None:
+        return spec.retention_block(kind, rows, reporting=True)
+    delay = fishery.delay(rows.covariates)
+    if np.any(delay < 0) or np.any(rows.time + delay > fishery.duration * (1 + ROUNDING)):
+        raise RecordError(
+            "A period of exog lies outside the study, where mortality is not known. Choose periods "
+            "within it, or give an exact time in a column called time."
+        )
+    block_plan = BlockPlan(spec.parameters, kind)
+    plain = spec.block(block_plan, rows, scaled=False)
+    return spec.scale(mortality_block(spec, fishery, block_plan, rows, plain))
 
 
 def _by_pattern(times: list[Array], pattern: Array) -> list[Array]:

@@ -132,11 +132,11 @@ class RecaptureTable(FitTable):
     _pooling_class = _Pooling
 
     def __init__(self, cells: Cells, strata: list[str], bins: Bins, by: By) -> None:
-        cells = _split_by(cells, by)
+        cells = split_by(cells, by)
         self.likelihood = cells.likelihood
         self._spec = cells.spec
         self._rows = cells.rows
-        self._labels = _group_labels(cells, strata)
+        self._labels = group_labels(cells, strata)
 
         returned = np.flatnonzero(~np.isnan(cells.rows.time))
         time_bin = time_bins(cells.rows.time[returned], self.likelihood.trials[returned], bins)
@@ -167,7 +167,7 @@ class RecaptureTable(FitTable):
         animals, total_time = self._pooling.sums(weights)
         columns: dict[str, Any] = {"time": (total_time / animals)[group]}
         for name, values in self._labels.items():
-            columns[_heading(name)] = np.asarray(values[row])
+            columns[covariate_heading(name)] = np.asarray(values[row])
         for name, flags in (("permanent", rows.permanent), ("re_released", rows.entry > 0)):
             if flags.any() and not flags.all():
                 columns[name] = flags[row]
@@ -304,13 +304,13 @@ def fit_table(cells: Cells, strata: list[str], bins: Bins, by: By) -> RecaptureT
     return table(cells, strata, bins, by)
 
 
-def _heading(name: str) -> str:
+def covariate_heading(name: str) -> str:
     """Keep a covariate's column apart from the table's own."""
     name = name.removeprefix(_BY)
     return f"{name}_" if name in _OWN_COLUMNS else name
 
 
-def _group_labels(cells: Cells, strata: list[str]) -> dict[str, Any]:
+def group_labels(cells: Cells, strata: list[str]) -> dict[str, Any]:
     """Return the covariates with few values, and the factors made from the others."""
     spec = cells.spec
     covariates = spec.covariates(cells.rows.covariates)
@@ -326,7 +326,7 @@ def _group_labels(cells: Cells, strata: list[str]) -> dict[str, Any]:
     return labels
 
 
-def _split_by(cells: Cells, by: By) -> Cells:
+def split_by(cells: Cells, by: By) -> Cells:
     """Keep apart the records that differ in some columns of the caller's table."""
     if by is None:
         return cells

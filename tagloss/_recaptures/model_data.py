@@ -25,6 +25,7 @@ from tagloss._inference.resampling import Resampler
 from tagloss._inference.search import Maximum
 from tagloss._recaptures import accuracy, fit_checks, margins, predictions, simulation
 from tagloss._recaptures.building import Cells, build, rebuild
+from tagloss._recaptures.groups import group_designs, small_group_cautions
 from tagloss._recaptures.period_table import PeriodTable
 from tagloss._recaptures.periods import periods_overlap
 from tagloss._tables import columns as _columns
@@ -107,7 +108,8 @@ class Recaptures(ModelData):
     def totals(self) -> Totals:
         """Summarise the records."""
         cells = self.cells
-        return take_totals(cells.spec, cells.records, cells.rows, cells.likelihood.trials)
+        totals = take_totals(cells.spec, cells.records, cells.rows, cells.likelihood.trials)
+        return replace(totals, group_designs=group_designs(cells, totals) or None)
 
     def clusters(self, groups: ColumnName | Column) -> Array:
         """Return the cluster of each record, or of each group of a random effect."""
@@ -149,6 +151,10 @@ class Recaptures(ModelData):
     def steep_directions(self, point: Array) -> Array | None:
         """Return, as columns, directions in which a curve has become a step."""
         return accuracy.steep_directions(self.cells, point)
+
+    def cautions(self, point: Array, covariance: Array) -> list[str]:
+        """Say so if small groups of a random effect bias the loss of tags."""
+        return small_group_cautions(self.cells, point, covariance)
 
     def advice(self, formulas: list[str], names: str) -> str:
         """Say why some formulas, with the coefficients `names`, may be confounded."""
@@ -247,7 +253,7 @@ class Recaptures(ModelData):
         if self.spec.by_period:
             self._refuse_overlaps("A test of fit")
             return PeriodTable(self.cells, bins, by)
-        return fit_checks.RecaptureTable(self.cells, description.cohorts, bins, by)
+        return fit_checks.fit_table(self.cells, description.cohorts, bins, by)
 
     def with_extra_columns(self, setup: Setup, extra: Table | Column) -> ModelData:
         """Return the data with more columns in some formulas, for a score test."""

@@ -14,7 +14,7 @@ from tagloss._errors import TagLossError
 from tagloss._inference.search import Maximum
 from tagloss._recaptures.building import Cells, log_sds
 from tagloss._recaptures.cells import CellLikelihood
-from tagloss._recaptures.fit_checks import RecaptureTable, _group_labels, _heading, _split_by
+from tagloss._recaptures.fit_checks import RecaptureTable, covariate_heading, group_labels, split_by
 from tagloss._tables.columns import group_codes, match_column
 
 
@@ -49,8 +49,8 @@ class PeriodTable(RecaptureTable):
             _check_among_strata(by, cells)
             self._labels = dict(cells.rows.covariates)
         else:
-            cells = _split_by(cells, by)
-            self._labels = _group_labels(cells, [])
+            cells = split_by(cells, by)
+            self._labels = group_labels(cells, [])
             for name in (spec.release_time, spec.parameters.group):
                 if name is not None:
                     self._labels[name] = cells.rows.covariates[name]
@@ -96,7 +96,7 @@ class PeriodTable(RecaptureTable):
             "end": lines["end"],
         }
         for name, values in self._labels.items():
-            heading = _heading(name)
+            heading = covariate_heading(name)
             columns[f"{heading}_" if heading in columns else heading] = np.asarray(values[row])
         if rows.permanent.any() and not rows.permanent.all():
             columns["permanent"] = rows.permanent[row]

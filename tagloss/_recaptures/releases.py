@@ -45,9 +45,11 @@ class Releases:
             releases = pd.DataFrame(pairs, index=labels, columns=["released", "count"])
         if not isinstance(releases, pd.DataFrame):
             raise RecordError(
-                "releases= takes the numbers released, as in {'A': 1000, 'AA': 200}, or a "
-                "DataFrame with the columns released, count and those of strata=."
+                "releases= takes the numbers released, as in {'A': 1000, 'AA': 200} (in R, "
+                "list(A = 1000, AA = 200)), or a DataFrame with the columns released, count and "
+                "those of strata=."
             )
+        releases = _columns.as_frame(releases, "releases=")
         needed = ["released", "count", *self.strata]
         found = [_columns.match_column(releases.columns, name) for name in needed]
         absent = [name for name, match in zip(needed, found, strict=True) if match is None]
