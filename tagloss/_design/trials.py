@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -11,14 +12,15 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from tagloss._arrays import Array
-from tagloss._design.fit_checks import RULED_OUT, Counter, FitTable, compared
+from tagloss._design.fit_checks import RULED_OUT, Counter, FitTable, Freedom, compared
 from tagloss._design.parameters import Key, Parameters
 from tagloss._design.specification import Specification
 from tagloss._errors import FormulaError, is_whole, listing
 from tagloss._formulas.syntax import Formula
+from tagloss._inference.resampling import Draw
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._inference.trials import Trials, WithTrials
+from tagloss._inference.trials import Trials, WithTrials, draw_with_trials
 
 # The successes and the number of trials, by the name of a parameter: as given, and once checked.
 GivenTrials: TypeAlias = Mapping[str, Sequence[float]] | None
@@ -200,11 +202,24 @@ class TableWithTrials(FitTable):
 
     def coefficients_spent(self, maximum: Maximum) -> int:
         """Count those that the records' table informs, and those that only a trial informs."""
+        return self._of_records.coefficients_spent(maximum) + self._spent_by_trials_alone(maximum)
+
+    def freedom(self, maximum: Maximum, free_cells: int) -> Freedom:
+        """Return that of the records' table, and what is left of a free cell for each trial."""
+        n_trials = len(self._trials.totals)
+        of_records = self._of_records.freedom(maximum, free_cells - n_trials)
+        left = n_trials - self._spent_by_trials_alone(maximum)
+        return of_records._replace(df=of_records.df + left)
+
+    def simulator(self, point: Array) -> Draw:
+        """Return a function that draws new outcomes of the records and of the trials."""
+        return partial(draw_with_trials, self._of_records.simulator(point), self._trials, point)
+
+    def _spent_by_trials_alone(self, maximum: Maximum) -> int:
         rows = np.unique(self._trials.rows, axis=0)
         rows = rows[~maximum.irregular(rows)]
         unseen = [not self._changes_records_table(maximum.point, row) for row in rows]
-        by_trials_alone = restriction_of(maximum).freedom(rows[unseen])
-        return self._of_records.coefficients_spent(maximum) + by_trials_alone
+        return restriction_of(maximum).freedom(rows[unseen])
 
     def _changes_records_table(self, point: Array, direction: Array) -> bool:
         table = self._of_records
