@@ -157,6 +157,8 @@ def _explain_confounding(model_data: ModelData, null: Array) -> str:
         if any(span.start <= place < span.stop for place in involved)
     ]
     advice = model_data.advice(formulas, " ".join(names[involved]))
+    if model_data.objective.domain.user_written:
+        advice += " Your own curve can also seem so where its `starts` are far from the truth."
     verb = "are confounded" if len(involved) > 1 else "cannot be estimated"
     return (
         f"{listing(names[involved])} {verb}: other values give every possible outcome the same "

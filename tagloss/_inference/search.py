@@ -8,7 +8,7 @@ In shapes, ``size`` is the number of coefficients.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,6 +30,9 @@ _BFGS_ROWS = 800
 _BFGS_STEPS = 12
 # A subsample is no guide unless it has this much information in every direction.
 _LEAST_INFORMATION = 0.5
+
+# The standard error of the log of a curve's steepness, above which the records do not tell it.
+_UNKNOWN_STEEPNESS = 1.0
 
 MOST_MULTISTART_COEFFICIENTS = 30
 # Whoever allows fewer steps than this does not want a multistart.
@@ -66,7 +69,7 @@ class Maximum:
         The constraints on which they rest.
     interior : (size,)
         A nearby point inside the range, from which a search is not trapped on a plateau.
-    steep : (size, directions) or None
+    step_directions : (size, directions) or None
         The directions along which the estimate is finite, but the curve has become a step.
     """
 
@@ -89,6 +92,19 @@ class Maximum:
         """Mark the functions that change along a flat direction."""
         length = np.linalg.norm(gradients, axis=1)
         return np.linalg.norm(gradients @ self.flat, axis=1) > 1e-5 * np.maximum(length, 1e-3)
+
+    def with_steps(self, gradients: Array) -> Maximum:
+        """Mark the steps among some steep curves, from the gradients of their log steepness.
+
+        A curve is a step if the records do not say how steep it is. Otherwise it is regular.
+        """
+        variances = np.einsum("ij,ij->i", gradients @ self.covariance, gradients)
+        steps = gradients[(variances > _UNKNOWN_STEEPNESS**2) | self.on_plateau(gradients)]
+        if not len(steps):
+            return self
+        units = steps / np.linalg.norm(steps, axis=1, keepdims=True)
+        _, sizes, directions = np.linalg.svd(units, full_matrices=False)
+        return replace(self, step_directions=directions[sizes > 0.5].T)
 
     def on_step(self, gradients: Array) -> Array:
         """Mark the functions that mostly follow a direction in which the curve is a step."""

@@ -429,7 +429,9 @@ class TagLossModel(GenericLikelihoodModel):
                 ConvergenceWarning,
             )
         steep = setup.model_data.steep_directions(maximum.point) if maximum.converged else None
-        return model, replace(maximum, step_directions=steep)
+        if steep is not None:
+            maximum = maximum.with_steps(steep.T)
+        return model, maximum
 
     def sample(
         self,

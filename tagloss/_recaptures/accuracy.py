@@ -21,8 +21,8 @@ from tagloss._tables.record_arrays import Rows
 _TOLERANCE = 1e-6
 # The most nodes for each random effect, by the number of effects.
 _MOST_NODES = {1: 150, 2: 45}
-# A step is a cumulative hazard that grows twentyfold in the last tenth of an age, as a Weibull
-# curve does with a shape above 28.
+# A steep curve has a cumulative hazard that grows twentyfold in the last tenth of an age, as a
+# Weibull curve does with a shape above 28.
 _SHARE_OF_AGE = 0.9
 _STEP_GROWTH = 20.0
 
@@ -115,9 +115,9 @@ def _check_integrated_curves(cells: Cells, point: Array) -> None:
 
 
 def steep_directions(cells: Cells, point: Array) -> Array | None:
-    """Return, as columns, the directions that sharpen a step among the observed ages.
+    """Return, as columns, the gradients of the log of the steepness wherever a curve is steep.
 
-    A smooth curve that is fitted to thin data can become such a step.
+    A smooth curve that is fitted to thin data can become a step there.
     """
     spec = cells.spec
     meant_to_step = spec.yearly or spec.rule.breaks or spec.change_points
@@ -129,15 +129,13 @@ def steep_directions(cells: Cells, point: Array) -> Array | None:
     now = _log_cumulative_hazards(spec, rows, rows.oldest, point)
     before = _log_cumulative_hazards(spec, rows, _SHARE_OF_AGE * rows.oldest, point)
     gradients = now.gradient - before.gradient
-    grows_fast = now.value - before.value > np.log(_STEP_GROWTH)
+    steepness = now.value - before.value
     matters = (before.value > -100) & (now.value > -20)
     can_move = np.isfinite(gradients).all(axis=1) & gradients.any(axis=1)
-    gradients = gradients[grows_fast & matters & can_move]
-    if not len(gradients):
+    steep = (steepness > np.log(_STEP_GROWTH)) & matters & can_move
+    if not steep.any():
         return None
-    units = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
-    _, sizes, directions = np.linalg.svd(units, full_matrices=False)
-    return directions[sizes > 0.5].T
+    return gradients[steep].T / steepness[steep]
 
 
 def _log_cumulative_hazards(

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
+from tagloss._design.classes import class_labels
 from tagloss._design.model_data import Setup
 from tagloss._design.queries import rate_queries
 from tagloss._design.specification import Specification
@@ -22,7 +23,7 @@ from tagloss._inference.intervals import LikelihoodInference, natural
 from tagloss._inference.objective import Objective
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._inference.search import Maximum
-from tagloss._markup import format_cell
+from tagloss._markup import format_settings
 
 if TYPE_CHECKING:
     from tagloss._results.results import TagLossResults
@@ -178,20 +179,23 @@ def warn_if_irregular(setup: Setup, inference: LikelihoodInference, marked: list
 def _rates_at_boundary(setup: Setup, inference: LikelihoodInference) -> list[str]:
     """Describe each default rate that is at a boundary, as in ``shed (sex = F) is 0``."""
     phrases = []
-    for query in rate_queries(setup.spec, setup.totals, None):
+    queries = rate_queries(setup.spec, setup.totals, None)
+    for formula, query in zip(setup.spec.designs, queries, strict=True):
         if query.groups is not None:
             continue
         values, _, irregular = inference.point_estimates(query.quantity)
         rates = natural(values[irregular], query.link)
-        for (_, labels), rate in zip(query.labels[irregular].iterrows(), rates, strict=True):
-            phrases.append(f"{_name_of_rate(labels)} is {_in_words(rate)}")
-    return phrases
+        classes = class_labels(setup.spec, setup.totals, [formula], query.labels)
+        labels = query.labels.assign(**dict(classes.items()))
+        for row, rate in zip(np.flatnonzero(irregular), rates, strict=True):
+            phrases.append(f"{_name_of_rate(labels.iloc[[row]])} is {_in_words(rate)}")
+    return list(dict.fromkeys(phrases))
 
 
-def _name_of_rate(labels: pd.Series) -> str:
-    covariates = labels.iloc[1:].drop("tag", errors="ignore")
-    settings = ", ".join(f"{name} = {format_cell(value)}" for name, value in covariates.items())
-    return f"{labels.iloc[0]} ({settings})" if settings else labels.iloc[0]
+def _name_of_rate(row: pd.DataFrame) -> str:
+    name = row["parameter"].iloc[0]
+    settings = format_settings(row.iloc[:, 1:].drop(columns="tag", errors="ignore"))
+    return f"{name} ({settings})" if settings else name
 
 
 def _in_words(rate: float) -> str:

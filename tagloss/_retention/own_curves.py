@@ -18,6 +18,7 @@ from tagloss._numerics.jet import HUGE, Jet
 from tagloss._numerics.links import LINKS
 from tagloss._numerics.panels import Panels, Places
 from tagloss._retention.curves import Curve, ExactCurve, Parameter
+from tagloss._retention.own_starts import suited_starts
 from tagloss._retention.paths import CurvePath, Path
 
 # Past this cumulative hazard, a difference of running integrals would lose too many digits.
@@ -53,8 +54,8 @@ class OwnCurve(ExactCurve):
         return repr(self)
 
     def starts(self, rate: float, time: float) -> list[dict[str, float]]:
-        """Return the user's starts."""
-        return self.curve.starts(rate, time)
+        """Return the user's starts, after one that suits the unit of time if they do not."""
+        return suited_starts(self.curve, self.parameters, rate, time)
 
     def log_decay(self, time: Array, predictors: Mapping[str, Jet]) -> Jet:
         """Return the user's `log_retention`, with derivatives by central differences."""
