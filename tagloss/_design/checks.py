@@ -158,7 +158,10 @@ def _explain_confounding(model_data: ModelData, null: Array) -> str:
     ]
     advice = model_data.advice(formulas, " ".join(names[involved]))
     if model_data.objective.domain.user_written:
-        advice += " Your own curve can also seem so where its `starts` are far from the truth."
+        advice += (
+            " Your own curve can also seem so if its starts are far from the truth: give it a "
+            "starts method, or count time in a unit near the mean time at liberty."
+        )
     verb = "are confounded" if len(involved) > 1 else "cannot be estimated"
     return (
         f"{listing(names[involved])} {verb}: other values give every possible outcome the same "

@@ -418,23 +418,40 @@ def check_method(method: str, options: Mapping[str, object]) -> None:
 
 
 def head_start(
-    objective: Objective, start: Array, method: str, maxiter: int, options: Mapping[str, object]
+    objective: Objective,
+    start: Array,
+    method: str,
+    maxiter: int,
+    options: Mapping[str, object],
+    callback: Callable[[Array], None],
 ) -> Array:
     """Return the point (size,) where the optimiser `method` stops, or `start` if that is better.
 
-    Newton's method then judges, and finishes, its work.
+    Newton's method then judges, and finishes, its work. `callback` is given each step's point.
     """
     constraints = objective.domain.constraints
     if constraints is not None:
         start = project(start, constraints)[0]
     if method == "irls":
-        return maximise(objective.evaluate_expected, start, constraints, maxiter=maxiter).point
+        return maximise(
+            objective.evaluate_expected, start, constraints, maxiter=maxiter, callback=callback
+        ).point
     if method == "newton" or not len(start):
         return start
 
+    def after_step(point: Array, *state: object) -> None:
+        # Some optimisers add their state, and Powell's gives a lone coefficient as a number.
+        callback(np.atleast_1d(point))
+
     with np.errstate(all="ignore"):
         fit = _StatsmodelsLikelihood(objective).fit(
-            start, method, maxiter, skip_hessian=True, warn_convergence=False, **options
+            start,
+            method,
+            maxiter,
+            callback=after_step,
+            skip_hessian=True,
+            warn_convergence=False,
+            **options,
         )
     point = np.atleast_1d(fit.params)
     if not np.isfinite(point).all():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, NoReturn, TypeAlias
@@ -27,10 +28,13 @@ from tagloss._inference.own_likelihood import OwnLikelihood
 from tagloss._inference.restriction import Equalities, Restriction
 from tagloss._inference.sampling import PosteriorDensity, Run, find_modes, library, sample
 from tagloss._inference.search import Maximum, check_method, find_maximum, head_start, search_widely
-from tagloss._models.overrides import check_subclass, own_methods, with_extra
+from tagloss._models.keywords import WrongKeyword, explaining_keywords
+from tagloss._models.optimiser_options import read_options
+from tagloss._models.overrides import check_subclass, own_methods, users_classes, with_extra
 from tagloss._numerics.optimizer import MAXITER
 from tagloss._progress import Progress
 from tagloss._recaptures.model_data import Recaptures
+from tagloss._results.attributes import attribute_or_refusal
 from tagloss._results.fitted import Fitted, warn_if_irregular
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
@@ -43,11 +47,8 @@ from tagloss._types import Exog, Numbers, Seed
 Coefficients: TypeAlias = Numbers | Mapping[str, float]
 # Equalities among the coefficients: text, a matrix R, or the pair (R, q).
 Constraints: TypeAlias = str | Array | Sequence[Any]
-# The keywords that statsmodels' `fit` hands to its optimisers.
-_OPTIMISER_KEYWORDS = {
-    *("xtol", "ftol", "gtol", "pgtol", "avextol", "maxfun", "norm", "epsilon", "m", "factr"),
-    *("start_direc", "min_method", "niter", "niter_success", "T", "stepsize", "interval"),
-}
+# What a fit has and its class does not show.
+_OF_A_FIT = ("params", "converged", "scale", "cov_type", "mle_retvals")
 
 
 class NoDesign:
@@ -100,6 +101,24 @@ def added_attributes(model: TagLossModel) -> dict[str, Any]:
     return {name: value for name, value in vars(model).items() if name not in model._standard}
 
 
+def _example_in(docstring: str | None) -> str:
+    """Return the section of examples with which a docstring ends, if it has one."""
+    _, heading, examples = inspect.cleandoc(docstring or "").partition("\n\nExamples\n--------")
+    return heading + examples
+
+
+def _missing_attribute(model: TagLossModel, name: str) -> object:
+    """Be ``__getattr__``, and say so if the attribute is one that only a fit has."""
+    of_a_fit = name in _OF_A_FIT or hasattr(parts_of(type(model)).results, name)
+    if of_a_fit and not name.startswith("_") and not hasattr(type(model), name):
+        raise AttributeError(
+            f"{name} belongs to a fit, and this {type(model).__name__} is only a model. Write "
+            f"res = model.fit(), and then use res.{name}."
+        )
+    # Looking again raises the first error, which may be a property's refusal.
+    return attribute_or_refusal(model, name)
+
+
 class TagLossModel(GenericLikelihoodModel):
     """The base class of every model in tagloss. Coefficients are on the link scale.
 
@@ -110,6 +129,27 @@ class TagLossModel(GenericLikelihoodModel):
 
     _parts: ClassVar[Parts] = Parts()
     extra_params_names: Sequence[str] = ()
+
+    __getattribute__ = attribute_or_refusal
+    __getattr__ = _missing_attribute
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """Make tagloss's own models explain wrong keywords, and show their example in ``tlf``."""
+        super().__init_subclass__(**options)
+        if users_classes(cls):
+            return
+        from_formula = explaining_keywords(vars(cls)["from_formula"].__func__)
+        from_formula.__doc__ = inspect.cleandoc(from_formula.__doc__ or "")
+        from_formula.__doc__ += _example_in(cls.__doc__)
+        cls.from_formula = classmethod(from_formula)
+        cls.__init__ = explaining_keywords(vars(cls)["__init__"])  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if "_setup" not in vars(self):
+            return f"<{name}>"
+        animals = self._setup.totals.animals
+        return f"<{name} model of '{self.formula}': {animals:,} animals; fit() gives estimates>"
 
     def _start(self, model_data: ModelData, trials: GivenTrials = None, **options: Any) -> None:
         """Finish a constructor. `options` are the fields of the model's description."""
@@ -255,9 +295,17 @@ class TagLossModel(GenericLikelihoodModel):
         weights = np.append(objective.weights, side.weights)
         return scores @ self._setup.spec.to_scaled * weights[:, None]
 
-    def predict(self, params: Coefficients, exog: Exog = None) -> pd.DataFrame | pd.Series:
+    def predict(
+        self, params: Coefficients | None = None, exog: Exog = None
+    ) -> pd.DataFrame | pd.Series:
         """Return the probability of each outcome at `params`; see `TagLossResults.predict`."""
         setup = self._setup
+        given_by_name = isinstance(params, Mapping | pd.DataFrame)
+        if params is None or (given_by_name and set(params).isdisjoint(setup.spec.names)):
+            raise WrongKeyword(
+                f"A model's predict needs the coefficients first: {listing(setup.spec.names)}. To "
+                "predict from the estimates, write res = model.fit(), and then res.predict(exog)."
+            )
         point = self._scaled(params)
         effects = None if setup.data_if_kept is None else setup.data_if_kept.group_effects(point)
         return setup.data_class.predict(setup, point, exog, effects)
@@ -300,7 +348,7 @@ class TagLossModel(GenericLikelihoodModel):
         disp : bool
             Print a line on how the search ended.
         callback : callable, optional
-            Called with the coefficients after each Newton step.
+            Called with the coefficients after each step of `method`, and of Newton's after it.
         retall : bool
             Keep those coefficients in ``mle_retvals["allvecs"]``.
         cov_type : {'nonrobust', 'HC0', 'HC1', 'cluster'}
@@ -316,6 +364,7 @@ class TagLossModel(GenericLikelihoodModel):
             As in `fit_constrained`.
         options, **keywords
             Keywords for one of statsmodels' optimisers, such as ``gtol``, as a dict or singly.
+            A fit cannot stop at ``bounds``, so it is refused if the maximum lies outside them.
 
         Returns
         -------
@@ -324,7 +373,8 @@ class TagLossModel(GenericLikelihoodModel):
         Raises
         ------
         IdentifiabilityError
-            If the experiment cannot separate the parameters.
+            If the experiment cannot separate the parameters. A model with an empty cell is
+            fitted, and the results' ``estimable`` marks what it cannot show.
 
         Warns
         -----
@@ -333,9 +383,9 @@ class TagLossModel(GenericLikelihoodModel):
         statsmodels.tools.sm_exceptions.ConvergenceWarning
             If the gradient does not show a maximum.
         """
-        options = _optimiser_options(options, keywords)
+        optimiser = read_options(options, keywords, TagLossModel.fit, len(self._setup.spec.names))
         method = str(method).lower()
-        check_method(method, options)
+        check_method(method, optimiser.passed_on)
         free = self._free_coefficients(constraints)
         starts = [] if start_params is None else [free.free_part(self._scaled(start_params))]
         steps: list[Array] = []
@@ -347,7 +397,10 @@ class TagLossModel(GenericLikelihoodModel):
                 callback(steps[-1])
 
         def climb(objective: Objective, starts: list[Array]) -> Maximum:
-            starts = [head_start(objective, start, method, maxiter, options) for start in starts]
+            starts = [
+                head_start(objective, start, method, maxiter, optimiser.passed_on, after_step)
+                for start in starts
+            ]
             return find_maximum(objective, starts, maxiter=maxiter, callback=after_step)
 
         with Progress("Fitting") as progress:
@@ -358,6 +411,7 @@ class TagLossModel(GenericLikelihoodModel):
         )
         fitted = Fitted(maximum, covariance, method, setup.model_data.group_effects(maximum.point))
         results = self._parts.results(model, fitted, use_t=use_t)
+        optimiser.check_bounds(results.params)
         if retall:
             results.mle_retvals["allvecs"] = steps
         if disp:
@@ -476,6 +530,7 @@ class TagLossModel(GenericLikelihoodModel):
         statsmodels.tools.sm_exceptions.ConvergenceWarning
             If R-hat is above 1.01, there are under 400 effective draws, or any draw diverged.
         """
+        check_subclass(self, self._setup)
         run = Run(draws, chains, tune, target_accept)
         rng = np.random.default_rng(seed)
         chosen = choose_priors(self._setup, priors)
@@ -563,13 +618,3 @@ class TagLossModel(GenericLikelihoodModel):
         )
 
     reduceparams = expandparams
-
-
-def _optimiser_options(
-    options: Mapping[str, Any] | None, keywords: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Join ``options=`` and the keywords that statsmodels would hand to an optimiser."""
-    unknown = sorted(set(keywords) - _OPTIMISER_KEYWORDS)
-    if unknown:
-        raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
-    return {"disp": False, **(options or {}), **keywords}

@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 from tagloss._design.model_data import Setup
-from tagloss._errors import FormulaError, TagLossError, listing
+from tagloss._design.specification import Specification
+from tagloss._errors import FormulaError, listing, warn
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.syntax import Formulas
 from tagloss._models.arguments import select
+from tagloss._models.keywords import Unsupported
 from tagloss._results.view import setup_of
 from tagloss._tables import columns as _columns
 
@@ -69,7 +71,7 @@ def refuse_keywords(kind: type, keywords: Mapping[str, object], **reasons: str) 
     refused = sorted(set(reasons) & set(keywords))
     if refused:
         name = refused[0]
-        raise TagLossError(f"{name}= is not supported by {kind.__name__}: {reasons[name]}.")
+        raise Unsupported(f"{name}= is not supported by {kind.__name__}: {reasons[name]}.")
 
 
 def dropping(kind: Callable[..., Model], drop_cols: Collection[str] | None) -> Callable[..., Model]:
@@ -90,6 +92,7 @@ def dropping(kind: Callable[..., Model], drop_cols: Collection[str] | None) -> C
                 f"No formula gives these designs without {listing(sorted(dropped))}. Hold those "
                 "coefficients at 0 with fit_constrained."
             )
+        _warn_of_spared(setup_of(model).spec, names)
         return model
 
     return construct
@@ -105,11 +108,15 @@ def _formulas_without(full: Setup, names: set[str]) -> tuple[list[str], set[str]
         if parameter in spec.parameters.random.values():
             continue
         design = spec.designs[parameter]
+        # A name that is no column of this design stands for the terms that are made from it.
+        variables = _in_formula(names, parameter) - {piece.term for piece in design.subterms}
+        known |= {f"{parameter}.{variable}" for variable in design.variables}
         kept_terms = set()
         for column, piece in zip(design.names, design.column_subterms, strict=True):
             spellings = {column, piece.term, f"{parameter}.{column}", f"{parameter}.{piece.term}"}
             known |= spellings
-            if spellings & names:
+            sources = [design.expressions[code].variables for code in piece.contrasts]
+            if spellings & names or any(variables.intersection(each) for each in sources):
                 dropped.add(f"{parameter}.{column}")
             else:
                 kept_terms.add(frozenset(piece.contrasts))
@@ -121,3 +128,23 @@ def _formulas_without(full: Setup, names: set[str]) -> tuple[list[str], set[str]
             f"are {listing(spec.names)}."
         )
     return formulas, dropped
+
+
+def _in_formula(names: set[str], parameter: str) -> set[str]:
+    """Return the names as one parameter's formula spells them."""
+    return {name.removeprefix(f"{parameter}.") for name in names}
+
+
+def _warn_of_spared(spec: Specification, names: set[str]) -> None:
+    """Warn if a formula still uses a column that was to be dropped, as in its square."""
+    for parameter, design in spec.designs.items():
+        used = set(design.variables)
+        if parameter in spec.parameters.random:
+            used.add(str(spec.parameters.group))
+        spared = sorted(used & _in_formula(names, parameter))
+        if spared:
+            warn(
+                f"After drop_cols, '{spec.parameters.formulas[parameter]}' still uses "
+                f"{listing(spared)}. To be rid of it, take those terms out of the formula.",
+                UserWarning,
+            )

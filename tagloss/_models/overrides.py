@@ -97,7 +97,7 @@ def with_extra(model_data: ModelData, names: Sequence[str] | None) -> ModelData:
 
 
 def check_subclass(model: GenericLikelihoodModel, setup: Setup) -> None:
-    """Refuse changes to a model that a fit would pass over in silence."""
+    """Refuse changes to a model that a fit or a posterior would pass over in silence."""
     patched = [name for name in _METHODS if name in vars(model)]
     if patched:
         raise TagLossError(
@@ -108,6 +108,12 @@ def check_subclass(model: GenericLikelihoodModel, setup: Setup) -> None:
         raise TagLossError(
             "exog_names has been given other parameters. Name them in the subclass instead, as in "
             'extra_params_names = ["mix"].'
+        )
+    _, counts = setup.model_data.endog
+    if not setup.overridden and not np.array_equal(model.freq_weights, counts):
+        raise TagLossError(
+            "freq_weights was changed, where a fit would not see it. Give the animals in each row "
+            "with count=."
         )
     if setup.spec.extra and not setup.overridden:
         raise TagLossError(

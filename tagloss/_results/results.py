@@ -27,6 +27,7 @@ from tagloss._inference.quantities import Linear
 from tagloss._inference.resampling import Clusters
 from tagloss._inference.restriction import restriction_of
 from tagloss._results import comparisons, group_effects, plotting, saving, wald
+from tagloss._results.attributes import attribute_or_refusal
 from tagloss._results.bootstraps import BootstrapResults, run_bootstrap
 from tagloss._results.estimates import Estimates, explains_exog
 from tagloss._results.fitted import Coefficients, Fitted, Matrix
@@ -77,6 +78,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
     save = saving.save
     load = staticmethod(saving.load)
     __copy__ = saving.shallow_copy
+    __getattribute__ = attribute_or_refusal
     plot_retention = plotting.plot_retention
     plot_hazard = plotting.plot_hazard
     plot_fit = plotting.plot_fit

@@ -44,6 +44,13 @@ def log_limits(estimate: Array | float, se: Array | float, alpha: float) -> tupl
     return estimate / factor, estimate * factor
 
 
+class _Names(NamedTuple):
+    """What statsmodels' tables read from a result's model."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
 class RegressionResults:
     """A classical regression, with its parameters on their natural scale.
 
@@ -103,6 +110,21 @@ class RegressionResults:
     def bse(self) -> pd.Series:
         """Standard errors. A parameter on the edge of its range has none."""
         return pd.Series(np.sqrt(np.diag(self._covariance)), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`, which test each parameter against 0."""
+        return pd.Series(2 * stats.t.sf(self.tvalues.abs(), self.df_resid), self.params.index)
+
+    @property
+    def model(self) -> _Names:
+        """The names of the method and of its parameters, for statsmodels' ``summary_col``."""
+        return _Names(self.method, list(self.params.index))
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates.
