@@ -19,18 +19,26 @@ from tagloss._design.prior_choice import choose_priors
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
 from tagloss._design.trials import GivenTrials, check_trials, still_estimated
-from tagloss._errors import NotOffered, TagLossError, listing, warn
+from tagloss._errors import (
+    ApproximationWarning,
+    NotOffered,
+    TagLossError,
+    listing,
+    warn,
+    whole_number,
+)
 from tagloss._formulas.adapter import linear_constraint
 from tagloss._inference.covariance import estimate_covariance
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.objective import Objective
 from tagloss._inference.own_likelihood import OwnLikelihood
+from tagloss._inference.resampling import generator_of
 from tagloss._inference.restriction import Equalities, Restriction
 from tagloss._inference.sampling import PosteriorDensity, Run, find_modes, library, sample
 from tagloss._inference.search import Maximum, check_method, find_maximum, head_start, search_widely
-from tagloss._models.keywords import WrongKeyword, explaining_keywords
 from tagloss._models.optimiser_options import read_options
 from tagloss._models.overrides import check_subclass, own_methods, users_classes, with_extra
+from tagloss._models.wrong_calls import WrongKeyword, explaining_keywords, missing_attribute
 from tagloss._numerics.optimizer import MAXITER
 from tagloss._progress import Progress
 from tagloss._recaptures.model_data import Recaptures
@@ -47,8 +55,6 @@ from tagloss._types import Exog, Numbers, Seed
 Coefficients: TypeAlias = Numbers | Mapping[str, float]
 # Equalities among the coefficients: text, a matrix R, or the pair (R, q).
 Constraints: TypeAlias = str | Array | Sequence[Any]
-# What a fit has and its class does not show.
-_OF_A_FIT = ("params", "converged", "scale", "cov_type", "mle_retvals")
 
 
 class NoDesign:
@@ -107,18 +113,6 @@ def _example_in(docstring: str | None) -> str:
     return heading + examples
 
 
-def _missing_attribute(model: TagLossModel, name: str) -> object:
-    """Be ``__getattr__``, and say so if the attribute is one that only a fit has."""
-    of_a_fit = name in _OF_A_FIT or hasattr(parts_of(type(model)).results, name)
-    if of_a_fit and not name.startswith("_") and not hasattr(type(model), name):
-        raise AttributeError(
-            f"{name} belongs to a fit, and this {type(model).__name__} is only a model. Write "
-            f"res = model.fit(), and then use res.{name}."
-        )
-    # Looking again raises the first error, which may be a property's refusal.
-    return attribute_or_refusal(model, name)
-
-
 class TagLossModel(GenericLikelihoodModel):
     """The base class of every model in tagloss. Coefficients are on the link scale.
 
@@ -131,7 +125,7 @@ class TagLossModel(GenericLikelihoodModel):
     extra_params_names: Sequence[str] = ()
 
     __getattribute__ = attribute_or_refusal
-    __getattr__ = _missing_attribute
+    __getattr__ = missing_attribute
 
     def __init_subclass__(cls, **options: object) -> None:
         """Make tagloss's own models explain wrong keywords, and show their example in ``tlf``."""
@@ -380,10 +374,13 @@ class TagLossModel(GenericLikelihoodModel):
         -----
         BoundaryWarning
             If an estimate is on the edge of its range.
+        ApproximationWarning
+            If the groups of a random effect are so small that the loss of tags is underestimated.
         statsmodels.tools.sm_exceptions.ConvergenceWarning
             If the gradient does not show a maximum.
         """
         optimiser = read_options(options, keywords, TagLossModel.fit, len(self._setup.spec.names))
+        maxiter = whole_number("maxiter", maxiter)
         method = str(method).lower()
         check_method(method, optimiser.passed_on)
         free = self._free_coefficients(constraints)
@@ -409,7 +406,11 @@ class TagLossModel(GenericLikelihoodModel):
         covariance = estimate_covariance(
             setup.objective, maximum, self.nobs, cov_type, cov_kwds or {}, setup.model_data.clusters
         )
-        fitted = Fitted(maximum, covariance, method, setup.model_data.group_effects(maximum.point))
+        effects = setup.model_data.group_effects(maximum.point)
+        cautions = tuple(setup.model_data.cautions(maximum.point, covariance.matrix))
+        fitted = Fitted(maximum, covariance, method, effects, cautions=cautions)
+        for caution in cautions:
+            warn(caution, ApproximationWarning)
         results = self._parts.results(model, fitted, use_t=use_t)
         optimiser.check_bounds(results.params)
         if retall:
@@ -532,7 +533,7 @@ class TagLossModel(GenericLikelihoodModel):
         """
         check_subclass(self, self._setup)
         run = Run(draws, chains, tune, target_accept)
-        rng = np.random.default_rng(seed)
+        rng = generator_of(seed)
         chosen = choose_priors(self._setup, priors)
         library("nutpie")
         searches = []
@@ -551,6 +552,8 @@ class TagLossModel(GenericLikelihoodModel):
         problems = sampled.problems(setup.spec.names)
         if problems:
             warn(" ".join(problems), ConvergenceWarning)
+        for caution in sampled.cautions:
+            warn(caution, ApproximationWarning)
         return Posterior(model, sampled)
 
     # The rest of what scripts written for statsmodels ask of a model.

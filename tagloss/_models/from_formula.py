@@ -19,7 +19,7 @@ from tagloss._errors import FormulaError, listing, warn
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.syntax import Formulas
 from tagloss._models.arguments import select
-from tagloss._models.keywords import Unsupported
+from tagloss._models.wrong_calls import Unsupported
 from tagloss._results.view import setup_of
 from tagloss._tables import columns as _columns
 

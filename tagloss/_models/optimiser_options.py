@@ -11,7 +11,7 @@ from scipy.optimize import Bounds
 
 from tagloss._arrays import Array
 from tagloss._errors import TagLossError, listing, warn
-from tagloss._models.keywords import keywords_of, refuse_keyword
+from tagloss._models.wrong_calls import keywords_of, refuse_keyword
 
 # The keywords that statsmodels' `fit` hands to its optimisers.
 _KEYWORDS = (

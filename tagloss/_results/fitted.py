@@ -38,6 +38,7 @@ class Fitted:
     """All that a fit has learnt.
 
     `rates` keeps the default tables, which outlive the records, by their alpha, method and use_t.
+    `cautions` say what biases the estimates, and outlive the records too.
     """
 
     maximum: Maximum
@@ -45,6 +46,7 @@ class Fitted:
     method: str = "newton"
     effects: Effects | None = None
     rates: dict[tuple[float, str, bool], pd.DataFrame] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
 
     def inference(self, setup: Setup, use_t: bool) -> LikelihoodInference:
         """Return the source of the fit's intervals."""

@@ -24,7 +24,7 @@ from tagloss._design.predictions import MarginalEffects, OutcomePrediction
 from tagloss._errors import NotOffered, TagLossError, check_alpha, check_choice
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear
-from tagloss._inference.resampling import Clusters
+from tagloss._inference.resampling import Clusters, generator_of
 from tagloss._inference.restriction import restriction_of
 from tagloss._results import comparisons, group_effects, plotting, saving, wald
 from tagloss._results.attributes import attribute_or_refusal
@@ -757,7 +757,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
             Simulated records in the layout of the data, with ``attrs["simulated"]`` true.
         """
         model_data = self._parts.built_in("Simulation")
-        rng = np.random.default_rng(seed)
+        rng = generator_of(seed)
         return model_data.simulate(self._maximum.point, rng, self._parts.description)
 
     # Residuals and checks of the fit

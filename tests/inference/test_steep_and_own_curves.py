@@ -15,8 +15,8 @@ def test_a_steep_curve_keeps_its_standard_errors():
     recaptured = np.where(life < end, "none", "A")
     tank = pd.DataFrame({"released": "A", "recaptured": recaptured, "time": np.minimum(life, end)})
     fit = tlf.conditional("shed ~ 1", tank, exact=True, curve="weibull").fit()
-    # From R's survival::survreg, whose log scale is the negative of the log shape.
-    assert fit.llf == pytest.approx(-145.76668, abs=1e-5)
+    # From R's survival::survreg, whose intercept and log scale have the opposite signs.
+    assert fit.params.iloc[0] == pytest.approx(-4.4425326, rel=1e-6)
     assert fit.params.iloc[1] == pytest.approx(3.6970416, rel=1e-6)
     assert fit.bse.iloc[1] == pytest.approx(0.1309496, rel=1e-5)
 

@@ -22,7 +22,7 @@ def model():
     [
         {"method": "lbfgs", "options": {"bounds": [(0, 1)]}},
         {"method": "lbfgs", "bounds": [(None, -9)]},
-        {"method": "minimize", "min_method": "TNC", "bounds": Bounds(0, 1)},
+        {"method": "minimize", "min_method": "SLSQP", "bounds": Bounds(0, 1)},
         {"method": "basinhopping", "niter": 1, "options": {"minimizer": {"bounds": [(0, 1)]}}},
     ],
 )

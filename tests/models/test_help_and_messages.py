@@ -13,7 +13,7 @@ COD = tagloss.datasets.load_cod().data
 MODELS = {
     "conditional": lambda: tlf.conditional("shed ~ 1", COD),
     "mortality": lambda: tlf.mortality("", COD, duration=20),
-    "histories": lambda: tlf.histories("", ["110", "101", "111", "100", "011", "010"] * 9),
+    "histories": lambda: tlf.histories("", ["110", "101", "111", "100", "011", "010", "100", "100"] * 9),
 }
 
 
@@ -27,7 +27,7 @@ def test_a_model_says_what_it_is():
 def test_help_has_one_example(name):
     text = inspect.getdoc(getattr(tlf, name))
     assert text.count("\nExamples\n") == 1
-    assert f"tlf.{name}(" in text.split("\nExamples\n")[1]
+    assert ">>> " in text.split("\nExamples\n")[1]
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -1,4 +1,4 @@
-"""Saying what to write, when a model is called with a wrong keyword or without a needed one."""
+"""Saying what to write, when a model gets a wrong keyword, lacks one, or is taken for a fit."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 from tagloss._errors import TagLossError, in_words, listing
 from tagloss._formulas.adapter import capture
 from tagloss._models.overrides import users_classes
+from tagloss._results.attributes import attribute_or_refusal
+from tagloss._results.results import TagLossResults
 
 _HOW_TO_GIVE = {
     "formula": "Give it first, as in 'shed ~ 1'.",
@@ -18,6 +20,8 @@ _HOW_TO_GIVE = {
     "releases": "Give the numbers of animals released, as in releases={'A': 500, 'AA': 300}.",
     "outcomes": "Name each label's column of counts, as in outcomes={'AA': 'both', 'A': 'one'}.",
 }
+# What a fit has and its class does not show.
+_OF_A_FIT = ("params", "converged", "scale", "cov_type", "mle_retvals")
 
 
 class WrongKeyword(TagLossError, TypeError):
@@ -104,3 +108,15 @@ def _check_call(
         if name not in keywords and arguments[name].default is inspect.Parameter.empty:
             how = _HOW_TO_GIVE.get(name, f"Give it as {name}=.")
             raise WrongKeyword(f"{called}() is missing the argument {name!r}. {how}") from None
+
+
+def missing_attribute(model: object, name: str) -> object:
+    """Be a model's ``__getattr__``, and say so if the attribute is one that only a fit has."""
+    of_a_fit = name in _OF_A_FIT or hasattr(TagLossResults, name)
+    if of_a_fit and not name.startswith("_") and not hasattr(type(model), name):
+        raise AttributeError(
+            f"{name} belongs to a fit, and this {type(model).__name__} is only a model. Write "
+            f"res = model.fit(), and then use res.{name}."
+        )
+    # Looking again raises the first error, which may be a property's refusal.
+    return attribute_or_refusal(model, name)
