@@ -13,7 +13,9 @@ COD = tagloss.datasets.load_cod().data
 MODELS = {
     "conditional": lambda: tlf.conditional("shed ~ 1", COD),
     "mortality": lambda: tlf.mortality("", COD, duration=20),
-    "histories": lambda: tlf.histories("", ["110", "101", "111", "100", "011", "010", "100", "100"] * 9),
+    "histories": lambda: tlf.histories(
+        "", ["110", "101", "111", "100", "011", "010", "100", "100"] * 9
+    ),
 }
 
 
