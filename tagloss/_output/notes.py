@@ -228,9 +228,16 @@ def model_notes(setup: Setup, unit: Unit) -> list[str]:
         lines.append(f"Tags at release: {listing(labels)}.")
     lines.append(fixed_note(setup, unit))
     lines += trial_notes(setup)
+    return [*lines, *row_notes(setup), *caveats(setup)]
+
+
+def row_notes(setup: Setup) -> list[str]:
+    """Return the sentences on the rows that a builder or the model left out."""
+    totals = setup.totals
+    lines = []
     for reason, (rows, count) in totals.left_out.items():
         lines.append(f"Set aside: {count:,} {totals.noun}s in {rows:,} rows, for {reason}.")
-    return [*lines, *totals.left_out_notes, *caveats(setup)]
+    return [*lines, *totals.left_out_notes]
 
 
 def constraint_notes(results: TagLossResults) -> list[str]:

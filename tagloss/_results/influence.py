@@ -11,11 +11,12 @@ from scipy import stats
 from tagloss._arrays import Array
 from tagloss._design.model_data import Setup
 from tagloss._design.queries import Query
-from tagloss._errors import TagLossError
+from tagloss._errors import TagLossError, whole_number
+from tagloss._inference import resampling
 from tagloss._inference.influence import leave_out, without_unit
 from tagloss._inference.intervals import natural, point_estimates
 from tagloss._inference.quantities import Linear
-from tagloss._inference.resampling import Clusters, refit
+from tagloss._inference.resampling import Clusters
 from tagloss._inference.search import Maximum
 from tagloss._results.fitted import fitted_of
 from tagloss._results.view import setup_of, view_of
@@ -29,8 +30,9 @@ _MATERIAL_SHARE = 0.25
 _MATERIAL_ERRORS = 0.5
 # It also moves it this many times as far as any other animal does.
 _AHEAD_OF_THE_REST = 2.5
-# With fewer losses than this, each of them matters, and the intervals say so.
-_FEWEST_LOSSES = 10
+# With fewer losses than both of these, each of them matters, and the intervals say so.
+_FEW_LOSSES = 30
+_FEW_LOSSES_A_COEFFICIENT = 10
 
 
 class Influence:
@@ -70,8 +72,7 @@ class Influence:
     def __init__(self, results: TagLossResults, groups: Clusters, refit: int) -> None:
         if not (results.converged and results.df_model):
             raise TagLossError("Influence needs a fit that converged and estimated something.")
-        if not isinstance(refit, int | np.integer) or refit < 0:
-            raise TagLossError(f"refit={refit!r} must be a whole number, 0 or more.")
+        refit = whole_number("refit", refit, least=0)
         setup = setup_of(results)
         params = results.params
         errors = results.bse
@@ -126,8 +127,10 @@ def find_outlier(results: TagLossResults) -> Outlier | None:
     if not (results.converged and results.df_model) or setup.data_if_kept is None:
         return None
     objective = setup.objective
+    if objective.domain.events < min(_FEW_LOSSES, _FEW_LOSSES_A_COEFFICIENT * results.df_model):
+        return None
     # With a random effect the likelihood has a term for each group, and none for an animal.
-    if setup.spec.parameters.group or objective.domain.events < _FEWEST_LOSSES:
+    if setup.spec.parameters.group:
         return None
     maximum = fitted_of(results).maximum
     try:
@@ -146,7 +149,7 @@ def find_outlier(results: TagLossResults) -> Outlier | None:
         # A subclass's own likelihood need not be a sum over the animals.
         return None
 
-    refitted = refit(rest, maximum, maximum.interior)
+    refitted = resampling.refit(rest, maximum, maximum.interior)
     if refitted is None:
         return None
     if rest.certainties(refitted.point) > rest.certainties(rest.domain.first_start):

@@ -135,6 +135,13 @@ def test_one_animal_that_moves_a_rate_is_named_with_the_rate_without_it(result):
     assert "keep it and report both" in result(fit)
 
 
+@pytest.mark.slow
+def test_a_posteriors_report_names_it_too(result):
+    pytest.importorskip("nutpie")
+    model = tlf.conditional("shed ~ 1; retain ~ 1", with_an_odd_animal())
+    assert "in row 'odd'" in result(model.sample(seed=1, progress=False), nrep=20)
+
+
 def test_one_of_several_like_animals_is_not_named():
     assert (
         find_outlier(tlf.conditional("shed ~ 1; retain ~ 1", with_an_odd_animal(3)).fit()) is None

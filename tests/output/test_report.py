@@ -109,7 +109,7 @@ def test_html_is_self_contained_and_keeps_labels_as_text(write):
 def test_markdown_tables_keep_their_columns(write):
     text = write(fitted("awkward labels"))
     tables = [block for block in text.split("\n\n") if block.startswith("|")]
-    assert len(tables) == 5
+    assert len(tables) == 6
     for table in tables:
         assert len({len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}) == 1
     assert r"a\_b &amp; 5%" in text

@@ -173,6 +173,15 @@ def test_the_exports_take_it_and_say_so(write, own):
     assert both.query("age == 1").fitted.tolist() == pytest.approx([160 / 169, 0.8])
 
 
+def test_the_exports_name_their_programs_traps():
+    given = {"unit": "years", "tags": "A", "years": 1}
+    assert "init_values_src" in export.stock_synthesis(like_fit(), **given).text
+    assert "age-based" in export.casal2(like_fit(), **given).text
+    text = export.multifan_cl(like_fit(), periods=4, **given).text
+    assert "parest_flags(239)" in text
+    assert "age_flags(96)" in text
+
+
 @pytest.mark.parametrize("value", [0, -1, np.nan, np.inf, "2", True, [2, 4], 2j])
 def test_a_bad_value_is_refused(value):
     with pytest.raises(TagLossError, match=r"odds_ratio=.* one finite number above 0"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -281,10 +282,24 @@ class ReportedPosterior(ReportedFit):
         return "credible"
 
     def cautions(self) -> Iterator[Caution]:
-        """Yield what is wrong with the draws, and what rests on the priors."""
+        """Yield what is wrong with the draws, and what rests on the priors or on one animal."""
         for text in sampled_of(self.fit).problems(self.view.spec.names):
             yield Caution(text, "not converged", general=True)
         yield from map(Caution, notes.prior_notes(self.fit))
+        for text in self._outlier_notes():
+            yield Caution(f"{text} These two values are by maximum likelihood.", "one animal")
+
+    def _outlier_notes(self) -> list[str]:
+        """Look for an outlying animal at the maximum, since sampling without it would be slow."""
+        if self.setup.data_if_kept is None or self.setup.spec.parameters.group:
+            return []
+        with warnings.catch_warnings():
+            # What that fit warns of does not bear on the posterior.
+            warnings.simplefilter("ignore")
+            try:
+                return notes.outlier_notes(self.fit.model.fit(), self.unit)
+            except TagLossError:
+                return []
 
     def coefficients(self) -> Iterator[Part]:
         """Yield the priors, and the coefficients with their diagnostics."""
