@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from tagloss._errors import check_choice
+
 __all__ = [
     "Dataset",
     "load_cod",
@@ -78,8 +80,14 @@ def load_cod() -> Dataset:
     )
 
 
-def load_lake_trout() -> Dataset:
-    """Load first-year recaptures of wild male lake trout with a numbered and a plain tag.
+def load_lake_trout(groups: str = "wild males") -> Dataset:
+    """Load first-year recaptures of lake trout with a numbered and a plain tag.
+
+    Parameters
+    ----------
+    groups : {'wild males', 'all'}
+        ``all`` is the paper's whole table, with the columns ``origin`` (``hatchery`` or ``wild``)
+        and ``sex`` (``F`` or ``M``).
 
     Returns
     -------
@@ -87,13 +95,22 @@ def load_lake_trout() -> Dataset:
         The release ``year``, the numbered tag's ``tag_model``, and records of that tag (``N``).
         Every fish was known by its plain tag, so ``permanent`` is true.
     """
+    check_choice("groups", groups, ("wild males", "all"))
+    data = _read("lake_trout.csv")
+    notes = (
+        "The counts are inferred from the printed totals, and give the published likelihood "
+        "ratios and AICs. Loss at tagging and later loss cannot be separated."
+    )
+    if groups == "wild males":
+        wild_males = data[(data["origin"] == "wild") & (data["sex"] == "M")]
+        data = wild_males.drop(columns=["origin", "sex"]).reset_index(drop=True)
+        notes = f"Wild males only. {notes}"
     return Dataset(
-        _read("lake_trout.csv"),
+        data,
         None,
         "Fabrizio, M. C., Nichols, J. D., Hines, J. E., Swanson, B. L. and Schram, S. T. (1999), "
         "Can. J. Fish. Aquat. Sci. 56: 1409-1419, Table 2.",
-        "Wild males only. The one 1985 fish is inferred: only that value gives the published "
-        "likelihood ratios. Loss at tagging and later loss cannot be separated.",
+        notes,
     )
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 import tagloss.formula.api as tlf
+import pytest
+
 from tagloss import datasets, records
 
 
@@ -22,6 +24,15 @@ def test_lake_trout():
     totals = trout.data.groupby("recaptured")["count"].sum()
     assert totals.to_dict() == {"N": 460, "none": 162}
     assert "inferred" in trout.notes
+
+
+def test_the_whole_lake_trout_table():
+    trout = datasets.load_lake_trout(groups="all").data
+    totals = trout.groupby(["origin", "sex"])["count"].sum()
+    assert totals.tolist() == [6, 49, 85, 622]
+    assert list(datasets.load_lake_trout().data) == list(trout)[2:]
+    with pytest.raises(ValueError, match="wild males"):
+        datasets.load_lake_trout(groups="females")
 
 
 def test_shark_summaries_add_up():

@@ -117,3 +117,82 @@ def test_lake_trout_likelihood_ratios(terms, statistic, df):
         yearly = tlf.annual("annual ~ C(year)", data).fit()
     found, _, found_df = yearly.compare_lr_test(tlf.annual(f"annual ~ {terms}", data).fit())
     assert (found, found_df) == (pytest.approx(statistic, abs=1e-3), df)
+
+
+def trout_with_groups():
+    """Return Table 2, with a column for each way in which Table 4 divides the fish."""
+    trout = tagloss.datasets.load_lake_trout(groups="all").data
+    group = trout["origin"] + " " + trout["sex"]
+    year = trout["year"].astype(str)
+    tag = trout["tag_model"]
+    wild = trout["origin"] == "wild"
+    wild_male = group == "wild M"
+    return trout.assign(
+        group=group,
+        year_w=group + year.where(wild, ""),
+        year_wm=group + year.where(wild_male, ""),
+        year_wm_one_bc=group + year.replace("1985", "1984").where(wild_male, ""),
+        tag_wm_wf=group + tag.where(wild, ""),
+        tag_wm_1980=group + tag.where(year != "1980", year).where(wild_male, ""),
+        tag_wm=group + tag.where(wild_male, ""),
+        sex_w_tag_wm=(group + tag.where(wild_male, "")).where(wild, "hatchery"),
+        sex_h_tag_w=tag.where(wild, group),
+        tag_w=tag.where(wild, "hatchery"),
+        origin_c=trout["origin"].where(tag == "FD-67C", tag),
+    )
+
+
+# Fabrizio et al.'s (1999) Table 4, row by row: the terms, parameters and difference in AIC.
+TROUT_MODELS = [
+    ("origin * sex * C(year)", 19, 3.34),
+    ("year_w", 13, 1.59),
+    ("year_wm", 9, 0),
+    ("year_wm_one_bc", 8, 3.09),
+    ("group * tag_model", 7, 15.59),
+    ("tag_wm_wf", 6, 15.74),
+    ("tag_wm_1980", 6, 5.00),
+    ("tag_wm", 5, 15.82),
+    ("sex_w_tag_wm", 4, 16.47),
+    ("sex_h_tag_w", 4, 13.03),
+    ("origin * sex", 4, 22.86),
+    ("origin * tag_model", 4, 13.08),
+    ("sex * tag_model", 4, 13.35),
+    ("tag_w", 3, 13.68),
+    ("origin_c", 3, 11.88),
+    ("tag_model", 2, 10.09),
+    ("origin", 2, 22.06),
+    ("sex", 2, 22.38),
+    ("1", 1, 20.46),
+]
+
+
+@pytest.mark.filterwarnings("ignore::tagloss.BoundaryWarning")
+def test_lake_trout_table_4():
+    trout = trout_with_groups()
+    terms, parameters, published = zip(*TROUT_MODELS, strict=True)
+    fits = [tlf.annual(f"annual ~ {each}", trout).fit() for each in terms]
+    aic = np.array([fit.aic for fit in fits])
+    assert tuple(fit.df_model for fit in fits) == parameters
+    np.testing.assert_allclose(aic - aic.min(), published, atol=0.01)
+
+
+# Barrowman and Myers' eight tests: the fuller and the simpler model, our P, and the published P.
+COD_TESTS = {
+    "4 and 5": (OWN + "; report_B ~ 1", OWN, DOUBLES, 0.69, 0.61),
+    "5 and 6": (OWN, ONE_RETAIN, DOUBLES, 0.13, 0.27),
+    "6 and 7": (ONE_RETAIN, SHARED, DOUBLES, 0.17, 0.14),
+    "8 and 9": (OWN + "; report_B ~ 1", ONE_RETAIN + "; report_B ~ 1", EVERY, 0.43, 0.14),
+    "9 and 10": (ONE_RETAIN + "; report_B ~ 1", ONE_RETAIN, EVERY, 0.31, 0.27),
+    "10 and 11": (ONE_RETAIN, SHARED, EVERY, 0.05, 0.05),
+    "A1 and A0": ("shed ~ double; retain ~ 1", SHARED, EVERY, 0.74, 0.60),
+    "A2 and A0": ("shed ~ alone; retain ~ 1", SHARED, EVERY, 0.74, 0.62),
+}
+
+
+@pytest.mark.parametrize("models", COD_TESTS)
+def test_cod_likelihood_ratios(models):
+    fuller, simpler, labels, ours, published = COD_TESTS[models]
+    fits = [fit_cod(formula, labels, labels == EVERY) for formula in (fuller, simpler)]
+    _, p, df = fits[0].compare_lr_test(fits[1])
+    assert (p, df) == (pytest.approx(ours, abs=0.005), 1)
+    assert (p <= 0.05) == (published <= 0.05)
