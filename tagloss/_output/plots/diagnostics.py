@@ -12,15 +12,14 @@ from tagloss._arrays import Array
 from tagloss._errors import TagLossError, check_alpha, check_choice
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear, Quantity
-from tagloss._markup import format_settings
 from tagloss._numerics.links import LINKS
 from tagloss._output.conversion import (
     Bins,
-    convert_labels,
     convert_values,
     fitted_bins,
     unit_of_formula,
 )
+from tagloss._output.labels import short_labels, shown_labels
 from tagloss._output.plots.style import (
     GREY,
     MOST_CURVES,
@@ -238,10 +237,11 @@ def _what_can_be_profiled(view: FitView, unit: Unit) -> dict[str, list[_Profiled
         if query.groups is not None:
             continue
         own_unit = unit_of_formula(view.setup, formula, unit)
-        labels = convert_labels(query.labels, view.setup, unit)
+        labels = shown_labels(view.setup, [formula], query.labels, unit).reset_index(drop=True)
+        labels = labels[~labels.duplicated()]
         covariates = labels.iloc[:, 1:].drop(columns="tag", errors="ignore")
-        for row, name in enumerate(labels["parameter"]):
-            label = format_settings(covariates.iloc[[row]])
+        names = labels["parameter"]
+        for row, name, label in zip(labels.index, names, short_labels(covariates), strict=True):
             target = _Profiled(label, query.quantity, row, query.link, own_unit)
             choices.setdefault(name, []).append(target)
     coefficients = Linear(view.spec.transform)
@@ -256,7 +256,9 @@ def _draw_profiles(
     cutoff = inference.quantile(alpha) ** 2
     height = _PROFILE_HEIGHT * cutoff
     profiles = [_deviances(inference, target, height) for target in targets]
-    skewed = False
+    # One group that the records barely limit would squeeze the others against the axis.
+    ends = [np.max(values) for values, _ in profiles]
+    skewed = targets[0].link == "log" and max(ends) > 10 * min(ends)
     for index, (target, (values, deviances)) in enumerate(zip(targets, profiles, strict=True)):
         if target.unit is not None:
             values = convert_values(values, target.link, target.unit)

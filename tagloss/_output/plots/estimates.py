@@ -1,4 +1,4 @@
-"""Estimates with their intervals: survival, detection, and the groups of a random effect."""
+"""Estimates with their intervals: survival, detection, and the rates of groups."""
 
 from __future__ import annotations
 
@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
+from tagloss._design.queries import Query, rate_queries
 from tagloss._errors import TagLossError, check_choice
 from tagloss._inference.intervals import natural
-from tagloss._markup import format_cell
+from tagloss._markup import Condition, format_cell
 from tagloss._output.conversion import (
     convert_estimates,
     convert_labels,
     convert_values,
     unit_of_formula,
 )
+from tagloss._output.labels import short_labels, shown_labels
+from tagloss._output.plots.retention import top_of_axis
 from tagloss._output.plots.style import GREY, MOST_CURVES, Plot, Style, colour, marker
 from tagloss._results.estimates import Estimates
 from tagloss._results.group_effects import group_table, typical_rates
@@ -31,8 +34,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The label and the rows of each series.
+Series = list[tuple[str, Array]]
 # The variables that come first for the horizontal axis, and their labels.
-_TIME_AXES = {"occasion": "Occasion", "age": "Time since tagging", "cohort": "Occasion of tagging"}
+_TIME_AXES = {
+    "occasion": "Occasion",
+    "cohort": "Occasion of tagging",
+    "age": "Time since tagging",
+    "time": "Time since tagging",
+}
+_TAG_LOSS = "tag loss"
 _PARAMETERS = {"shed": "Shedding rate", "retain": "Share kept", "annual": "Yearly retention"}
 # A series with more estimates is drawn as a line with a band.
 _MOST_BARS = 40
@@ -103,14 +114,58 @@ def draw_chances(
     plot: Plot, views: Mapping[str, FitView], name: str, exog: Exog, alpha: float, method: str
 ) -> Figure:
     """Draw ``survive`` or ``detect``. Several `views` are named by how they treat tag loss."""
-    labels, table = _chances(views, name, exog, alpha, method, plot.unit)
+    all_labels = []
+    tables = []
+    for treatment, view in views.items():
+        query = own_query(view, name, exog)
+        labels, table = _estimates(view, name, query, exog is None, alpha, method, plot.unit)
+        if treatment:
+            labels[_TAG_LOSS] = treatment
+        all_labels.append(labels)
+        tables.append(table)
+    labels = pd.concat(all_labels, ignore_index=True)
     across, series = _axis_and_series(labels)
     if len(series) > MOST_CURVES:
         raise TagLossError(
             f"That is {len(series)} series. Choose at most {MOST_CURVES} with exog=."
         )
+    _draw_series(plot, labels, pd.concat(tables, ignore_index=True), across, series, name, top=1)
+    ylabel = f"Survival ({plot.unit.per})" if name == "survive" else "Detection"
+    return plot.finish(_axis_label(plot, across), ylabel)
+
+
+def _draw_rates(plot: Plot, view: FitView, name: str, alpha: float) -> Figure:
+    """Draw the default rates of one formula."""
+    query = rate_queries(view.spec, view.totals, None, name)[0]
+    labels, table = _estimates(view, name, query, True, alpha, "auto", plot.unit)
+    across, series = _axis_and_series(labels)
+    if len(series) > MOST_CURVES:
+        plot.notes.append(f"The first {MOST_CURVES} of {len(series)} series.")
+    top = 1.0 if query.link == "logit" else top_of_axis([table[["estimate", "lower", "upper"]]])
+    _draw_series(plot, labels, table, across, series[:MOST_CURVES], name, top)
+    # The caller's own column may be called age.
+    xlabel = across if across in view.totals.grid else _axis_label(plot, across)
+    unit = unit_of_formula(view.setup, name, plot.unit)
+    ylabel = _parameter_label(name, view.spec.parameters.parameter_of(name), unit)
+    return plot.finish(xlabel, ylabel)
+
+
+def _axis_label(plot: Plot, across: str) -> str:
+    return plot.time_label if across in ("age", "time") else _TIME_AXES.get(across, across)
+
+
+def _draw_series(
+    plot: Plot,
+    labels: pd.DataFrame,
+    table: pd.DataFrame,
+    across: str,
+    series: Series,
+    name: str,
+    top: float,
+) -> None:
+    """Draw a parameter's estimates and intervals over the covariate `across`, from 0 to `top`."""
     along_axis = labels[across] if across else pd.Series("", labels.index)
-    places, spacing = _set_horizontal_axis(plot.ax, along_axis)
+    places, spacing = _set_horizontal_axis(plot, along_axis)
     for index, (label, rows) in enumerate(series):
         shown = table.iloc[rows].assign(x=places[rows]).dropna(subset="estimate").sort_values("x")
         style: Style = {"color": colour(index), "gid": name}
@@ -119,40 +174,39 @@ def draw_chances(
         else:
             # The series stand side by side, over half of the space between two places.
             shown["x"] += spacing * 0.5 * (index - (len(series) - 1) / 2) / len(series)
-            plot.ax.vlines(shown["x"], shown["lower"], shown["upper"], colour(index), lw=0.9)
+            upper = shown["upper"].clip(upper=top)
+            plot.ax.vlines(shown["x"], shown["lower"], upper, colour(index), lw=0.9)
+            plot.mark_cut_off(shown["x"][shown["upper"] > top], top, "^", colour(index))
             style |= {"marker": marker(index), "ms": 3.5, "ls": "none", "clip_on": False}
         (line,) = plot.ax.plot(shown["x"], shown["estimate"], **style)
         if label:
             plot.add_to_legend(line, label)
     if table["estimate"].isna().any():
         plot.notes.append("Values that cannot be estimated are left out.")
-    plot.ax.set_ylim(0, 1)
-    xlabel = plot.time_label if across == "age" else _TIME_AXES.get(across, across)
-    ylabel = f"Survival ({plot.unit.per})" if name == "survive" else "Detection"
-    return plot.finish(xlabel, ylabel)
+    plot.ax.set_ylim(0, top)
 
 
-def _chances(
-    views: Mapping[str, FitView], name: str, exog: Exog, alpha: float, method: str, unit: Unit
+def _estimates(
+    view: FitView, name: str, query: Query, default: bool, alpha: float, method: str, unit: Unit
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the covariates and the estimates of all the views, row for row."""
-    all_labels = []
-    tables = []
-    for treatment, view in views.items():
-        query = own_query(view, name, exog)
-        labels = convert_labels(query.labels.iloc[:, 1:], view.setup, unit)
-        if treatment:
-            labels = labels.assign(**{"tag loss": treatment})
-        all_labels.append(labels)
-        table = view.table(query, alpha, method)
-        own_unit = unit_of_formula(view.setup, name, unit)
-        if own_unit is not None:
-            table = convert_estimates(table, query.link, own_unit)
-        tables.append(table)
-    return pd.concat(all_labels, ignore_index=True), pd.concat(tables, ignore_index=True)
+    """Return the covariates and the estimates of a formula's rates, row for row."""
+    labels = query.labels.iloc[:, 1:]
+    if default:
+        labels = shown_labels(view.setup, [name], labels, unit)
+        # Several rows may be of one class.
+        rows = np.flatnonzero(~labels.assign(parameter=name).duplicated())
+        labels = labels.iloc[rows].reset_index(drop=True)
+        query = query.take(rows)
+    else:
+        labels = convert_labels(labels, view.setup, unit).copy()
+    table = view.table(query, alpha, method)
+    own_unit = unit_of_formula(view.setup, name, unit)
+    if own_unit is not None:
+        table = convert_estimates(table, query.link, own_unit)
+    return labels, table
 
 
-def _axis_and_series(labels: pd.DataFrame) -> tuple[str, list[tuple[str, Array]]]:
+def _axis_and_series(labels: pd.DataFrame) -> tuple[str, Series]:
     """Choose the covariate for the horizontal axis, and divide the rows into labelled series."""
     varying = [name for name in labels if labels[name].nunique() > 1]
     across = max(varying, key=lambda name: (name in _TIME_AXES, labels[name].nunique()), default="")
@@ -163,23 +217,22 @@ def _axis_and_series(labels: pd.DataFrame) -> tuple[str, list[tuple[str, Array]]
             dividing.append(name)
     if not dividing:
         return across, [("", np.arange(len(labels)))]
-    series = []
-    for key, rows in labels.groupby(dividing, sort=False, observed=True).indices.items():
-        values = key if isinstance(key, tuple) else (key,)
-        words = [f"{name} {format_cell(x)}" for name, x in zip(dividing, values, strict=True)]
-        series.append((", ".join(words), rows))
-    return across, series
+    all_rows = list(labels.groupby(dividing, sort=False, observed=True).indices.values())
+    names = labels[dividing].iloc[[rows[0] for rows in all_rows]]
+    if _TAG_LOSS in names:
+        treatments = [Condition(f"{_TAG_LOSS} {treatment}") for treatment in names[_TAG_LOSS]]
+        names = names.assign(**{_TAG_LOSS: treatments})
+    return across, list(zip(short_labels(names), all_rows, strict=True))
 
 
-def _set_horizontal_axis(ax: Axes, values: pd.Series) -> tuple[Array, float]:
+def _set_horizontal_axis(plot: Plot, values: pd.Series) -> tuple[Array, float]:
     """Return each row's place on the axis, and the least distance between two places."""
     if values.dtype.kind in "iuf" and values.nunique() > 2:
-        if values.dtype.kind != "f":
-            ax.locator_params("x", integer=True)
+        if not (values % 1).any():
+            plot.ax.locator_params("x", integer=True, nbins=6)
         return values.to_numpy(dtype=float), float(np.diff(np.unique(values)).min())
     places, levels = pd.factorize(values)
-    ax.set_xticks(range(len(levels)), list(map(format_cell, levels)), parse_math=False)
-    ax.set_xlim(-0.6, len(levels) - 0.4)
+    plot.name_columns(list(map(format_cell, levels)))
     return places.astype(float), 1.0
 
 
@@ -194,13 +247,15 @@ def plot_random_effects(
     """Plot each group's own rate with its interval, in order, beside that of the median group.
 
     A tagger whose interval lies wholly on the bad side of the line loses more tags than most.
+    Given the `name` of a formula without a random effect, it draws that formula's rows of
+    `TagLossResults.rates`, such as retention by year and sex.
 
     Parameters
     ----------
     results : TagLossResults
-        A fit with a term such as ``(1 | tagger)``.
+        A fit.
     name : str, optional
-        The formula, such as ``"retain"``, if two have a random effect. By default the first.
+        The formula, such as ``"retain"``. By default the first with a term like ``(1 | tagger)``.
     ax, unit, alpha
         As in `plot_retention`.
 
@@ -209,7 +264,17 @@ def plot_random_effects(
     matplotlib.figure.Figure
     """
     view = view_of(results)
-    return draw_random_effects(Plot.of_fit(view, ax, unit), view, name, alpha)
+    plot = Plot.of_fit(view, ax, unit)
+    random = view.spec.parameters.random
+    if name is None and not random and view.spec.designs:
+        raise TagLossError(
+            "This fit has no random effect, such as (1 | tagger). For the rates of its groups, "
+            f'name a formula, as in plot_random_effects("{next(iter(view.spec.designs))}").'
+        )
+    if name is None or name in random:
+        return draw_random_effects(plot, view, name, alpha)
+    check_choice("name", name, view.spec.designs)
+    return _draw_rates(plot, view, name, alpha)
 
 
 def draw_random_effects(plot: Plot, view: FitView, name: str | None, alpha: float) -> Figure:
@@ -218,7 +283,6 @@ def draw_random_effects(plot: Plot, view: FitView, name: str | None, alpha: floa
     typical = typical_rates(view)
     if name is None:
         name = next(iter(typical))
-    check_choice("name", name, typical)
     link = parameters.link_of(name)
     table = group_table(view, alpha).rename(columns=lambda column: column.removeprefix(f"{name}."))
     table = table.rename(columns={"rate": "estimate"}).sort_values("estimate")
@@ -236,8 +300,7 @@ def draw_random_effects(plot: Plot, view: FitView, name: str | None, alpha: floa
     median_line = ax.axvline(median[0], color=GREY, linewidth=0.7)
     plot.add_to_legend(median_line, f"Median {parameters.group}")
     if few:
-        names = [str(level) for level in table.index]
-        ax.set_yticks(places, names, size=8 if len(table) < 16 else 5, parse_math=False)
+        plot.name_rows([str(level) for level in table.index])
     else:
         ax.set_yticks([])
         plot.notes.append(f"{len(table):,} groups; random_effects names them.")

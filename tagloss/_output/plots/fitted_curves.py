@@ -19,7 +19,7 @@ from tagloss._design.model_data import Setup
 from tagloss._design.queries import Query, Tags, covariates_of, groups_in
 from tagloss._errors import TagLossError
 from tagloss._inference.intervals import natural
-from tagloss._markup import format_settings
+from tagloss._output.labels import short_labels, shown_labels
 from tagloss._output.plots.style import MOST_CURVES
 from tagloss._results.view import FitView
 from tagloss._tables.labels import Combination
@@ -48,6 +48,8 @@ class Group:
         One row that stands for them.
     exog : pandas.DataFrame
         One row, of the covariates that matter.
+    covariate_label : str
+        Those covariates in words.
     same_tags : bool
         Whether every curve of the figure is for the same tags, which then need no naming.
     """
@@ -56,6 +58,7 @@ class Group:
     combinations: list[Combination]
     animals: Animals
     exog: pd.DataFrame
+    covariate_label: str
     same_tags: bool
 
     @property
@@ -72,12 +75,11 @@ class Group:
     @property
     def animal_label(self) -> str:
         """The tags and the covariates."""
-        covariates = format_settings(self.exog)
-        if not covariates:
+        if not self.covariate_label:
             return self.tag_label
         if self.same_tags:
-            return covariates
-        return f"{self.tag_label}, {covariates}"
+            return self.covariate_label
+        return f"{self.tag_label}, {self.covariate_label}"
 
     @property
     def label(self) -> str:
@@ -118,9 +120,14 @@ def all_groups(setup: Setup, exog: Exog, tags: Tags, notes: list[str]) -> list[G
     groups = []
     for animals, combinations in alike.values():
         covariates = _distinct_covariates(setup, animals)
-        for row in covariates.index:
+        shown = covariates
+        if exog is None:
+            shown = shown_labels(setup, animals.formulas, covariates, Unit())
+        labels = short_labels(shown, spec.parameters.curves)
+        for row, label in zip(covariates.index, labels, strict=True):
+            own = covariates.loc[[row]]
             for state in animals.one(row).in_each_state():
-                groups.append(Group(setup, combinations, state, covariates.loc[[row]], same_tags))
+                groups.append(Group(setup, combinations, state, own, label, same_tags))
         if animals.averaged:
             notes.append(f"Curves are averages over {spec.parameters.group}.")
     return groups

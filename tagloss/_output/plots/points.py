@@ -22,12 +22,16 @@ from tagloss._arrays import Array
 from tagloss._design.fit_checks import time_bins
 from tagloss._design.queries import covariates_of
 from tagloss._design.totals import group_keys, grouping_factors
+from tagloss._errors import in_words
 from tagloss._output.conversion import Bins
+from tagloss._output.notes import counted
 from tagloss._output.plots.fitted_curves import Group
 from tagloss._tables.record_arrays import CheckedRecords
 
 _FEWEST_TRIALS = 10
 _MOST_POINTS = 10
+# A group is thin with fewer records than this, beside one that has ten times as many.
+_FEWEST_RECORDS = 20
 # The range of the cumulative hazard from one point to the next.
 _LEAST_STEP = 1e-10
 _MOST_STEP = 25.0
@@ -41,6 +45,23 @@ class Points:
     table: pd.DataFrame
 
 
+def thin_groups(groups: Sequence[Group], notes: list[str]) -> list[int]:
+    """Return the places of groups so small that their intervals would hide the others."""
+    setup = groups[0].setup
+    records = setup.records
+    if records is None or len(groups) == 1:
+        return []
+    sizes = [int(records.count[_returned(group, records)].sum()) for group in groups]
+    # A group that the caller made up has no records, and its band rests on the others.
+    thin = [place for place, size in enumerate(sizes) if 0 < size < _FEWEST_RECORDS]
+    thin = [place for place in thin if 10 * sizes[place] <= max(sizes)]
+    if thin:
+        named = {groups[place].animal_label: sizes[place] for place in thin}
+        counts = [f"{label} ({counted(size, setup.totals.noun)})" for label, size in named.items()]
+        notes.append(f"Too few records for a band or points: {in_words(counts)}.")
+    return thin
+
+
 def find_points(
     groups: Sequence[Group], bins: Bins, alpha: float, c_hat: float, notes: list[str]
 ) -> list[Points]:
@@ -49,8 +70,9 @@ def find_points(
     spec = setup.spec
     records = setup.model_data.records_for("A point")
     found: dict[tuple[tuple[str, ...], bytes], Points] = {}
+    thin = thin_groups(groups, notes)
     for place, group in enumerate(groups):
-        if not group.single:
+        if not group.single or place in thin:
             continue
         types = tuple(tags[0] for tags in group.combinations)
         members, pooled = _members(group, records)
@@ -82,10 +104,15 @@ def oldest_seen(group: Group) -> float:
     records = group.setup.records
     if records is None:
         return np.inf
-    label_has_tag = [any((tag,) in group.combinations for tag in tags) for tags in records.labels]
-    has_tag = np.array(label_has_tag)[records.released]
+    return float(np.max(records.rows.oldest[_returned(group, records)], initial=0))
+
+
+def _returned(group: Group, records: CheckedRecords) -> Array:
+    """Mark the records of a group's animals that came back, and had been given one of its tags."""
+    types = set().union(*group.combinations)
+    has_tag = np.array([not types.isdisjoint(tags) for tags in records.labels])[records.released]
     members, _ = _members(group, records)
-    return float(np.nanmax(records.rows.oldest[members & has_tag], initial=0))
+    return members & has_tag & ~np.isnan(records.rows.oldest)
 
 
 def _members(group: Group, records: CheckedRecords) -> tuple[Array, list[str]]:

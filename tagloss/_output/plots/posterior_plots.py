@@ -10,6 +10,7 @@ import numpy as np
 from tagloss._arrays import Array
 from tagloss._errors import import_extra
 from tagloss._inference.priors import Prior, describe
+from tagloss._output.plots.style import show_once
 from tagloss._results.posterior import Posterior
 from tagloss._results.sampled import sampled_of
 from tagloss._results.view import view_of
@@ -22,15 +23,16 @@ _MOST_COLUMNS = 3
 
 
 def _panels(posterior: Posterior, count: int, figure: Figure | None) -> tuple[Figure, list[Axes]]:
-    """Fill a figure, or a new one, with a grid of axes."""
+    """Fill a new figure with a grid of axes, or a report's, whose notes are in its caption."""
     columns = min(count, _MOST_COLUMNS)
     rows = math.ceil(count / columns)
     if figure is None:
-        figure = import_extra("matplotlib.pyplot", "plot").figure()
-    figure.clear()
+        figure = show_once(import_extra("matplotlib.pyplot", "plot").figure())
+        if view_of(posterior).setup.description.simulated:
+            figure.suptitle("Simulated data.", x=0.02, ha="left", size="small", color="0.35")
+    else:
+        figure.clear()
     figure.set(size_inches=(1.5 + 3 * columns, 0.8 + 2.4 * rows), layout_engine="constrained")
-    if view_of(posterior).setup.description.simulated:
-        figure.suptitle("Simulated data.", x=0.02, ha="left", size="small", color="0.35")
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 

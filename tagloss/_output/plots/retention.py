@@ -29,7 +29,7 @@ from tagloss._output.plots.fitted_curves import (
     hazard_span,
     retention_span,
 )
-from tagloss._output.plots.points import Points, find_points
+from tagloss._output.plots.points import Points, find_points, thin_groups
 from tagloss._output.plots.style import (
     GREY,
     Plot,
@@ -77,7 +77,8 @@ def plot_retention(
         from 0 to the last recapture.
     exog : DataFrame or dict, optional
         Covariates, a curve for each row. By default each observed combination of factor levels,
-        with numbers at their mean, up to seven curves.
+        with numbers at their mean, up to seven curves. A group of under 20 animals, beside one ten
+        times as large, gets a faint line with no band or points; draw it alone to see those.
     tags : str or list of str, optional
         As in `TagLossResults.retention`. By default each type; types that the model treats alike
         share a curve.
@@ -135,8 +136,10 @@ def draw_retention(
     tables = _tables_shown(tables, plot.unit)
     span = _span_shown(span, plot.unit)
     symbols = _draw_points(plot, groups, point_sets)
-    _draw_curves(plot, groups, tables, symbols)
+    thin = thin_groups(groups, plot.notes)
+    _draw_curves(plot, groups, tables, symbols, thin)
 
+    tables = [table for place, table in enumerate(tables) if place not in thin]
     in_view = [points.table[points.table["time"].between(*span)] for points in point_sets]
     lowest = pd.concat([*tables, *in_view])[["estimate", "lower"]].min().min()
     bottom = lowest if lowest < 1 else 0.0
@@ -202,19 +205,21 @@ def draw_hazard(
     """Draw the tables of `FittedCurves.hazard`."""
     tables = [convert_estimates(table, "log", plot.unit) for table in tables]
     tables = _tables_shown(tables, plot.unit)
-    top = _top_of_axis(tables)
+    thin = thin_groups(groups, plot.notes)
+    top = top_of_axis([table for place, table in enumerate(tables) if place not in thin])
     bounded = [table.replace({"upper": {np.inf: 1e3 * top}}) for table in tables]
-    _draw_curves(plot, groups, bounded, {})
+    _draw_curves(plot, groups, bounded, {}, thin)
     for index, (group, table) in enumerate(zip(groups, tables, strict=True)):
         if np.isinf(table["estimate"]).all():
             plot.notes.append(f"{group.label}: the rate is infinite.")
-        too_high = table[["estimate", "upper"]].max(axis=1) > top
+        drawn = ["estimate"] if index in thin else ["estimate", "upper"]
+        too_high = table[drawn].max(axis=1) > top
         plot.mark_cut_off(table["time"][too_high].iloc[::20], top, "^", colour(index))
     plot.ax.set(xlim=_padded(_span_shown(span, plot.unit)), ylim=(-0.03 * top, top))
     return plot.finish(plot.time_label, f"Shedding rate ({plot.unit.per})")
 
 
-def _top_of_axis(tables: Sequence[pd.DataFrame]) -> float:
+def top_of_axis(tables: Sequence[pd.DataFrame]) -> float:
     """Return a top for the hazard that neither a spike at the start nor a vast band can set."""
     after_the_start = pd.concat([table.iloc[len(table) // 50 :] for table in tables])
     highest = after_the_start.replace(np.inf, np.nan).max().fillna(0)
@@ -360,7 +365,8 @@ class _WetherallPlot:
             lines = [
                 line.assign(estimate=scale(line["estimate"].to_numpy())) for line in self.lines
             ]
-            _draw_curves(self.plot, self.groups, lines, symbols)
+            thin = thin_groups(self.groups, self.plot.notes)
+            _draw_curves(self.plot, self.groups, lines, symbols, thin)
         else:
             for index, style in symbols.items():
                 symbol = legend_symbol({**style, "linestyle": ""})
@@ -397,12 +403,15 @@ def _draw_curves(
     groups: Sequence[Group],
     tables: Sequence[pd.DataFrame],
     symbols: Mapping[int, Style],
+    thin: Sequence[int],
 ) -> None:
-    """Draw each group's line, and its band if the table has one."""
+    """Draw each group's line, and its band if the table has one. `thin` groups get a faint line."""
     opacity = 0.18 if len(groups) < 4 else 0.1
     for index, (group, table) in enumerate(zip(groups, tables, strict=True)):
         style = line_style(index)
-        if "lower" in table:
+        if index in thin:
+            style["linewidth"] = 0.6
+        elif "lower" in table:
             band: Style = {"color": colour(index), "alpha": opacity, "linewidth": 0}
             plot.ax.fill_between(table["time"], table["lower"], table["upper"], **band)
         plot.ax.plot(table["time"], table["estimate"], label=group.label, gid="fitted", **style)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -38,6 +40,11 @@ _HEIGHT = 2.8
 _SMALL_TYPE = 7
 _LINE_LENGTH = 54
 _LINE_HEIGHT = 0.135
+_TICK_TYPE = 8
+# The room that a line of tick labels needs, in inches.
+_TICK_HEIGHT = 0.14
+_POINTS_AN_INCH = 72
+_SIGNS = {" <= ": " \u2264 ", " >= ": " \u2265 ", " != ": " \u2260 "}
 
 
 def colour(index: int) -> str:
@@ -66,12 +73,41 @@ def blank_axes() -> Axes:
     return _add_axes(figures.Figure((_WIDTH, _HEIGHT), layout="constrained"))
 
 
+def show_once(figure: Figure) -> Figure:
+    """Keep a notebook from drawing a figure both as a cell's value and when the cell ends."""
+    # A report's figure is not pyplot's, and has no manager.
+    managed = figure.canvas.manager is not None
+    if managed and "inline" in import_extra("matplotlib", "plot").get_backend():
+        vars(figure)["_repr_mimebundle_"] = partial(_close_when_shown, figure)
+    return figure
+
+
+def _close_when_shown(figure: Figure, **_: object) -> None:
+    # IPython calls this as it shows a figure. At the end of a cell it draws those still open.
+    import_extra("matplotlib.pyplot", "plot").close(figure)
+
+
+def _typeset(label: str) -> str:
+    for plain, sign in _SIGNS.items():
+        label = label.replace(plain, sign)
+    return label
+
+
+def _widest(labels: Sequence[str]) -> float:
+    """Return the width in inches of the longest line among some tick labels."""
+    measure = import_extra("matplotlib.textpath", "plot").text_to_path
+    font = import_extra("matplotlib.font_manager", "plot").FontProperties(size=_TICK_TYPE)
+    lines = [line for label in labels for line in label.split("\n")]
+    widths = [measure.get_text_width_height_descent(line, font, False)[0] for line in lines]
+    return max(widths) / _POINTS_AN_INCH
+
+
 def _add_axes(figure: Figure) -> Axes:
     # The label marks the figure as ours to resize.
     figure.set_label(__name__)
     ax = figure.add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
-    ax.tick_params(labelsize=8)
+    ax.tick_params(labelsize=_TICK_TYPE)
     for axis in (ax.xaxis, ax.yaxis):
         axis.label.set_fontsize(9)
         axis.get_offset_text().set_fontsize(8)
@@ -96,6 +132,10 @@ class Plot:
         self.notes: list[str] = []
         self.captioned = False
         self._ax = ax
+        # The inches that names on an axis add to the usual size.
+        self._wider = 0.0
+        self._taller = 0.0
+        self._deeper = 0.0
         self._entries: list[tuple[Artist, str]] = []
         if setup.description.simulated:
             self.notes.append("Simulated data.")
@@ -155,9 +195,49 @@ class Plot:
         )
         self.notes.append("Open arrowheads: the interval goes on.")
 
+    def name_columns(self, names: Sequence[str]) -> None:
+        """Name the places 0, 1 and so on along the horizontal axis, so that none overlap."""
+        ax = self.ax
+        labels = [_typeset(name) for name in names]
+        places = len(labels) + 0.2
+        width = ax.get_position().width * self.figure.get_figwidth()
+        rotation = 0
+        if _widest(labels) > 0.9 * width / places:
+            wrapped = [textwrap.fill(label, 12, break_long_words=False) for label in labels]
+            if _widest(wrapped) > 0.9 * width / places:
+                rotation = 90
+                self._deeper = _widest(labels) - _TICK_HEIGHT
+                self._wider = max(_TICK_HEIGHT * places - width, 0)
+            else:
+                labels = wrapped
+                self._deeper = _TICK_HEIGHT * max(label.count("\n") for label in labels)
+        ax.set_xticks(range(len(labels)), labels, rotation=rotation, parse_math=False)
+        if self._wider and not self._resizable:
+            ax.tick_params("x", labelsize=0.8 * _POINTS_AN_INCH * width / places)
+        elif rotation or self._deeper:
+            ax.tick_params("x", labelsize=_TICK_TYPE)
+        ax.set_xlim(-0.6, len(labels) - 0.4)
+
+    def name_rows(self, names: Sequence[str]) -> None:
+        """Name the places 0, 1 and so on along the vertical axis, so that none overlap."""
+        ax = self.ax
+        needed = 1.1 * _TICK_HEIGHT * len(names)
+        height = ax.get_position().height * self.figure.get_figheight()
+        size = float(_TICK_TYPE)
+        if self._resizable:
+            self._taller = max(needed - height, 0)
+            self._wider = max(_widest(names) - 0.4, 0)
+        else:
+            size *= min(height / needed, 1)
+        ax.set_yticks(range(len(names)), names, size=size, parse_math=False)
+
+    @property
+    def _resizable(self) -> bool:
+        return self.figure.get_label() == __name__
+
     def add_to_legend(self, handle: Artist, label: str) -> None:
         """Add an entry to the legend."""
-        self._entries.append((handle, label))
+        self._entries.append((handle, _typeset(label)))
 
     def finish(self, xlabel: str, ylabel: str) -> Figure:
         """Write the labels, notes and legend, and return the whole figure."""
@@ -170,10 +250,11 @@ class Plot:
             ax.set_title(title, loc="left", size=_SMALL_TYPE, color=GREY, parse_math=False)
         legend_lines = self._draw_legend()
         figure = self.figure
-        if figure.get_label() == __name__:
+        if self._resizable:
             text_height = _LINE_HEIGHT * (len(note_lines) + legend_lines)
-            figure.set_size_inches(_WIDTH, _HEIGHT - 0.2 + text_height)
-        return figure
+            height = _HEIGHT - 0.2 + text_height + self._taller + self._deeper
+            figure.set_size_inches(_WIDTH + self._wider, height)
+        return show_once(figure)
 
     def _draw_legend(self) -> int:
         """Put the legend under the axes, where it hides nothing, and count its lines."""
@@ -187,7 +268,7 @@ class Plot:
             ["-"] * len(labels),  # matplotlib would drop a label that starts with an underscore.
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
-            borderaxespad=4.6,
+            borderaxespad=4.6 + self._deeper * _POINTS_AN_INCH / _SMALL_TYPE,
             ncols=columns,
             fontsize=_SMALL_TYPE,
             frameon=False,
