@@ -92,6 +92,9 @@ def needed_columns(
     )
     names = [name for formula in formulas for name in spec.designs[formula].variables]
     names += [definition.fixed for definition in definitions if isinstance(definition.fixed, str)]
+    if spec.release_time is not None:
+        # The calendar runs on from each cohort's release.
+        names = [spec.release_time if name == "calendar" else name for name in names]
     supplied = (*TAG_STATES, spec.clock, "time")
     return formulas, [name for name in dict.fromkeys(names) if name not in supplied]
 
@@ -183,6 +186,9 @@ def _rate_rows(
     states = pd.DataFrame(totals.states[formula]).drop(columns=frame.columns, errors="ignore")
     if not states.columns.empty:
         frame = states.drop_duplicates().merge(frame, how="cross")
+    lacks_calendar = "calendar" in spec.clocks_in(formula) and "calendar" not in frame
+    if spec.fishery is not None and lacks_calendar:
+        frame = frame.merge(pd.DataFrame({"calendar": spec.fishery.calendar_middles}), how="cross")
     clock = spec.parameters.clock_of(formula)
     if clock in spec.designs[formula].variables and clock not in frame:
         ages = _default_ages(spec, totals, formula, frame)
@@ -208,7 +214,9 @@ def _rate_covariates(
 ) -> pd.DataFrame:
     """Return the covariates at which to give a formula's rates; one bare row if it has none."""
     variables = list(spec.designs[formula].variables)
-    supplied = {*TAG_STATES, spec.clock, "time"}.union(*totals.states[formula])
+    supplied = {*TAG_STATES, spec.clock, "time"}.union(
+        spec.clocks_in(formula), *totals.states[formula]
+    )
     needed = [name for name in variables if name not in supplied]
     if given is not None:
         if formula in spec.parameters.random:
