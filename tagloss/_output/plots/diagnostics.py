@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._errors import TagLossError, check_alpha, check_choice
+from tagloss._errors import TagLossError, check_alpha, check_choice, import_extra
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear, Quantity
 from tagloss._numerics.links import LINKS
@@ -87,12 +87,15 @@ def draw_fit(plot: Plot, view: FitView, table: pd.DataFrame) -> Figure:
     ax.fill_between(diagonal, lower, diagonal + half_width, color=GREY, alpha=0.13, linewidth=0)
     ax.plot(diagonal, diagonal, color=GREY, linewidth=0.7)
 
+    # Animals that were not returned have no time.
+    colours = import_extra("matplotlib", "plot").colormaps["viridis"].with_extremes(bad="white")
     for index, (label, cells) in enumerate(table.groupby(_outcome_labels(table), sort=False)):
         dots = ax.scatter(
             cells["expected"],
             cells["observed"],
             c=cells["time"] / plot.unit.length,
-            cmap="viridis",
+            cmap=colours,
+            plotnonfinite=True,
             vmin=0,
             vmax=(view.totals.longest or 1) / plot.unit.length,
             marker=marker(index),
