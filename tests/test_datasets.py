@@ -4,10 +4,9 @@ import runpy
 from pathlib import Path
 
 import pandas as pd
-
-import tagloss.formula.api as tlf
 import pytest
 
+import tagloss.formula.api as tlf
 from tagloss import datasets, records
 
 

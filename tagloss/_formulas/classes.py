@@ -98,8 +98,8 @@ def range_of_class(
         # Adding 0 turns -0 into 0.
         return round(inside, _DECIMALS) + 0.0
 
-    candidates = [[member], member - _DISTANCES, member + _DISTANCES, others, _numbers_in(terms)]
-    tried = np.unique(np.concatenate(candidates))
+    around = member + np.concatenate([-_DISTANCES, [0], _DISTANCES])
+    tried = np.unique(np.concatenate([around, others, _numbers_in(terms)]))
     tried = tried[np.isfinite(tried)]
     try:
         places = np.flatnonzero(in_class(tried))
