@@ -161,8 +161,8 @@ def _least_loss(view: FitView, unit: Unit) -> str:
     if not len(losses):
         return "The loss of both tags is at least what this fit gives"
     when = "in the period" if totals.timeless else f"by {unit.time(age / unit.length)}"
-    least = f"{losses.min():.2g}"
-    most = f"{losses.max():.2g}"
+    least = f"{losses.min():#.2g}"
+    most = f"{losses.max():#.2g}"
     amount = least if least == most else f"{least} to {most}, by group"
     return f"The loss of both tags {when} is at least {amount}"
 
@@ -282,6 +282,7 @@ def fit_notes(results: TagLossResults, method: str, unit: Unit) -> list[str]:
     """Return the sentences under the tables of a fit, whose intervals came from `method`."""
     setup = setup_of(results)
     lines = [*model_notes(setup, unit), *constraint_notes(results), *confounding_notes(results)]
+    lines += fitted_of(results).cautions
     lines += lower_bound_notes(view_of(results), unit)
     kind = "profile-likelihood" if method == "profile" else "Wald (link-scale)"
     lines.append(f"Rates are {unit.per}, with {kind} intervals.")
@@ -335,6 +336,7 @@ def posterior_notes(posterior: Posterior, unit: Unit) -> list[str]:
     if any("(average)" in name for name in posterior.priors.index):
         lines.append("A prior marked (average) is for the average over the formula's later terms.")
     lines += prior_notes(posterior)
+    lines += sampled_of(posterior).cautions
     lines += sampled_of(posterior).problems(setup.spec.names)
     if setup.description.simulated:
         lines.append(_SIMULATED)

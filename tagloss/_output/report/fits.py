@@ -22,6 +22,7 @@ from tagloss._output.plots.posterior_plots import plot_priors, plot_trace
 from tagloss._output.plots.style import Plot, blank_axes
 from tagloss._output.report.document import Caution, Paragraph, Part, Picture
 from tagloss._output.tables import Fit
+from tagloss._results.fitted import fitted_of
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import sampled_of
@@ -183,6 +184,8 @@ class ReportedMaximum(ReportedFit):
                 "boundary",
             )
         yield from map(Caution, notes.confounding_notes(fit))
+        for text in fitted_of(fit).cautions:
+            yield Caution(text, "biased")
         for text in notes.outlier_notes(fit, self.unit):
             yield Caution(text, "one animal")
         if fit.scale != 1:
@@ -286,6 +289,8 @@ class ReportedPosterior(ReportedFit):
         for text in sampled_of(self.fit).problems(self.view.spec.names):
             yield Caution(text, "not converged", general=True)
         yield from map(Caution, notes.prior_notes(self.fit))
+        for text in sampled_of(self.fit).cautions:
+            yield Caution(text, "biased")
         for text in self._outlier_notes():
             yield Caution(f"{text} These two values are by maximum likelihood.", "one animal")
 
