@@ -34,6 +34,7 @@ class Totals:
     `unit` is the unit of time, if the table told it. `left_out_notes` are the sentences on rows
     that a builder or the model left out, for the summary and the report. `group_designs` has, for a
     formula with covariates and a random effect, each group's mean row of the design and its offset.
+    `later_rows` says that some row begins at a sighting after the tagging.
     """
 
     observations: int
@@ -53,6 +54,7 @@ class Totals:
     unit: str | None = None
     left_out_notes: tuple[str, ...] = ()
     group_designs: dict[str, Array] | None = None
+    later_rows: bool = False
 
     @property
     def noun(self) -> str:
@@ -95,6 +97,7 @@ def take_totals(
         states=states,
         unit=unit_of_records(records),
         left_out_notes=(*left_out_notes(records.source), *records.left_out_notes),
+        later_rows=bool(rows.entry.any()),
     )
 
 

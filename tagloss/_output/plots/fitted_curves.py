@@ -14,11 +14,12 @@ import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
 from tagloss._arrays import Array
-from tagloss._design.animals import Animals, read_ages, read_tags
+from tagloss._design.animals import Animals, model_of_tags, read_ages, read_tags
 from tagloss._design.model_data import Setup
 from tagloss._design.queries import Query, Tags, covariates_of, groups_in
 from tagloss._errors import TagLossError
 from tagloss._inference.intervals import natural
+from tagloss._markup import format_settings
 from tagloss._output.labels import short_labels, shown_labels
 from tagloss._output.plots.style import MOST_CURVES
 from tagloss._results.view import FitView
@@ -48,8 +49,8 @@ class Group:
         One row that stands for them.
     exog : pandas.DataFrame
         One row, of the covariates that matter.
-    covariate_label : str
-        Those covariates in words.
+    settings, levels : str
+        Those covariates in full, as in ``site = reef``, and as briefly as is clear.
     same_tags : bool
         Whether every curve of the figure is for the same tags, which then need no naming.
     """
@@ -58,7 +59,8 @@ class Group:
     combinations: list[Combination]
     animals: Animals
     exog: pd.DataFrame
-    covariate_label: str
+    settings: str
+    levels: str
     same_tags: bool
 
     @property
@@ -74,18 +76,26 @@ class Group:
 
     @property
     def animal_label(self) -> str:
-        """The tags and the covariates."""
-        if not self.covariate_label:
+        """The tags and the covariates, for a sentence."""
+        return self._after_tags(self.settings)
+
+    @property
+    def short_label(self) -> str:
+        """The tags and the covariates, for a figure."""
+        return self._after_tags(self.levels)
+
+    def _after_tags(self, covariates: str) -> str:
+        if not covariates:
             return self.tag_label
         if self.same_tags:
-            return self.covariate_label
-        return f"{self.tag_label}, {self.covariate_label}"
+            return covariates
+        return f"{self.tag_label}, {covariates}"
 
     @property
     def label(self) -> str:
         """The tags, the covariates and the tag's company, for a legend."""
         company = _COMPANY[self.animals.alone]
-        return f"{self.animal_label}, {company}" if company else self.animal_label
+        return f"{self.short_label}, {company}" if company else self.short_label
 
 
 def groups_to_draw(setup: Setup, exog: Exog, tags: Tags, notes: list[str]) -> list[Group]:
@@ -112,7 +122,7 @@ def all_groups(setup: Setup, exog: Exog, tags: Tags, notes: list[str]) -> list[G
     alike: dict[Hashable, tuple[Animals, list[Combination]]] = {}
     for combination in read_tags(spec, tags):
         animals = Animals(spec, setup.totals, combination, exog)
-        key = _model_of_tag(setup, animals) if tags is None else combination
+        key = model_of_tags(spec, combination) if tags is None else combination
         _, combinations = alike.setdefault(key, (animals, []))
         combinations.append(combination)
 
@@ -124,21 +134,14 @@ def all_groups(setup: Setup, exog: Exog, tags: Tags, notes: list[str]) -> list[G
         if exog is None:
             shown = shown_labels(setup, animals.formulas, covariates, Unit())
         labels = short_labels(shown, spec.parameters.curves)
-        for row, label in zip(covariates.index, labels, strict=True):
+        for row, levels in zip(covariates.index, labels, strict=True):
             own = covariates.loc[[row]]
+            settings = format_settings(shown.loc[[row]])
             for state in animals.one(row).in_each_state():
-                groups.append(Group(setup, combinations, state, own, label, same_tags))
+                groups.append(Group(setup, combinations, state, own, settings, levels, same_tags))
         if animals.averaged:
             notes.append(f"Curves are averages over {spec.parameters.group}.")
     return groups
-
-
-def _model_of_tag(setup: Setup, animals: Animals) -> Hashable:
-    """Return a key that tag types share if they have the same parameters and the same curve."""
-    curve = setup.spec.parameters.curves[animals.tags[0]]
-    # A user's curve comes in a wrapper.
-    curve = getattr(curve, "curve", curve)
-    return tuple(animals.layout.predictors), type(curve), repr(vars(curve))
 
 
 def _distinct_covariates(setup: Setup, animals: Animals) -> pd.DataFrame:

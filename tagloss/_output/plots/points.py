@@ -56,7 +56,7 @@ def thin_groups(groups: Sequence[Group], notes: list[str]) -> list[int]:
     thin = [place for place, size in enumerate(sizes) if 0 < size < _FEWEST_RECORDS]
     thin = [place for place in thin if 10 * sizes[place] <= max(sizes)]
     if thin:
-        named = {groups[place].animal_label: sizes[place] for place in thin}
+        named = {groups[place].short_label: sizes[place] for place in thin}
         counts = [f"{label} ({counted(size, setup.totals.noun)})" for label, size in named.items()]
         notes.append(f"Too few records for a band or points: {in_words(counts)}.")
     return thin

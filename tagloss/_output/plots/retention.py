@@ -449,7 +449,7 @@ def _draw_points(
         ax.plot(times, estimate, linestyle="", transform=shifted, gid="observed", **style)
 
         if shared:
-            labels = {groups[index].animal_label for index in points.groups}
+            labels = {groups[index].short_label for index in points.groups}
             label = labels.pop() if len(labels) == 1 else groups[first].tag_label
             plot.add_to_legend(legend_symbol({**style, "linestyle": ""}), f"{label}, observed")
         else:
