@@ -80,7 +80,8 @@ def use(owner, name, fit, path):
         "fname": path,
         "crit": "aic",
     }
-    needed = [x for x in inspect.signature(member).parameters.values() if x.default is x.empty]
+    parameters = inspect.signature(member).parameters.values()
+    needed = [x for x in parameters if x.default is x.empty or x.name == "params"]
     arguments = [given[x.name] for x in needed if x.kind is x.POSITIONAL_OR_KEYWORD]
     return member(*arguments, **({"nrep": 3, "seed": 0} if name == "bootstrap" else {}))
 

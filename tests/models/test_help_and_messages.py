@@ -12,7 +12,7 @@ from tagloss import classical
 COD = tagloss.datasets.load_cod().data
 MODELS = {
     "conditional": lambda: tlf.conditional("shed ~ 1", COD),
-    "mortality": lambda: tlf.mortality("", COD, duration=20),
+    "mortality": lambda: tlf.mortality("", tagloss.datasets.load_simulated_sharks().data),
     "histories": lambda: tlf.histories(
         "", ["110", "101", "111", "100", "011", "010", "100", "100"] * 9
     ),
