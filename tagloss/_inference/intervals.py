@@ -210,11 +210,7 @@ class LikelihoodInference(Inference):
 
     def quick_values(self, quantity: Quantity) -> Array:
         """Return `values`, but take a boundary where the search stopped."""
-        restriction = restriction_of(self.maximum)
-        if not restriction.ridges:
-            return super().quick_values(quantity)
-        values, gradients, _ = quantity.evaluate(self.point)
-        return np.where(restriction.confounded(gradients), np.nan, values)
+        return np.where(_confounded(quantity, self.maximum), np.nan, super().quick_values(quantity))
 
     def profile(self, quantity: Quantity, row: int) -> Profile:
         """Return the profile likelihood of one row."""
@@ -363,6 +359,15 @@ def _profile_of(objective: Objective, maximum: Maximum, quantity: Quantity, row:
     return Profile(restriction.objective(objective), free_maximum, function, unit)
 
 
+def _confounded(quantity: Quantity, maximum: Maximum) -> Array:
+    """Mark the rows that change along a ridge."""
+    restriction = restriction_of(maximum)
+    if not restriction.ridges:
+        return np.zeros(len(quantity), dtype=bool)
+    # A boundary can carry an empty cell so far out that nothing seems to change it there.
+    return restriction.confounded(quantity.evaluate(maximum.interior).gradient)
+
+
 def point_estimates(
     quantity: Quantity, maximum: Maximum, objective: Objective | None
 ) -> tuple[Array, Array, Array]:
@@ -379,7 +384,7 @@ def point_estimates(
         The values that have no standard error because of the boundary.
     """
     values, gradients, _ = quantity.evaluate(maximum.point)
-    confounded = restriction_of(maximum).confounded(gradients)
+    confounded = _confounded(quantity, maximum)
     values = np.where(confounded, np.nan, values)
     irregular = maximum.irregular(gradients) & ~confounded
     if not maximum.on_boundary:
@@ -402,7 +407,7 @@ def point_estimates(
         rows = np.flatnonzero(on_plateau)
         values[rows] = _ends_of_drift(quantity, rows, gradients, maximum, objective)
     # A value can also settle at a finite limit, as retention does at a fixed retain.
-    settled = steepness < 1e-7 * steepness_inside
+    settled = (steepness < 1e-7 * steepness_inside) & ~confounded
     return values, gradients, irregular | settled
 
 

@@ -21,7 +21,7 @@ from tagloss._arrays import Array
 from tagloss._design.fit_checks import GoodnessOfFit, goodness_of_fit, read_c_hat
 from tagloss._design.model_data import Setup
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
-from tagloss._errors import NotOffered, TagLossError, check_alpha, check_choice
+from tagloss._errors import NotOffered, TagLossError, check_alpha, check_choice, whole_number
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear
 from tagloss._inference.resampling import Clusters, generator_of
@@ -289,6 +289,9 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
             NaN for whatever is at a boundary. A finite combination of such coefficients, such as
             the rate of a group that did lose tags, keeps its variance.
         """
+        if column is not None and np.asarray(column).dtype.kind == "f":
+            # R gives whole numbers as floats.
+            column = np.vectorize(whole_number)("column", column).tolist()
         if cov_p is not None:
             return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
         scaled = self._fitted.covariance.matrix

@@ -170,3 +170,16 @@ def test_age_by_year_beside_the_ridge_of_the_last_occasion():
     assert (fit.df_model, fit.llf) == pytest.approx((10, by_cell.llf))
     ours, theirs = (np.sort(each.rates(method="wald")["se"]) for each in (fit, by_cell))
     assert_allclose(ours, theirs, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::tagloss.BoundaryWarning")
+def test_empty_cells_beside_boundaries():
+    # The general model of Fabrizio et al. (1999) has cells without trout, and without a loss.
+    trout = tagloss.datasets.load_lake_trout("all").data
+    fit = tlf.annual("annual ~ origin * sex * C(year)", trout).fit()
+    assert fit.df_model == len(trout.groupby(["origin", "sex", "year"]))
+    empty = {"origin": "hatchery", "sex": "F", "year": 1985}
+    for table in (fit.rates(empty), fit.retention(1, empty), fit.median_life(empty)):
+        assert table[NUMBERS].isna().all(axis=None)
+    assert fit.predict({**empty, "time": 1}).isna().all(axis=None)
+    assert fit.retention(1, {"origin": "wild", "sex": "F", "year": 1984})["estimate"][0] == 1
