@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from tagloss import _moved  # noqa: F401 (it lets old pickles open)
+from tagloss import _moved, _reticulate  # noqa: F401 (_moved lets old pickles open)
 from tagloss._errors import (
     ApproximationWarning,
     BoundaryWarning,
@@ -19,6 +19,7 @@ from tagloss._version import __version__
 
 if TYPE_CHECKING:
     from tagloss import assumptions, classical, datasets, export, planning, records
+    from tagloss._analysis.analysis import Analysis, analyse
     from tagloss._comparison import average_retention, compare, fit_submodels
     from tagloss._files.inp import read_inp
     from tagloss._files.reading import read_records, read_table
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from tagloss._retention.named_curves import Piecewise
 
 __all__ = [
+    "Analysis",
     "AnnualRetention",
     "ApproximationWarning",
     "BoundaryWarning",
@@ -69,6 +71,7 @@ __all__ = [
     "TagLossResults",
     "WetherallGrouped",
     "__version__",
+    "analyse",
     "assumptions",
     "average_retention",
     "classical",
@@ -97,6 +100,7 @@ __all__ = [
 # Everything is imported on first use, so that reading a file does not wait for statsmodels.
 _SUBMODULES = ("assumptions", "classical", "datasets", "export", "formula", "planning", "records")
 _HOMES = {
+    "_analysis.analysis": ["Analysis", "analyse"],
     "_comparison": ["average_retention", "compare", "fit_submodels"],
     "_files.inp": ["read_inp"],
     "_files.reading": ["read_records", "read_table"],
@@ -116,6 +120,8 @@ _HOMES = {
     "_retention.curves": ["Curve"],
     "_retention.named_curves": ["Piecewise"],
 }
+
+_reticulate.register_conversions()
 
 
 def __getattr__(name: str) -> Any:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr
 
 from tagloss._arrays import Array
 from tagloss._design.fit_checks import read_c_hat
-from tagloss._design.queries import Tags
+from tagloss._design.queries import Query, Tags
 from tagloss._errors import (
     ApproximationWarning,
     FormulaError,
@@ -24,6 +24,7 @@ from tagloss._errors import (
 )
 from tagloss._formulas import syntax
 from tagloss._formulas.adapter import capture
+from tagloss._inference.intervals import NUMBERS
 from tagloss._results.comparisons import CRITERIA, check_comparable, criteria
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import setup_of, view_of
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 
 Fits = Mapping[str, TagLossResults]
 _MOST_SUBMODELS = 1024
+_BISECTIONS = 50
 
 
 def compare(
@@ -124,36 +126,98 @@ def average_retention(
     weights = ranking["weight"][list(fits)].to_numpy()
     shared_c_hat = ranking.attrs["c_hat"]
     if exog is None:
-        exog = _groups_of_all(fits)
+        exog = groups_of_all(fits)
     tables = []
     for fit in fits.values():
         widened = fit if fit.scale == shared_c_hat else fit.with_c_hat(shared_c_hat)
-        tables.append(_retention(widened, times, exog, tags, alpha))
-
-    estimates = np.array([table["estimate"] for table in tables])
-    errors = np.array([table["se"] for table in tables])
-    mean = np.clip(weights @ estimates, 0, 1)
-    error = np.sqrt(weights @ (errors**2 + (estimates - mean) ** 2))
-    half_width = stats.norm.isf(alpha / 2) * error
-    result = tables[0].assign(
-        estimate=mean, se=error, lower=_limit(mean, -half_width), upper=_limit(mean, half_width)
-    )
-    result.attrs.clear()
-    return result
+        view = view_of(widened)
+        method = "auto" if view.inference.on_boundary else "wald"
+        tables.append(to_average(widened, view.retention_queries(times, exog, tags), alpha, method))
+    return average(tables, weights, alpha)
 
 
-def _retention(
-    fit: TagLossResults, times: Numbers, exog: Exog, tags: Tags, alpha: float
+def to_average(
+    fit: TagLossResults, queries: Sequence[Query], alpha: float, method: str
 ) -> pd.DataFrame:
-    """Return one fit's retention, with a standard error even at a boundary."""
-    view = view_of(fit)
-    method = "auto" if view.inference.on_boundary else "wald"
-    table = view.answer(view.retention_queries(times, exog, tags), alpha, method)
+    """Return one fit's estimates, with a standard error even at a boundary."""
+    table = view_of(fit).answer(queries, alpha, method)
     if fit.at_boundary.any():
         above = table["upper"] - table["estimate"]
         below = table["estimate"] - table["lower"]
         table["se"] = np.maximum(above, below) / stats.norm.isf(alpha / 2)
     return table.drop(columns="at_boundary")
+
+
+def average(
+    tables: Sequence[pd.DataFrame], weights: Array, alpha: float, *, tail_areas: bool = False
+) -> pd.DataFrame:
+    """Average some fits' tables of a chance, from `to_average`.
+
+    The limits come from the unconditional standard error, or else from the fits' `tail_areas`.
+    """
+    estimates, errors, lowers, uppers = (
+        np.array([table[name] for table in tables], dtype=float) for name in NUMBERS
+    )
+    if tail_areas:
+        lowers = np.nan_to_num(lowers, nan=0.0)
+        uppers = np.nan_to_num(uppers, nan=1.0)
+        estimates = _filled_in(estimates, weights)
+        errors = np.where(
+            np.isnan(errors), (uppers - lowers) / stats.norm.isf(alpha / 2) / 2, errors
+        )
+    mean = np.clip(weights @ estimates, 0, 1)
+    error = np.sqrt(weights @ (errors**2 + (estimates - mean) ** 2))
+    if tail_areas:
+        centres = np.clip(np.nan_to_num(estimates, nan=0.5), lowers, uppers)
+        lower = np.fmin(mean, _tail_limit(centres, lowers, uppers, weights, alpha))
+        # The upper limit of a chance is the lower limit of its complement.
+        complement = _tail_limit(1 - centres, 1 - uppers, 1 - lowers, weights, alpha)
+        upper = np.fmax(mean, 1 - complement)
+    else:
+        half_width = stats.norm.isf(alpha / 2) * error
+        lower = _limit(mean, -half_width)
+        upper = _limit(mean, half_width)
+    # Only a fit with a random effect labels its rows as the average over groups.
+    labelled = max(tables, key=lambda table: len(table.columns))
+    result = labelled.assign(estimate=mean, se=error, lower=lower, upper=upper)
+    result.attrs.clear()
+    return result
+
+
+def _filled_in(estimates: Array, weights: Array) -> Array:
+    """Give a fit that leaves a value undetermined the others' mean, if they have most weight."""
+    known = ~np.isnan(estimates)
+    known_weight = weights @ known
+    total = weights @ np.nan_to_num(estimates)
+    mean = np.divide(total, known_weight, out=np.full_like(total, np.nan), where=known_weight > 0.5)
+    return np.where(known, estimates, mean)
+
+
+def _tail_limit(
+    centres: Array, lowers: Array, uppers: Array, weights: Array, alpha: float
+) -> Array:
+    """Return the lower model-averaged tail-area limits of some chances (Fletcher and Turek 2011).
+
+    That is the value below which the fits' weighted tail areas add up to ``alpha / 2``. Each side
+    of a fit's distribution is taken as normal on the arcsine scale, where 0 and 1 are finite, with
+    the spread that gives the fit's own limit. So one fit alone gets its own interval back.
+
+    The estimates and limits have the shape (fits, rows), `weights` (fits,), and the result (rows,).
+    """
+    centres, lowers, uppers = np.arcsin(np.sqrt([centres, lowers, uppers]))
+    quantile = stats.norm.isf(alpha / 2)
+    spread_below = np.maximum(centres - lowers, 1e-14) / quantile
+    spread_above = np.maximum(uppers - centres, 1e-14) / quantile
+    # The limit lies among the fits' own. A fit at a boundary makes the area jump, so bisect.
+    low = lowers.min(axis=0)
+    high = lowers.max(axis=0)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        spread = np.where(middle < centres, spread_below, spread_above)
+        too_low = weights @ ndtr((middle - centres) / spread) < alpha / 2
+        low = np.where(too_low, middle, low)
+        high = np.where(too_low, high, middle)
+    return np.where(low < 1e-12, 0.0, np.sin(low) ** 2)
 
 
 def _limit(chance: Array, step: Array) -> Array:
@@ -164,15 +228,21 @@ def _limit(chance: Array, step: Array) -> Array:
     return np.where(inside, on_logit_scale, np.clip(chance + step, 0, 1))
 
 
-def _groups_of_all(fits: Fits) -> pd.DataFrame | None:
+def groups_of_all(fits: Fits) -> pd.DataFrame | None:
     """Return default covariates that serve every fit."""
     grids = [setup_of(fit).totals.grid for fit in fits.values()]
     # Start from the fit with the most covariates, and cross its groups with what it lacks.
     groups, *others = sorted(grids, key=lambda grid: (len(grid.columns), len(grid)), reverse=True)
     for grid in others:
-        absent = [name for name in grid if name not in groups]
+        absent = []
+        for name in grid:
+            # One fit's mean is no level of another's factor.
+            if name not in groups or groups[name].nunique() < grid[name].nunique():
+                absent.append(name)
         if absent:
-            groups = groups.merge(grid[absent].drop_duplicates(), how="cross")
+            kept = groups.drop(columns=absent, errors="ignore")
+            kept = kept.iloc[:1] if kept.columns.empty else kept.drop_duplicates()
+            groups = kept.merge(grid[absent].drop_duplicates(), how="cross")
     return None if groups.columns.empty else groups
 
 

@@ -81,15 +81,28 @@ def report(
     pathlib.Path
         The file written.
     """
-    fits = _read_fits(results)
+    options = Options(unit, alpha, method, figures, nrep, seed)
+    return write_report(_read_fits(results), path, title, options)
+
+
+def write_report(
+    fits: Mapping[str, Fit],
+    path: FilePath,
+    title: str,
+    options: Options,
+    opening: Sequence[Part] = (),
+) -> Path:
+    """Write the report of some fits. An `opening` gives the answer in place of the best of them."""
     target = check_path(path)
-    check_alpha(alpha)
-    check_choice("method", method, ("auto", "profile", "wald"))
-    lacks_matplotlib = figures and not _can_draw()
-    options = Options(unit, alpha, method, figures and not lacks_matplotlib, nrep, seed)
+    check_alpha(options.alpha)
+    check_choice("method", options.method, ("auto", "profile", "wald"))
+    lacks_matplotlib = options.figures and not _can_draw()
+    if lacks_matplotlib:
+        options = replace(options, figures=False)
     with Progress("Report", STEPS * len(fits)) as progress:
         models = [ModelSections(name, fit, options, progress) for name, fit in fits.items()]
-    parts = list(_body(models))
+    heading = "The best single model" if opening else "Result"
+    parts = [*opening, *_body(models, heading)]
     if lacks_matplotlib:
         parts.append(Paragraph("There are no figures, because matplotlib is not installed."))
     file_format = FORMATS[target.suffix.lower()]
@@ -136,13 +149,13 @@ def _read_fits(results: Fit | Mapping[Any, Fit]) -> dict[str, Fit]:
     return fits
 
 
-def _body(models: Sequence[ModelSections]) -> Iterator[Part]:
+def _body(models: Sequence[ModelSections], heading: str) -> Iterator[Part]:
     rankings = rank(models)
     # Each set of comparable models has its own result, unless it did not converge.
     leading = [ranking for ranking in rankings if ranking.best.converged] or rankings[:1]
     leaders = [ranking.best for ranking in leading]
     for ranking in leading:
-        yield Heading(f"Result: {ranking.best.name}" if len(leading) > 1 else "Result", 2)
+        yield Heading(f"{heading}: {ranking.best.name}" if len(leading) > 1 else heading, 2)
         yield _introduction(ranking, named=len(models) > 1)
         if ranking is leading[0]:
             yield from _cautions(models, leaders)
