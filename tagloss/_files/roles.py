@@ -11,6 +11,7 @@ from tagloss._errors import RecordError, listing
 from tagloss._tables import columns as _columns
 from tagloss._tables.checked_records import check_records, require_animals
 from tagloss._tables.columns import ROLES
+from tagloss._tables.marks import read_marks
 from tagloss._types import Column
 
 
@@ -77,7 +78,7 @@ def as_records(table: pd.DataFrame, **names: str | bool | None) -> pd.DataFrame:
 def _read_role(role: str, column: pd.Series) -> Column:
     """Read a column of times, counts or flags. Whole numbers stay whole."""
     if role == "permanent":
-        flags = pd.array(_columns.read_flags(column), dtype="boolean")
+        flags = pd.array(read_marks(column), dtype="boolean")
         return flags if flags.isna().any() else flags.to_numpy(bool)
     if column.dtype.kind in "iuf":
         return column.to_numpy()

@@ -77,7 +77,8 @@ class _Forecasts:
 
         sets = states.sets[:, None]
         ends = study.first + study.steps
-        known_lost = np.bitwise_or.accumulate(study.off, axis=1)
+        # What became of each record's animals when they were last looked for.
+        past = np.full(len(study), _NEWLY_TAGGED)
         # (states, records): the chance of each state, given the history so far.
         state_chances = (sets == study.released).astype(float)
         for interval in self._releases.follow(point, study):
@@ -90,15 +91,16 @@ class _Forecasts:
             now = states.entering @ (states.leaving.T @ state_chances[:, records] * transitions)
 
             # Was the animal seen?
-            past = np.where(study.seen[records, occasion - 1], _SEEN_LAST_TIME, _MISSED_LAST_TIME)
-            past[occasion == study.first[records] + 1] = _NEWLY_TAGGED
+            surveyed = ~study.no_survey[records, occasion]
             chance = (now * detection).sum(axis=0)
-            add(past * occasions + occasion, count, 1 - seen, np.array([chance, 1 - chance]))
+            group = past[records] * occasions + occasion
+            add(group, count * surveyed, 1 - seen, np.array([chance, 1 - chance]))
+            past[records[surveyed]] = np.where(seen[surveyed], _SEEN_LAST_TIME, _MISSED_LAST_TIME)
             now *= np.where(seen, detection, 1 - detection)
             now /= now.sum(axis=0)
 
             # Of the tags that were read, and not yet known to be lost, how many had gone?
-            read = (on | off) & ~known_lost[records, occasion - 1]
+            read = (on | off) & ~study.known_gone[records, occasion - 1]
             lost_in_state = np.minimum(count_tags(read & ~sets), _OUTCOMES - 1)
             chances = np.array([(now * (lost_in_state == k)).sum(axis=0) for k in range(_OUTCOMES)])
             lost = np.minimum(count_tags(read & off), _OUTCOMES - 1)
@@ -106,5 +108,8 @@ class _Forecasts:
             group = _TAGS_READ * occasions + occasion
             add(group[in_doubt], count[in_doubt], lost[in_doubt], chances[:, in_doubt])
             now *= (sets & on == on) & (sets & off == 0)
+            if study.retagged:
+                exchanges = states.exchanges(study.new_tags[records, occasion])
+                now = np.take_along_axis(now, exchanges, axis=0)
             state_chances[:, records] = now / now.sum(axis=0)
         return observed, expected

@@ -42,12 +42,15 @@ class Batch:
         How many histories have a first interval, a second, and so on.
     processes
         Survival, detection and, if there are tags, shedding.
+    exchanges : (states, intervals), optional
+        After retagging, the `States.exchanges` at the start of each interval.
     """
 
     histories: slice
     first_state: Array
     followed: Array
     processes: tuple[Process, ...]
+    exchanges: Array | None = None
 
     @property
     def blocks(self) -> list[Block]:
@@ -67,6 +70,13 @@ class Batch:
             rounds.append((followed, slice(start, start + followed)))
             start += followed
         return rounds
+
+    def retag(self, by_state: Array, intervals: slice) -> Array:
+        """Put on the new tags with which some intervals begin, in (..., states, intervals)."""
+        if self.exchanges is None:
+            return by_state
+        exchanges = self.exchanges[:, intervals]
+        return by_state[..., exchanges, np.arange(exchanges.shape[1])]
 
 
 class _Passes:
@@ -101,7 +111,7 @@ class _Passes:
         logs = np.zeros(now.shape[1])
         for followed, intervals in self._batch.rounds:
             # (transitions, histories): the chance of being where each transition begins.
-            before = states.leaving.T @ now[:, :followed]
+            before = states.leaving.T @ self._batch.retag(now[:, :followed], intervals)
             now = states.entering @ (before * self._chances[:, intervals])
             # (histories,): the chance of what was seen. Dividing by it prevents underflow.
             seen = now.sum(axis=0)
@@ -129,8 +139,9 @@ class _Passes:
             onward = states.entering.T @ (rest[:, :followed] / seen)
             onward *= self._chances[:, intervals]
             np.multiply(before, onward, out=expected[:, intervals])
+            as_found = self._batch.retag(states.leaving @ onward, intervals)
             # A state that the past rules out could otherwise grow without limit.
-            np.minimum(states.leaving @ onward, 1e200, out=rest[:, :followed])
+            np.minimum(as_found, 1e200, out=rest[:, :followed])
             self._onward.append(onward)
         self._onward.reverse()
         return expected
@@ -161,7 +172,7 @@ class _Passes:
                 table.take(process.row[intervals], axis=2, out=out, mode="clip")
             # With half of this round's score, a product and its transpose count its square once.
             half = score * (before / 2)
-            flow = states.leaving.T @ carried[:, :, :followed]
+            flow = states.leaving.T @ self._batch.retag(carried[:, :, :followed], intervals)
             flow += half
             flat = (size, before.size)
             products += (flow * onward).reshape(flat) @ score.reshape(flat).T

@@ -7,6 +7,7 @@ of a batch are merged again into the distinct rows of what that process depends 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,19 +19,20 @@ from tagloss._design.parameters import Parameters
 from tagloss._design.specification import Specification
 from tagloss._errors import RecordError
 from tagloss._histories.forward import Batch
+from tagloss._histories.shedding import SheddingPlan, TagAges
 from tagloss._histories.transitions import (
     CERTAIN,
     DEAD,
     Detection,
+    NoSurvey,
     Process,
     ProcessPart,
-    Shedding,
     States,
     Survival,
 )
 from tagloss._retention.blocks import Block
 from tagloss._tables.columns import group_codes
-from tagloss._tables.labels import Combination, fullest_first
+from tagloss._tables.labels import fullest_first
 from tagloss._tables.record_arrays import Rows
 from tagloss._types import Selection
 from tagloss.records._capture_histories import CaptureHistories, count_tags, from_now_on
@@ -64,21 +66,28 @@ class Intervals(NamedTuple):
 class HistoryPlan:
     """Lays out some histories for the forward algorithm.
 
-    A `process` is `SURVIVE`, `DETECT` or `SHED`, which stands for all the tags' parameters.
+    A `process` is `SURVIVE`, `DETECT` or `SHED`, which stands for all the tags' parameters. The
+    `states` are by default those that the histories can reach.
     """
 
-    def __init__(self, parameters: Parameters, study: CaptureHistories) -> None:
+    def __init__(
+        self, parameters: Parameters, study: CaptureHistories, states: States | None = None
+    ) -> None:
         self.parameters = parameters
         self.study = study
-        self.states = States.reachable(study.types, np.unique(study.released[study.steps > 0]))
+        self.states = states or States.reachable(study.types, study.tag_sets)
         with_tags = self.states.sets[self.states.sets > 0]
         self._combinations = fullest_first(map(self.states.tags, with_tags))
         self.processes = [SURVIVE, DETECT]
         if self._combinations:
             self.processes.append(SHED)
         self._tags_age = not all(curve.constant_hazard for curve in parameters.curves.values())
-        # Whether an interval that begins at tagging needs other arithmetic than a later one.
-        self._first_differs = self._tags_age or parameters.has_retain
+        self._shedding = SheddingPlan(parameters, self.states)
+
+    @property
+    def age_of_tags_matters(self) -> bool:
+        """Whether a new tag can fare otherwise than an old one."""
+        return self._tags_age or self.parameters.has_retain
 
     # What each process depends on.
 
@@ -169,27 +178,20 @@ class HistoryPlan:
         row, example = group_codes([*more, *rows.columns()], len(rows))
         return row, example, rows.take(example)
 
-    def block_plans(self, process: str, *, from_tagging: bool = True) -> list[BlockPlan]:
-        """Return the plans of a process's blocks, for an animal's first interval or a later one."""
-        return self._block_plans[process] if from_tagging else self._later_shedding_plans
+    def block_plans(self, process: str) -> list[BlockPlan]:
+        """Return the plans of a process's blocks, for an animal's first interval."""
+        return self._block_plans[process]
 
     @cached_property
     def _block_plans(self) -> dict[str, list[BlockPlan]]:
-        plans = {SHED: self._shedding_plans(from_tagging=True)}
+        kinds = [RowKind((tags,)) for tags in self._combinations]
+        plans = {SHED: [self._shedding.block_plan(kind) for kind in kinds]}
         for name in (SURVIVE, DETECT):
             plan = BlockPlan(self.parameters, RowKind(((),)), reporting=False)
             for alone in (0, 1):
                 plan.add_predictor((name, None), alone=alone)
             plans[name] = [plan]
         return plans
-
-    @cached_property
-    def _later_shedding_plans(self) -> list[BlockPlan]:
-        return self._shedding_plans(from_tagging=False)
-
-    def _shedding_plans(self, from_tagging: bool) -> list[BlockPlan]:
-        kinds = [RowKind((tags,), fresh=from_tagging) for tags in self._combinations]
-        return [BlockPlan(self.parameters, kind, reporting=False) for kind in kinds]
 
     # The distinct histories, and their batches.
 
@@ -230,15 +232,26 @@ class HistoryPlan:
 
         With `always_seen`, detection gives the chance of a sighting, whatever the history says.
         """
+        study = self.study
         for histories, followed, intervals in self.batched_intervals():
             processes = [
                 self._survival(spec, intervals),
                 self._detection(spec, intervals, always_seen),
             ]
             if SHED in self.processes:
-                processes.append(self._shedding(spec, intervals, followed[0]))
-            released = self.study.released[intervals.record[: followed[0]]]
-            yield Batch(histories, self.states.position_of(released), followed, tuple(processes))
+                processes.append(self.shedding(spec, intervals, self._taggings(intervals)))
+            first_state = self.states.position_of(study.released[intervals.record[: followed[0]]])
+            exchanges = None
+            if study.retagged:
+                of_each_set = self.states.exchanges(np.arange(study.every + 1))
+                exchanges = of_each_set[:, study.new_tags[intervals.record, intervals.start]]
+            yield Batch(histories, first_state, followed, tuple(processes), exchanges)
+
+    def _taggings(self, intervals: Intervals) -> Array | None:
+        """Return the `taggings` that `shedding` takes, from the histories themselves."""
+        if not (self.study.retagged and self.age_of_tags_matters):
+            return None
+        return self.study.taggings[:, intervals.record, intervals.start]
 
     # The three processes.
 
@@ -248,72 +261,105 @@ class HistoryPlan:
         outcome = np.where(after == DEAD, Survival.DIES, Survival.LIVES)
         outcome[before == DEAD] = CERTAIN
         row, _, rows = self.distinct_rows(SURVIVE, intervals)
-        part = Survival(self._blocks(spec, SURVIVE, rows))
+        part = Survival((self._own_block(spec, SURVIVE, rows),))
         return Process((part,), outcome, row, self._coefficients(spec, SURVIVE))
 
-    def _shedding(self, spec: Specification, intervals: Intervals, histories: int) -> Process:
-        """Set up shedding. The first interval of each of so many `histories` begins at tagging."""
-        outcome, changes = self._changes_of_tags
-        size = len(intervals.record)
-        spans = [slice(0, size)]
-        if self._first_differs and histories < size:
-            spans = [slice(0, histories), slice(histories, size)]
+    def shedding(
+        self, spec: Specification, intervals: Intervals, taggings: Array | None
+    ) -> Process:
+        """Set up shedding, with blocks that are not yet scaled.
 
+        `taggings`, of (places, intervals), is the occasion on which each tag was put on. None
+        stands for the animal's release.
+        """
+        outcome, changes = self._shedding.changes(like_tags_differ=taggings is not None)
         parts: list[ProcessPart] = []
-        row = np.empty(size, dtype=np.intp)
-        for span in spans:
-            row_in_part, _, rows = self.distinct_rows(SHED, intervals.take(span))
-            row[span] = row_in_part + sum(map(len, parts))
-            blocks = self._blocks(spec, SHED, rows, from_tagging=span.start == 0)
-            parts.append(Shedding(blocks, changes))
+        row = np.empty(len(intervals.record), dtype=np.intp)
+        for ages, selection in self._by_tag_ages(intervals, taggings):
+            alike = intervals.take(selection)
+            if taggings is None:
+                row_in_part, _, rows = self.distinct_rows(SHED, alike)
+            else:
+                applied = self._applied(alike, taggings[:, selection])
+                row_in_part, example, rows = self.distinct_rows(SHED, alike, *applied)
+                rows = replace(rows, applied=applied[:, example])
+            row[selection] = row_in_part + sum(map(len, parts))
+            self._check_scores(spec, SHED, rows)
+            parts.append(self._shedding.part(spec, rows, ages, changes))
         return Process(tuple(parts), outcome, row, self._coefficients(spec, SHED))
 
-    @cached_property
-    def _changes_of_tags(self) -> tuple[Array, tuple[tuple[int, Combination], ...]]:
-        """The outcome of shedding in each transition, and `Shedding.changes`."""
-        states = self.states
-        changes: dict[tuple[int, Combination], int] = {}
-        outcome = []
-        for before, after in zip(
-            states.sets[states.before], states.sets[states.after], strict=True
-        ):
-            if before == 0 or after == DEAD:
-                outcome.append(CERTAIN)
-            else:
-                change = self._combinations.index(states.tags(before)), states.tags(after)
-                outcome.append(changes.setdefault(change, len(changes)))
-        return np.array(outcome), tuple(changes)
+    def _by_tag_ages(
+        self, intervals: Intervals, taggings: Array | None
+    ) -> Iterator[tuple[TagAges, Selection]]:
+        """Yield each order of the tags' ages, with the intervals that have it."""
+        one_clock = (0,) * len(self.study.types)
+        if not self.age_of_tags_matters:
+            yield TagAges(one_clock, fresh=True), slice(None)
+        elif taggings is None:
+            from_release = intervals.start == self.study.first[intervals.record]
+            for fresh in (True, False):
+                positions = np.flatnonzero(from_release == fresh)
+                if len(positions):
+                    yield TagAges(one_clock, fresh), positions
+        else:
+            from_tagging = taggings.max(axis=0) == intervals.start
+            # A tag's clock is the number of tags that are older.
+            clocks = (taggings[:, None] > taggings).sum(axis=1)
+            group, examples = group_codes([*clocks, from_tagging], len(from_tagging))
+            for number, example in enumerate(examples):
+                ages = TagAges(tuple(clocks[:, example].tolist()), bool(from_tagging[example]))
+                yield ages, np.flatnonzero(group == number)
+
+    def _applied(self, intervals: Intervals, taggings: Array) -> Array:
+        """Return when each tag was put on, on the clock of `rows`, as (places, intervals)."""
+        if not self._tags_age:
+            # At a constant rate, every interval is timed from 0.
+            return np.zeros(taggings.shape)
+        return self._time_between(self.study.first[intervals.record], taggings).astype(float)
 
     def _detection(self, spec: Specification, intervals: Intervals, always_seen: bool) -> Process:
         study = self.study
-        # What is known on the occasion that ends each interval.
-        end = intervals.record, intervals.start + 1
-        seen = study.seen[end] | always_seen
-        known_alive = self._known_alive[end]
-        known_on = self._known_on[end]
-        known_off = study.off[end]
-        permanent = study.permanent[intervals.record]
-        # Packed into one number, since grouping by five columns is slow.
-        tags = (known_on * 8 + known_off).astype(int)
-        known = ((tags * 2 + seen) * 2 + known_alive) * 2 + permanent
-        row, example, rows = self.distinct_rows(DETECT, intervals, known)
-
         after = self.states.sets[self.states.after]
-        allowed = _allowed(
-            after[:, None],
-            seen[example],
-            known_alive[example],
-            known_on[example],
-            known_off[example],
-            permanent[example],
-        )
+        no_survey = study.no_survey[intervals.record, intervals.start + 1]
+        selections: dict[bool, Selection] = {True: slice(None)}
+        if no_survey.any():
+            selections = {True: ~no_survey, False: no_survey}
+
+        parts: list[ProcessPart] = []
+        allowed = []
+        row = np.empty(len(no_survey), dtype=np.intp)
+        for surveyed, selection in selections.items():
+            alike = intervals.take(selection)
+            if not len(alike.record):
+                continue
+            known = self._known_at_end(alike, always_seen)
+            row_in_part, example, rows = self.distinct_rows(DETECT, alike, known.packed())
+            known = _Known(*(column[example] for column in known))
+            row[selection] = row_in_part + sum(map(len, parts))
+            allowed.append(known.allows(after))
+            if surveyed:
+                block = self._own_block(spec, DETECT, rows)
+                parts.append(Detection((block,), known.seen, known.permanent))
+            else:
+                parts.append(NoSurvey((), known.seen))
         outcome = np.select(
             [after == DEAD, after == 0, count_tags(after) == 1],
             [CERTAIN, Detection.NO_TAG, Detection.ONE_TAG],
             Detection.SEVERAL_TAGS,
         )
-        part = Detection(self._blocks(spec, DETECT, rows), seen[example], permanent[example])
-        return Process((part,), outcome, row, self._coefficients(spec, DETECT), allowed)
+        coefficients = self._coefficients(spec, DETECT)
+        return Process(tuple(parts), outcome, row, coefficients, np.hstack(allowed))
+
+    def _known_at_end(self, intervals: Intervals, always_seen: bool) -> _Known:
+        study = self.study
+        end = intervals.record, intervals.start + 1
+        return _Known(
+            seen=study.seen[end] | always_seen,
+            alive=self._known_alive[end],
+            on=self._known_on[end],
+            off=study.off[end],
+            permanent=study.permanent[intervals.record],
+        )
 
     @cached_property
     def _known_alive(self) -> Array:
@@ -323,15 +369,17 @@ class HistoryPlan:
     @cached_property
     def _known_on(self) -> Array:
         """(records, occasions): the tags that are seen then or later."""
-        return from_now_on(self.study.on)
+        return from_now_on(self.study.on, self.study.new_tags)
 
-    def _blocks(
-        self, spec: Specification, process: str, rows: Rows, *, from_tagging: bool = True
-    ) -> tuple[Block, ...]:
+    def _own_block(self, spec: Specification, process: str, rows: Rows) -> Block:
+        """Return the block of survival or of detection."""
+        self._check_scores(spec, process, rows)
+        (plan,) = self.block_plans(process)
+        return spec.block(plan, rows, scaled=False)
+
+    def _check_scores(self, spec: Specification, process: str, rows: Rows) -> None:
         scores = len(self._coefficients(spec, process)) * len(self.states.after) * len(rows)
         check_size(scores, f"the derivatives of {process} over so many occasions")
-        plans = self.block_plans(process, from_tagging=from_tagging)
-        return tuple(spec.block(plan, rows, scaled=False) for plan in plans)
 
     def _coefficients(self, spec: Specification, process: str) -> Array:
         positions: list[int] = []
@@ -344,23 +392,36 @@ def _process_of(parameter: str) -> str:
     return parameter if parameter in (SURVIVE, DETECT) else SHED
 
 
-def _allowed(
-    after: Array, seen: Array, alive: Array, on: Array, off: Array, permanent: Array
-) -> Array:
-    """Say which transitions agree with what is known, as (transitions, rows).
+class _Known(NamedTuple):
+    """What is known on the occasion that ends each of some intervals.
 
-    `after`, of (transitions, 1), is the set of tags that each transition ends in. The others are
-    (rows,): whether the animal was `seen`, whether it is known to be `alive`, the tags known to be
-    `on` and `off`, and whether it has a `permanent` mark.
-
-    What only a later sighting rules out is dropped at once. Over a long gap it would otherwise take
-    all the probability, and leave the rest to underflow.
+    Whether the animal was `seen`, whether it is known to be `alive`, the tags known to be `on` and
+    `off`, and whether it has a `permanent` mark.
     """
-    tags_agree = (after & on == on) & (after & off == 0)
-    can_be_recognised = (after != 0) | permanent
-    as_living = tags_agree & (can_be_recognised | ~alive)
-    as_dead = ~alive & ~seen
-    return np.where(after == DEAD, as_dead, as_living)
+
+    seen: Array
+    alive: Array
+    on: Array
+    off: Array
+    permanent: Array
+
+    def packed(self) -> Array:
+        """Return it all as one number, since grouping by five columns is slow."""
+        tags = (self.on * 8 + self.off).astype(int)
+        return ((tags * 2 + self.seen) * 2 + self.alive) * 2 + self.permanent
+
+    def allows(self, ends: Array) -> Array:
+        """Say which transitions agree, as (transitions, intervals), by the set each `ends` in.
+
+        What only a later sighting rules out is dropped at once. Over a long gap it would otherwise
+        take all the probability, and leave the rest to underflow.
+        """
+        after = ends[:, None]
+        tags_agree = (after & self.on == self.on) & (after & self.off == 0)
+        can_be_recognised = (after != 0) | self.permanent
+        as_living = tags_agree & (can_be_recognised | ~self.alive)
+        as_dead = ~self.alive & ~self.seen
+        return np.where(after == DEAD, as_dead, as_living)
 
 
 def _check_intervals(intervals: int) -> None:

@@ -24,7 +24,7 @@ from tagloss._histories.simulation import Releases, arbitrary_histories
 from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.quadrature import Rule
 from tagloss._retention.blocks import Block
-from tagloss.records._capture_histories import CaptureHistories, count_tags
+from tagloss.records._capture_histories import CaptureHistories, count_tags, from_now_on
 
 # The search for confounding makes up no more than about so many intervals at once, in histories
 # with no more than so many occasions in all.
@@ -177,6 +177,9 @@ def typical_intervals(plan: HistoryPlan, process: str) -> tuple[Intervals, Array
     starts = []
     animals = []
     for _, _, intervals in plan.batched_intervals():
+        if process == DETECT:
+            # An occasion without a survey has no detection, and so needs no level or covariate.
+            intervals = intervals.take(~study.no_survey[intervals.record, intervals.start + 1])
         row, example, _ = plan.distinct_rows(process, intervals)
         records.append(intervals.record[example])
         starts.append(intervals.start[example])
@@ -201,7 +204,8 @@ def rough_chances(study: CaptureHistories) -> dict[str, float]:
     """Return a first look at survival for one unit of time, and at detection."""
     count = study.count
     # Between its first and its last sighting, an animal was there to be seen.
-    chances_to_see = count @ np.maximum(study.last - study.first - 1, 0)
+    not_looked_for = (study.no_survey & from_now_on(study.seen) & study.after_release).sum(axis=1)
+    chances_to_see = count @ np.maximum(study.last - study.first - 1 - not_looked_for, 0)
     sightings = count @ np.maximum(study.seen.sum(axis=1) - 2, 0)
     detect = np.clip((sightings + 1) / (chances_to_see + 2), 0.05, 0.95)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NoReturn
 
@@ -50,7 +51,8 @@ from tagloss._numerics.quadrature import FINEST_LEVEL
 from tagloss._tables.columns import group_codes
 from tagloss._tables.labels import fullest_first
 from tagloss._types import Column, ColumnName, Exog
-from tagloss.records._capture_histories import CaptureHistories, bias_of, count_tags
+from tagloss.records._capture_histories import CaptureHistories, count_tags
+from tagloss.records._history_reading import bias_of
 from tagloss.records._left_out import count_by_reason, left_out_notes
 from tagloss.records._occasions import OCCASIONS, Seasons, seasons_of
 
@@ -58,6 +60,8 @@ from tagloss.records._occasions import OCCASIONS, Seasons, seasons_of
 _MOST_RATES = 1_000_000
 # So many histories are enough to test the integral over tag age.
 _HISTORIES_FOR_ACCURACY = 300
+# A saved fit without these can be read by earlier releases.
+_SAVED_IF_USED = ("new_tags", "no_survey")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,11 +157,12 @@ class Histories(ModelData):
         times = np.array(study.moments)
         followed = study.take(study.steps > 0)
         last_ages = times[followed.first + followed.steps] - times[followed.first]
-        releases = [plan.states.tags(tags) for tags in np.unique(followed.released) if tags]
+        releases = [plan.states.tags(tags) for tags in study.tag_sets if tags]
         covariates = dict(followed.covariates)
         if any("cohort" in design.variables for design in spec.designs.values()):
             covariates["cohort"] = followed.first + 1
         seasons = seasons_of(self.table) if OCCASIONS in self.table else None
+        states = _values_with_rates(spec, plan)
         return Totals(
             observations=int(study.count @ study.releases),
             animals=int(study.count.sum()),
@@ -172,8 +177,8 @@ class Histories(ModelData):
             mean_time=float(np.diff(times).mean()),
             longest=float(last_ages.max()),
             fingerprint=_fingerprint(study),
-            grid=default_rows(spec, covariates, followed.count),
-            states=_values_with_rates(spec, plan),
+            grid=default_rows(spec, covariates, followed.count, states),
+            states=states,
             unit=None if seasons is None else seasons.unit,
             left_out_notes=tuple(self._left_out_notes()),
         )
@@ -194,6 +199,9 @@ class Histories(ModelData):
     def state(self) -> State:
         """Return the histories as plain values."""
         study = {field.name: getattr(self.study, field.name) for field in fields(CaptureHistories)}
+        for name in _SAVED_IF_USED:
+            if not study[name].any():
+                del study[name]
         return {
             "capture_histories": study,
             "faults": self.faults,
@@ -205,19 +213,23 @@ class Histories(ModelData):
     @classmethod
     def from_state(cls, state: State, spec: Specification, starts: list[Array]) -> ModelData:
         """Undo `state`."""
-        study = CaptureHistories(**state["capture_histories"])
-        study = replace(study, on=study.on.astype(np.uint8), off=study.off.astype(np.uint8))
+        saved = dict(state["capture_histories"])
+        for name in _SAVED_IF_USED:
+            saved.setdefault(name, np.zeros_like(saved["seen"]))
+        for name in ("on", "off", "new_tags"):
+            saved[name] = saved[name].astype(np.uint8)
+        study = CaptureHistories(**saved)
         likelihood = HistoryLikelihood(spec, study, history_domain(spec, study, starts))
         return cls(likelihood, state["table"], state["columns"], state["left_out"], state["faults"])
 
     # Fitting.
 
-    def check_design(self) -> None:
+    def check_design(self, measured: Collection[str] = ()) -> None:
         """Refuse to estimate shedding where no sighting could show it."""
-        if set(self.spec.parameters.formulas) <= set(OWN):
+        if set(self.spec.parameters.formulas) <= {*OWN, *measured}:
             return
         study = self.study.take(self.study.steps > 0)
-        could_show_a_loss = count_tags(study.released) + study.permanent > 1
+        could_show_a_loss = count_tags(study.ever_tagged[:, -2]) + study.permanent > 1
         if not could_show_a_loss.any():
             cause = "With one tag and no permanent mark, a lost tag cannot be told from a death"
         elif not study.read_later[could_show_a_loss].any():
@@ -287,7 +299,8 @@ class Histories(ModelData):
             raise TagLossError("This model has no tags, so it already ignores tag loss.")
         no_tags = np.zeros_like(self.study.on)
         marked = np.ones(len(self.study), dtype=bool)
-        study = replace(self.study, on=no_tags, off=no_tags, permanent=marked, types=(), plain=True)
+        study = replace(self.study, on=no_tags, off=no_tags, new_tags=no_tags)
+        study = replace(study, permanent=marked, types=(), plain=True)
         formulas = [
             _without_alone(each) for name, each in spec.parameters.formulas.items() if name in OWN
         ]
@@ -345,7 +358,8 @@ class Histories(ModelData):
         table = marked_simulated(table, column=not is_wide)
         cells = drawn.written()
         if is_wide:
-            table[names["history"]] = cells.astype(int) if drawn.plain else cells
+            are_numbers = drawn.plain and not drawn.no_survey.any()
+            table[names["history"]] = cells.astype(int) if are_numbers else cells
         else:
             separator = "" if drawn.plain else ","
             table[names["history"]] = [separator.join(history) for history in cells]
@@ -370,10 +384,12 @@ def _without_alone(formula: Formula) -> Formula:
 def _outcomes(plan: HistoryPlan) -> list[tuple[str, str, int]]:
     """Count the animals by their tags at release, and by what was known of them when last seen."""
     study = plan.study
-    not_known_lost = study.released & ~np.bitwise_or.reduce(study.off, axis=1)
+    last_sighting = np.arange(len(study)), study.last
+    not_known_lost = study.every & ~study.known_gone[last_sighting]
     seen_again = study.last > study.first
+    retagged = study.new_tags.any(axis=1)
+    all_read = study.on[last_sighting] == not_known_lost
     # An animal was known by something, so its only tag was on even if nobody wrote that down.
-    all_read = study.on[np.arange(len(study)), study.last] == not_known_lost
     all_read |= count_tags(not_known_lost) + study.permanent == 1
 
     def label(tags: int) -> str:
@@ -381,7 +397,7 @@ def _outcomes(plan: HistoryPlan) -> list[tuple[str, str, int]]:
 
     animals: Counter[tuple[str, str]] = Counter()
     group, examples = group_codes(
-        [study.released, not_known_lost, all_read, seen_again], len(study)
+        [study.released, not_known_lost, all_read, seen_again, retagged], len(study)
     )
     for record, count in zip(examples, np.bincount(group, study.count), strict=True):
         released = label(study.released[record]) if study.types else "marked"
@@ -389,6 +405,8 @@ def _outcomes(plan: HistoryPlan) -> list[tuple[str, str, int]]:
             last = "not seen again"
         elif not study.types:
             last = "seen again"
+        elif retagged[record]:
+            last = "retagged"
         elif all_read[record]:
             last = label(not_known_lost[record])
         else:

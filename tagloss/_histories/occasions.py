@@ -14,7 +14,6 @@ from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files.dates import is_written_date, read_dates
 from tagloss._tables import columns as _columns
 from tagloss._types import ColumnName, Table
-from tagloss.records._capture_histories import CaptureHistories
 from tagloss.records._occasions import (
     DEFAULT_UNIT,
     OCCASIONS,
@@ -63,29 +62,6 @@ def with_columns(table: pd.DataFrame, columns: Sequence[pd.Series]) -> pd.DataFr
     result = pd.concat([table, more], axis=1)
     result.attrs = dict(table.attrs)
     return result
-
-
-def warn_of_joined_tables(columns: Sequence[pd.Series], study: CaptureHistories) -> None:
-    """Warn of blanks among columns that write their zeros, as a join of two studies leaves."""
-    if len(columns) < 2:
-        return
-    writes_zeros = False
-    with_blanks = []
-    for occasion, column in enumerate(columns):
-        codes, values = _columns.factorize(column)
-        writes_zeros |= any(season_label(value) in ("0", "False") for value in values)
-        blank = codes[study.position] < 0
-        followed = (study.first < occasion) & (occasion <= study.first + study.steps)
-        if (blank & followed).any():
-            with_blanks.append(column.name)
-    if writes_zeros and with_blanks:
-        warn(
-            f"The histories have both zeros and blanks, in {listing(with_blanks, 6)}. A blank is "
-            "taken as an animal that was looked for and not seen; write 0 if that is so. If tables "
-            "with different occasions were joined, it biases survival or detection low: fit the "
-            "tables apart.",
-            RecordWarning,
-        )
 
 
 # Times from the names of the columns.

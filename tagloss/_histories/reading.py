@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from tagloss._errors import (
 from tagloss._formulas import scope
 from tagloss._formulas.adapter import Environment
 from tagloss._formulas.syntax import TAG_STATES, Formula
-from tagloss._histories.intervals import DETECT, SUPPLIED, SURVIVE
+from tagloss._histories.intervals import DETECT, SHED, SUPPLIED, SURVIVE, HistoryPlan
 from tagloss._histories.likelihood import rough_chances
 from tagloss._histories.transitions import States
 from tagloss._retention.curves import Parameter
@@ -151,6 +152,11 @@ def add_covariates(
         raise RecordError(
             "There are no usable rows: no animal was released before the last occasion."
         )
+    if not (study.followed & ~study.no_survey).any():
+        raise RecordError(
+            "No animal was looked for after its release, so there is nothing to estimate. A dot is "
+            "an occasion without a survey. Write 0 where an animal was looked for and not seen."
+        )
 
     covariates = {}
     for name, column in of_animals.items():
@@ -202,7 +208,7 @@ def history_parameters(
 ) -> Parameters:
     """Resolve the formulas. Coefficients come as written, and then those of the defaults."""
     followed = study.steps > 0
-    sets = np.unique(study.released[followed])
+    sets = study.tag_sets
     states = States.reachable(study.types, sets)
     releases = [states.tags(tags) for tags in sets if tags]
     types = sorted({tag for tags in releases for tag in tags})
@@ -231,6 +237,42 @@ def history_parameters(
             ApproximationWarning,
         )
     return replace(parameters, formulas=_in_written_order(parameters.formulas, formulas))
+
+
+def check_retagging(parameters: Parameters, study: CaptureHistories, told_apart: bool) -> None:
+    """Refuse, or warn of, a model that the retagging in some histories does not suit.
+
+    Unless like tags are `told_apart`, the histories came from codes that only count them.
+    """
+    if not study.retagged:
+        return
+    plan = HistoryPlan(parameters, study)
+    if not told_apart and plan.age_of_tags_matters and _lost_one_of_two_ages(study):
+        raise RecordError(
+            "After retagging, a count of like tags in codes= does not say whether the old or the "
+            "new one was lost, and retain or a curve needs each tag's age. Give each code a sign "
+            "for each tag, such as '+-' or 'r+', or fit a constant rate without retain."
+        )
+    if "age" in plan.variables(SHED):
+        warn(
+            "Tags were put on after release, and age in a formula for shedding is the time since "
+            "the animal's first tagging, even for a new tag. For shedding that changes with a "
+            "tag's own age, use curve= or retain instead.",
+            RecordWarning,
+        )
+
+
+def _lost_one_of_two_ages(study: CaptureHistories) -> bool:
+    """Say whether a sighting shows the loss of one of two like tags that differ in age."""
+    newly_lost = study.off[:, 1:] & ~study.known_gone[:, :-1]
+    for lost, kept in permutations(range(len(study.types)), 2):
+        if study.types[lost] != study.types[kept]:
+            continue
+        one_went = (newly_lost >> lost) & (study.on[:, 1:] >> kept) & 1
+        ages_differ = study.taggings[lost, :, :-1] != study.taggings[kept, :, :-1]
+        if one_went[ages_differ].any():
+            return True
+    return False
 
 
 def _check_retain(parameters: Parameters, changing: Sequence[str]) -> None:

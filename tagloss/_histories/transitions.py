@@ -3,7 +3,7 @@
 An animal's hidden state is the set of tags on it, or dead. Over an interval it makes a transition
 from one state to another, or to the same one. The chance of that transition, together with what was
 seen on the occasion that ends the interval, is the product of three processes: survival, shedding
-and detection.
+and detection. Any new tags are then put on, which moves the animal to another state for certain.
 """
 
 from __future__ import annotations
@@ -50,11 +50,11 @@ class States:
     after: Array
 
     @classmethod
-    def reachable(cls, types: tuple[str, ...], released: Array) -> States:
-        """List what can become of animals that were released with some sets of tags."""
+    def reachable(cls, types: tuple[str, ...], given: Array) -> States:
+        """List what can become of animals that were given some sets of tags."""
         every_set = reversed(range(2 ** len(types)))
-        living = np.array([tags for tags in every_set if (released & tags == tags).any()], int)
-        # Tags are only ever lost, so a set leads to its subsets.
+        living = np.array([tags for tags in every_set if (given & tags == tags).any()], int)
+        # Between occasions tags are only lost, so a set leads to its subsets.
         before, after = np.nonzero(living[:, None] & living == living)
         dead = len(living)
         return cls(
@@ -71,6 +71,18 @@ class States:
     def position_of(self, sets: Array) -> Array:
         """Return the state of animals that carry some sets of tags."""
         return (self.sets == sets[:, None]).argmax(axis=1)
+
+    def exchanges(self, new_tags: Array) -> Array:
+        """Return the state with which each changes places at a retagging, as (states, animals).
+
+        `new_tags` is (animals,). A new tag goes where a tag is known to be gone, so a state that
+        has one there has no chance. Putting tags on is therefore an exchange of states, which is
+        its own inverse and serves the backward pass too.
+        """
+        unchanged = np.arange(len(self.sets))[:, None]
+        partner = self.sets[:, None] ^ new_tags
+        is_partner = self.sets[:, None, None] == partner
+        return np.where(is_partner.any(axis=0), is_partner.argmax(axis=0), unchanged)
 
     @cached_property
     def leaving(self) -> Array:
@@ -116,9 +128,10 @@ class Survival(ProcessPart):
 
 @dataclass(frozen=True)
 class Shedding(ProcessPart):
-    """Keeping some tags. There is a block for each combination that an animal can carry.
+    """Keeping some tags. There is a block for each set that an animal can carry.
 
-    Each of `changes` is an outcome: the block of the tags at the start, and the tags at the end.
+    Each of `changes` is an outcome: the block of the tags at the start, and those of its members
+    that are left at the end.
     """
 
     changes: tuple[tuple[int, Combination], ...]
@@ -160,6 +173,21 @@ class Detection(ProcessPart):
 
 
 @dataclass(frozen=True)
+class NoSurvey(ProcessPart):
+    """Detection where the animal was not looked for: it is missed for certain, in any state."""
+
+    seen: Array
+
+    def __len__(self) -> int:
+        return len(self.seen)
+
+    def log_chances(self, point: Array, variables: Variables) -> list[Jet]:
+        """Return a jet for each outcome of `Detection`, with its log chance in each row."""
+        log_chance = jet.ZERO + np.where(self.seen, -HUGE, 0.0)
+        return [log_chance, log_chance, log_chance]
+
+
+@dataclass(frozen=True)
 class Process:
     """Survival, shedding or detection, in the intervals of a batch of histories.
 
@@ -168,8 +196,8 @@ class Process:
     Attributes
     ----------
     parts
-        The outcomes for the first rows, for the next rows, and so on. Shedding has one part for the
-        intervals that begin at tagging and one for the later ones, if they differ.
+        The outcomes for the first rows, for the next rows, and so on. Shedding has a part for each
+        order of the tags' ages, if age matters. Detection has one for where nobody looked.
     outcome : (transitions,)
         The outcome that each transition needs, or `CERTAIN`.
     row : (intervals,)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tagloss._arrays import Array
 from tagloss._design.parameters import CurveChoice, Fixed
+from tagloss._design.trials import GivenTrials, read_trials, with_trial_formulas
 from tagloss._errors import RecordError, TagLossError
 from tagloss._formulas import syntax
 from tagloss._formulas.adapter import capture
@@ -20,7 +21,6 @@ from tagloss._histories.model_data import Histories, Occasions
 from tagloss._histories.occasions import (
     check_number_of_occasions,
     read_occasions,
-    warn_of_joined_tables,
     with_columns,
     with_seasons,
     with_times_of_header,
@@ -31,10 +31,12 @@ from tagloss._models.from_formula import dropping, refuse_keywords
 from tagloss._results.histories import CaptureHistoryResults
 from tagloss._tables import columns as _columns
 from tagloss._types import Column, Table
-from tagloss.records._capture_histories import read_histories
-from tagloss.records._fields import columns_named, numbers
+from tagloss.records._codes import Codes, as_signs
+from tagloss.records._fields import numbers, refusing_broken_text
+from tagloss.records._history_reading import read_histories
 from tagloss.records._left_out import BARE
 from tagloss.records._occasions import DEFAULT_UNIT, OCCASIONS, TIMES, choose_seasons
+from tagloss.records._signs import as_table, history_columns
 
 _UNSUPPORTED = {
     "animal": "each row is the whole history of its animals",
@@ -60,9 +62,9 @@ class CaptureHistory(TagLossModel):
     count, permanent, removed : array_like or scalar, optional
         For each record: its animals, whether they are known without their tags, and whether they
         were removed at their last sighting.
-    formula, tags, times, unit, dayfirst, occasions, curve, fixed, came_back, errors, missing
+    formula, tags, codes, times, unit, dayfirst, occasions, curve, fixed, came_back, errors
         As in `from_formula`.
-    eval_env
+    trials, missing, eval_env
         As in `from_formula`.
 
     Attributes
@@ -85,11 +87,10 @@ class CaptureHistory(TagLossModel):
 
     Examples
     --------
-    >>> import tagloss
+    >>> import tagloss.formula.api as tlf
     >>> seen = ["++,++,++", "++,0,+-", "++,-+,0", "++,++,0", "++,0,0", "0,++,++", "0,++,0"]
-    >>> model = tagloss.CaptureHistory(
-    ...     seen, tags="LR", count=[20, 4, 6, 15, 30, 25, 25], formula="shed ~ 1"
-    ... )
+    >>> table = {"history": seen, "count": [20, 4, 6, 15, 30, 25, 25]}
+    >>> model = tlf.histories("shed ~ 1", table, tags="LR")
     >>> model.fit().rates()["parameter"].tolist()
     ['shed', 'survive', 'detect']
     """
@@ -103,6 +104,7 @@ class CaptureHistory(TagLossModel):
         *,
         formula: Formulas = None,
         tags: str | Sequence[str] | None = None,
+        codes: Codes | None = None,
         times: Column | None = None,
         unit: str = DEFAULT_UNIT,
         dayfirst: bool | None = None,
@@ -112,6 +114,7 @@ class CaptureHistory(TagLossModel):
         removed: Column | bool | None = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         came_back: str = "problem",
         errors: str = "raise",
         missing: str = "drop",
@@ -123,6 +126,7 @@ class CaptureHistory(TagLossModel):
         written, roles, data = _on_one_index(endog, exog, given)
         formulas = syntax.parse(formula)
         fixed = checked_fixed(fixed)
+        formulas = with_trial_formulas(formulas, fixed, read_trials(trials))
         reading.check_supported(formulas, fixed, data.columns, tagged=tags is not None)
 
         header = [column.name for column in written]
@@ -132,6 +136,7 @@ class CaptureHistory(TagLossModel):
             written,
             roles,
             tags=tags,
+            codes=codes,
             times=times,
             unit=unit,
             dayfirst=dayfirst,
@@ -139,7 +144,6 @@ class CaptureHistory(TagLossModel):
             errors=errors,
         )
         check_number_of_occasions(len(study.moments))
-        warn_of_joined_tables(written, study)
         seasons = choose_seasons(data, times, unit, dayfirst, len(study.moments))
         left_out = _count_faulty(faults, len(data), study.position, roles.get("count"))
 
@@ -152,6 +156,8 @@ class CaptureHistory(TagLossModel):
             _columns.warn_of_unused_counts(data, [*header, *in_roles, *study.covariates])
 
         parameters = reading.history_parameters(study, formulas, fixed, curve)
+        told_apart = codes is None or as_signs(codes, np.array(study.types, dtype=object))[1]
+        reading.check_retagging(parameters, study, told_apart)
         likelihood = build_likelihood(parameters, study, namespace, column_types(covariates))
         if fixed:
             _columns.check_rows(
@@ -165,7 +171,7 @@ class CaptureHistory(TagLossModel):
         names["history"] = header if len(header) > 1 else header[0]
         table = with_seasons(_own_copy(data, [*written, *roles.values()]), seasons)
         model_data = Histories(likelihood, table, names, left_out | incomplete, faults)
-        self._start(model_data, occasion_times=study.moments)
+        self._start(model_data, trials=trials, occasion_times=study.moments)
 
     @property
     def problems(self) -> pd.DataFrame:
@@ -176,12 +182,13 @@ class CaptureHistory(TagLossModel):
     def from_formula(
         cls,
         formula: Formulas,
-        data: pd.DataFrame | Sequence[str],
+        data: pd.DataFrame | Sequence[str] | Sequence[Sequence[object]] | Array,
         history: str | Sequence[str] = "history",
         *,
         subset: Column | None = None,
         drop_cols: str | Sequence[str] | None = None,
         tags: str | Sequence[str] | None = None,
+        codes: Codes | None = None,
         times: Column | None = None,
         unit: str = DEFAULT_UNIT,
         dayfirst: bool | None = None,
@@ -191,6 +198,7 @@ class CaptureHistory(TagLossModel):
         removed: str | None = None,
         curve: CurveChoice = "exponential",
         fixed: Fixed = None,
+        trials: GivenTrials = None,
         came_back: str = "problem",
         errors: str = "raise",
         missing: str = "drop",
@@ -204,16 +212,18 @@ class CaptureHistory(TagLossModel):
         formula : str or list of str
             Formulas for ``survive``, ``detect``, ``shed``, ``retain`` and a curve's parameters.
             Beside columns they can use ``occasion`` and ``cohort``, which count occasions from 1,
-            and ``age``, the time since release. ``survive`` and ``shed`` take these at the start
-            of each interval. A tag's parameters can use ``tag``, and ``shed`` and ``detect`` can
-            use ``alone``, which is 1 while an animal has exactly one tag.
-        data : pandas.DataFrame or list of str
-            A table with a row for each animal, or for several like animals; or the histories alone.
+            and ``age``, the time since first release. ``survive`` and ``shed`` take these at the
+            start of each interval. A tag's parameters can use ``tag``, and ``shed`` and ``detect``
+            can use ``alone``, which is 1 while an animal has exactly one tag.
+        data : pandas.DataFrame, list or array
+            A table with a row for each animal, or for several like animals; or the histories alone,
+            as texts, or as a matrix or a list of lists with a column for each occasion.
         history : str or list of str
             The column of histories, such as ``++,0,+-,uu`` or ``1011``, or a column for each
-            occasion. An occasion is ``0`` if the animal was not seen, and otherwise has a sign for
-            each tag: ``+`` present, ``-`` lost, ``u`` or ``?`` not recorded. ``1`` is a sighting
-            whose tags were not recorded.
+            occasion. An occasion is ``0`` if the animal was not seen, and a dot if it was not
+            looked for. Otherwise it has a sign for each tag: ``+`` present, ``-`` lost, ``r`` gone
+            and replaced then, ``u`` or ``?`` not recorded. ``1`` is a sighting whose tags were not
+            recorded. A blank is a dot if the table writes its zeros, and otherwise a ``0``.
         subset : array_like, optional
             The rows to use.
         drop_cols : list of str, optional
@@ -221,6 +231,9 @@ class CaptureHistory(TagLossModel):
         tags : str or list of str, optional
             The type of the tag behind each of up to three signs: ``"LR"``, ``"AA"`` or
             ``["dart", "roto"]``. Without it, histories are 0 and 1, and nothing is shed.
+        codes : dict, optional
+            For histories such as ``2201``, the meaning of each code, as in
+            `tagloss.records.from_histories`: signs, a label, or a pair of labels for retagging.
         times : list of numbers or dates, optional
             When each occasion took place. By default these are the seasons of a table from
             `tagloss.records.to_histories` or `simulate`, or the years or dates that head the
@@ -234,8 +247,8 @@ class CaptureHistory(TagLossModel):
         count : str, optional
             The column of animals with each history. By default ``count``, if there is one.
         permanent : bool or str, optional
-            Whether animals are recognised without their tags, or the column that says so. By
-            default ``permanent``, if there is one.
+            Whether animals are recognised without their tags, or the column that says so, perhaps
+            in words such as ``brand`` and ``none``. By default ``permanent``, if there is one.
         removed : str, optional
             The column that marks animals that were not let go at their last sighting. By default
             ``removed``, if there is one.
@@ -244,6 +257,9 @@ class CaptureHistory(TagLossModel):
         fixed : dict, optional
             Natural-scale values at which to hold parameters. A value may name a column of `data`
             or of `occasions`: where that is blank, the parameter is estimated.
+        trials : dict, optional
+            Side experiments on ``retain`` or ``detect``, as successes and trials:
+            ``{'retain': (45, 50)}``. They join the likelihood.
         came_back : {'problem', 'overlooked'}
             Whether a tag that is seen after it was noted as lost is a fault, or had stayed on.
         errors : {'raise', 'drop'}
@@ -260,17 +276,22 @@ class CaptureHistory(TagLossModel):
         CaptureHistory
         """
         refuse_keywords(cls, keywords, **_UNSUPPORTED)
-        if isinstance(data, list | tuple | np.ndarray | pd.Series):
-            data = _with_times_of(data, pd.DataFrame({history: data}))
-        table = select(data, subset)
-        written = columns_named(table, history, "history")
+        whole, names = as_table(data, history)
+        if isinstance(data, pd.Series):
+            whole = _with_times_of(data, cast(pd.DataFrame, whole))
+        table = select(cast(Table, whole), subset)
         roles = _columns.role_columns(table, count=count, permanent=permanent, removed=removed)
+        written = history_columns(table, names, roles.values())
         endog = written[0] if len(written) == 1 else table[[column.name for column in written]]
+        if trials is not None:
+            # Otherwise the constructor of a subclass need not know of it.
+            keywords["trials"] = trials
         return dropping(cls, drop_cols)(
             endog,
             table,
             formula=formula or "",
             tags=tags,
+            codes=codes,
             times=times,
             unit=unit,
             dayfirst=dayfirst,
@@ -294,6 +315,7 @@ class CaptureHistory(TagLossModel):
         return self._with_data(model_data.without_tags())
 
 
+@refusing_broken_text
 def _on_one_index(
     endog: Column | pd.DataFrame, exog: Table | None, roles: dict[str, Any]
 ) -> tuple[list[pd.Series], dict[str, pd.Series], pd.DataFrame]:

@@ -68,6 +68,8 @@ class CaptureHistoryResults(TagLossResults):
             As from `rates`, with ``tag_loss`` in place of ``parameter``: ``allowed for`` or
             ``ignored``. The second fit is of `CaptureHistory.ignoring_tag_loss`. It shares this
             one's c-hat and its constraints on survival and detection, but not its ``cov_type``.
+            If every animal has a permanent mark, a lost tag hides no survivor, so the two agree.
+            A last column, ``note``, then says so.
         """
         labels = []
         tables = []
@@ -76,7 +78,10 @@ class CaptureHistoryResults(TagLossResults):
             renamed = query.labels.rename(columns={"parameter": "tag_loss"})
             labels.append(renamed.assign(tag_loss=tag_loss))
             tables.append(view.table(query, alpha, method))
-        return assemble(labels, tables)
+        comparison = assemble(labels, tables)
+        if _tags_tell_nothing_of_survival(view_of(self)):
+            comparison["note"] = "all have a permanent mark, so tag loss hides no survivor"
+        return comparison
 
     def gof(
         self,
@@ -108,6 +113,13 @@ class CaptureHistoryResults(TagLossResults):
         GoodnessOfFit
         """
         return super().gof(bins, by=by, nrep=nrep, seed=seed, n_jobs=n_jobs, progress=progress)
+
+
+def _tags_tell_nothing_of_survival(view: FitView) -> bool:
+    """Say whether every animal is known, and is as easily seen, whatever tags it has."""
+    detection = view.spec.designs.get("detect")
+    depends_on_tags = detection is not None and "alone" in detection.variables
+    return view.totals.permanent == 1 and not depends_on_tags
 
 
 def survival_views(fit: TagLossResults) -> dict[str, FitView]:

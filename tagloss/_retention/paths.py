@@ -155,7 +155,9 @@ class CurvePath(Path):
     def hazard_terms(self) -> Jet:
         """The hazard at each quadrature node, times the node's weight."""
         nodes, weights = self.span.quadrature
-        drop = self._at(nodes - _NUDGE * weights) - self._at(nodes + _NUDGE * weights)
+        # A new tag's age at the first nodes can round to 0.
+        earlier = np.maximum(nodes - _NUDGE * weights, 0)
+        drop = self._at(earlier) - self._at(nodes + _NUDGE * weights)
         return drop * (0.5 / _NUDGE)
 
     @cached_property

@@ -14,6 +14,7 @@ from tagloss._errors import RecordError, RecordWarning, bias_note, check_choice,
 from tagloss._tables import animals as _animals
 from tagloss._tables import columns as _columns
 from tagloss._tables.labels import looks_like_words
+from tagloss._tables.marks import read_marks
 from tagloss._tables.record_arrays import CheckedRecords as CheckedRecords
 from tagloss._tables.record_arrays import Pool as Pool
 from tagloss._tables.record_arrays import Rows as Rows
@@ -25,7 +26,7 @@ _READERS = {
     "entry": _columns.read_times,
     "earliest": _columns.read_times,
     "count": _columns.read_counts,
-    "permanent": _columns.read_flags,
+    "permanent": read_marks,
     "exact": _columns.read_flags,
 }
 

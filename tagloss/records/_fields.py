@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
+from typing import ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from tagloss._errors import RecordError
 from tagloss._files.cells import is_missing, tidy
 from tagloss._tables import columns as _columns
 from tagloss._tables.labels import contains
+from tagloss._tables.marks import read_marks
 from tagloss.records._problems import (
     DUPLICATE,
     NEVER_APPLIED,
@@ -26,6 +28,25 @@ from tagloss.records._problems import (
 Names: TypeAlias = str | Sequence[str]
 # The column by which `to_long` tells the builders which rows are one animal.
 SHEET_ROW = "tagloss_row"
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def refusing_broken_text(build: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a builder name the cause when pandas cannot store a text with half a character in it."""
+
+    @wraps(build)
+    def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        try:
+            return build(*arguments, **keywords)
+        except UnicodeEncodeError as error:
+            raise RecordError(
+                f"The text {error.object[:60]!a} has a broken character, as is left when a file is "
+                "read in the wrong encoding. Correct it, or read the file again with encoding=."
+            ) from error
+
+    return guarded
 
 
 def as_list(values: object) -> list[object] | None:
@@ -136,19 +157,23 @@ def counts(ledger: Ledger, column: pd.Series) -> Array:
 
 
 def flags(
-    ledger: Ledger, column: pd.Series | None, reason: str, needed: Array | bool = True
+    ledger: Ledger,
+    column: pd.Series | None,
+    reason: str,
+    needed: Array | bool = True,
+    read: Callable[[pd.Series], Array] = _columns.read_flags,
 ) -> Array:
     """Return a column of true and false, or all false, and reject the `needed` rows left blank."""
     if column is None:
         return np.zeros(len(ledger), dtype=bool)
-    values = _columns.read_flags(column)
+    values = read(column)
     ledger.reject(np.isnan(values) & needed, reason, [column])
     return values == 1
 
 
 def marks(ledger: Ledger, column: pd.Series | None, needed: Array | bool = True) -> Array:
     """Return whether each row's animal is recognised without its tags."""
-    return flags(ledger, column, "unknown permanent mark", needed)
+    return flags(ledger, column, "unknown permanent mark", needed, read_marks)
 
 
 def animal_column(data: pd.DataFrame, animal: str | None) -> pd.Series | None:

@@ -23,8 +23,9 @@ from tagloss.records._runs import as_mask, spread
 from tagloss.records._signs import Captures
 
 
+@_fields.refusing_broken_text
 def from_histories(
-    data: pd.DataFrame | Sequence[str],
+    data: pd.DataFrame | Sequence[str] | Sequence[Sequence[object]] | Array,
     *,
     tags: str | Sequence[str],
     history: str | Sequence[str] = "history",
@@ -42,12 +43,14 @@ def from_histories(
     Occasions are separated by commas, semicolons or spaces. Each is ``0`` if the animal was not
     seen, and otherwise has a sign for each tag: ``+`` present, ``-`` lost, ``r`` lost and replaced
     on that occasion, ``u`` or ``?`` unknown. The first capture is the tagging. A ``+`` where the
-    animal never had a tag is an extra tag, put on then.
+    animal never had a tag is an extra tag, put on then. A dot is an occasion on which the animal
+    was not looked for, and an interval runs across it as it does across a ``0``.
 
     Parameters
     ----------
-    data : pandas.DataFrame or list of str
-        A table with a column of histories, or the histories alone.
+    data : pandas.DataFrame, list or array
+        A table with a column of histories, or the histories alone: as texts, or as a matrix or a
+        list of lists with a column for each occasion.
     tags : str or list of str
         The type of the tag behind each sign, in order: ``"LR"``, ``"AA"`` or ``["dart", "roto"]``.
     history : str or list of str
@@ -75,17 +78,18 @@ def from_histories(
     Records
         A row for each interval, with its ``entry``, the table's columns and its ``source_row``.
     """
-    ledger = Ledger(_as_table(data, history))
+    table, names = _signs.as_table(data, history)
+    ledger = Ledger(table)
     data = ledger.data
     overlooked = overlooks(came_back)
     types = _signs.read_types(tags)
-    columns = _fields.columns_named(data, history, "history")
     meanings = None
     told_apart = True
     if codes is not None:
         meanings, told_apart = _codes.as_signs(codes, types)
     mark_column = find_role(data, "permanent", permanent)
     count_column = find_role(data, "count", count)
+    columns = _signs.history_columns(data, names, [mark_column, count_column])
     marked = _fields.marks(ledger, mark_column)
     captures = Captures.read(ledger, columns, meanings, len(types), marked)
     seasons = choose_seasons(data, times, unit, dayfirst, captures.usual_length)
@@ -114,21 +118,6 @@ def from_histories(
     others = without_roles(data, {"count": count_column, "permanent": mark_column})
     others = others.iloc[rows].reset_index(drop=True)
     return finish(roles, others, [ledger], errors=errors, unit=seasons.unit)
-
-
-def _as_table(data: object, history: str | Sequence[str]) -> object:
-    """Put histories that come alone into a table."""
-    if not isinstance(data, list | tuple | np.ndarray | pd.Series):
-        return data
-    histories = _fields.as_list(data)
-    if histories is None or not isinstance(history, str):
-        raise RecordError(
-            "Give a list with a history for each animal, such as ['++,0,+-'], or a DataFrame with "
-            "its columns named in history=."
-        )
-    if isinstance(data, pd.Series):
-        return data.to_frame(history)
-    return pd.DataFrame({history: pd.Series(histories, dtype=object).infer_objects()})
 
 
 def _for_each_row(intervals: Intervals, history: Array, sound: Array) -> tuple[Intervals, Array]:

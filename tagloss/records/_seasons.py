@@ -13,8 +13,16 @@ from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files.dates import is_written_date, read_dates
 from tagloss._tables import columns as _columns
 from tagloss._tables.units import DAYS_IN
-from tagloss.records import _capture_histories, _fields, _links, _problems, _tags, _times
-from tagloss.records._capture_histories import MOST_TAGS, RETAGGED
+from tagloss.records import (
+    _capture_histories,
+    _fields,
+    _history_reading,
+    _links,
+    _problems,
+    _tags,
+    _times,
+)
+from tagloss.records._capture_histories import MOST_TAGS
 from tagloss.records._encounter_table import overlooks
 from tagloss.records._left_out import LEFT_OUT
 from tagloss.records._log import Log, identify
@@ -28,16 +36,18 @@ from tagloss.records._occasions import (
     seasons_at,
     stated_unit,
 )
+from tagloss.records._places import Signs, read_signs
 from tagloss.records._problems import ON_TWO_ANIMALS, UNKNOWN_ANIMAL, Ledger
 from tagloss.records._result import Records, with_account
-from tagloss.records._runs import as_mask, first_rows, run_starts, starts
-from tagloss.records._tags import ABSENT, LOST, UNREAD, TagColumns
+from tagloss.records._runs import as_mask, starts
+from tagloss.records._tags import LOST, TagColumns
 from tagloss.records._times import DateColumns
 
 # Surveys run across New Year if the days without sightings there are fewer than this.
 _BREAK_IN_DAYS = 90
 
 
+@_fields.refusing_broken_text
 def to_histories(
     data: pd.DataFrame,
     *,
@@ -59,7 +69,8 @@ def to_histories(
 ) -> Records:
     """Turn a log with a row for each sighting into capture histories, for ``tlf.histories``.
 
-    Each season is an occasion. A tag counts as on if any of the season's sightings shows it.
+    Each season is an occasion. A tag counts as on if any of the season's sightings shows it. A
+    number that the animal has not had before was put on in that season, and is written ``r``.
 
     Parameters
     ----------
@@ -146,36 +157,35 @@ def to_histories(
         log = _checked_log(ledger, numbers, types, owner, time, has_ids=ids is not None)
         if came_back is not None:
             log.check_story(overlooked)
-        on, off = _read_tags(log)
+        signs = read_signs(log)
         order = log.row
     else:
         assert ids is not None
         _links.check_max_gap(max_gap, has_ids=True)
         owner = _fields.animal_codes([ids], _fields.read_groups([ledger], by))
         ledger.reject(owner < 0, UNKNOWN_ANIMAL, [ids])
-        on = np.zeros(len(data), dtype=np.uint8)
-        off = np.zeros(len(data), dtype=np.uint8)
+        signs = Signs(*np.zeros((3, len(data)), dtype=np.uint8))
         order = np.lexsort((occasion, owner))
 
     removed_at = np.full(owner.max(initial=0) + 2, len(occasions))
     ended &= ledger.sound
     np.minimum.at(removed_at, owner[ended], occasion[ended])
     ledger.reject(occasion > removed_at[owner], "seen after its removal", when)
-    problems = _capture_histories.settle(ledger, errors)
+    problems = _history_reading.settle(ledger, errors)
 
     rows = order[ledger.sound[order]]
     first = rows[starts(owner[rows])]
     check_size(len(first) * len(occasions), "its histories")
     shape = (len(first), len(occasions))
     cells = (np.cumsum(starts(owner[rows])) - 1, occasion[rows])
-    histories = _write_histories(shape, cells, on[rows], off[rows], len(columns), overlooked)
+    histories = _write_histories(shape, cells, signs.take(rows), len(columns), overlooked)
     table = data.iloc[first].drop(columns=LEFT_OUT, errors="ignore")
     table.insert(0, "history", histories)
     if removal is not None:
         del table[removal.name]
         table["removed"] = removed_at[owner[first]] < len(occasions)
     table[OCCASIONS] = occasions.written()
-    result = with_account(table, [ledger], problems, _capture_histories.bias_of(problems))
+    result = with_account(table, [ledger], problems, _history_reading.bias_of(problems))
     result.attrs[TIMES] = occasions.times
     return result
 
@@ -183,22 +193,23 @@ def to_histories(
 def _write_histories(
     shape: tuple[int, int],
     cells: tuple[Array, Array],
-    on: Array,
-    off: Array,
+    signs: Signs,
     width: int,
     overlooked: bool,
 ) -> list[str]:
     """Return each animal's history, from the animal and occasion of each sighting and its tags."""
     seen = np.zeros(shape, dtype=bool)
     seen[cells] = True
-    ever_on = np.zeros(shape, dtype=np.uint8)
-    ever_off = np.zeros(shape, dtype=np.uint8)
-    np.bitwise_or.at(ever_on, cells, on)
-    np.bitwise_or.at(ever_off, cells, off)
-    ever_off &= ~ever_on
+    on, off, new_tags = np.zeros((3, *shape), dtype=np.uint8)
+    np.bitwise_or.at(on, cells, signs.on)
+    np.bitwise_or.at(off, cells, signs.off)
+    np.bitwise_or.at(new_tags, cells, signs.new_tags)
+    # Where a tag was put on, the one before it had gone by the end of the season.
+    on &= ~new_tags
+    off = (off | new_tags) & ~on
     if overlooked:
-        ever_on, ever_off = _capture_histories.restore_overlooked(ever_on, ever_off)
-    written = _capture_histories.write_signs(seen, ever_on, ever_off, width)
+        on, off = _capture_histories.restore_overlooked(on, off, new_tags)
+    written = _capture_histories.write_signs(seen, on, off, new_tags, width)
     separator = "," if width else ""
     return [separator.join(history) for history in written]
 
@@ -241,37 +252,6 @@ def _warn_of_old_tags(log: Log) -> None:
             "is right for a constant rate; for retain or a curve, leave those animals out.",
             RecordWarning,
         )
-
-
-def _read_tags(log: Log) -> tuple[Array, Array]:
-    """Return, as bits, the tags that each source row shows and lacks, and reject new tags.
-
-    A tag's bit is that of the column in which it first appears.
-    """
-    used = log.in_use()
-    tag = log.tag[used]
-    columns = np.arange(tag.shape[1])
-    first_sighting = run_starts(log.animal[used])
-    shown_first, _ = log.spans(used)
-    sightings, places = np.nonzero(shown_first[used] == used[:, None])
-    # A tag that went unread at tagging is known by its column.
-    at_tagging = log.moment[used[sightings]] == log.moment[used[first_sighting[sightings]]]
-    original = at_tagging | (tag[first_sighting[sightings], places] == UNREAD)
-    place_on_animal = first_sighting[sightings] * len(columns) + places
-    original &= first_rows(place_on_animal) == np.arange(len(places))
-    place_of_tag = np.full(tag.max(initial=0) + 3, -1)
-    place_of_tag[tag[sightings, places][original]] = places[original]
-    place = place_of_tag[tag]
-    log.reject(used[((tag >= 0) & (place < 0)).any(axis=1)], RETAGGED)
-
-    on = (place[:, :, None] == columns).any(axis=1)
-    in_own_columns = ((place < 0) | (place == columns)).all(axis=1, keepdims=True)
-    off = ~on & (~log.unread[used, None] | (in_own_columns & (tag == ABSENT)))
-    on_bits = np.zeros(len(log), dtype=np.uint8)
-    off_bits = np.zeros(len(log), dtype=np.uint8)
-    on_bits[log.row[used]] = _capture_histories.as_bits(on)
-    off_bits[log.row[used]] = _capture_histories.as_bits(off)
-    return on_bits, off_bits
 
 
 def _read_seasons(

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
 from tagloss._errors import RecordError
+from tagloss._files.cells import OWN_PREFIX
 from tagloss._limits import MAX_TAGS
 from tagloss._tables import columns as _columns
 from tagloss._tables.labels import Notation
@@ -25,6 +28,73 @@ from tagloss.records._tags import UNREAD
 _DASHES = str.maketrans("\u2212\u2013", "--")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 _SIGNS = set("+-ur")
+# An occasion on which the animal was not looked for, as in program MARK.
+NO_SURVEY = "."
+# What a blank cell is read as, until it is known whether the table writes its zeros.
+_BLANK = "NA"
+
+
+@_fields.refusing_broken_text
+def as_table(data: object, history: object) -> tuple[object, object]:
+    """Put histories that come alone into a table, and return it with the names of their columns.
+
+    They may be a list of texts, or a matrix or a list of lists with a column for each occasion.
+    """
+    if not isinstance(data, list | tuple | np.ndarray | pd.Series):
+        return data, history
+    if isinstance(data, np.ndarray):
+        data = data.tolist() if data.ndim else [data.item()]
+    rows = list(data)
+    if rows and all(isinstance(row, list | tuple | np.ndarray) for row in rows):
+        return _from_matrix(rows, history, data.index if isinstance(data, pd.Series) else None)
+    if not isinstance(history, str):
+        raise RecordError(
+            "Give a list with a history for each animal, such as ['++,0,+-'], or a DataFrame with "
+            "its columns named in history=."
+        )
+    if isinstance(data, pd.Series):
+        return data.to_frame(history), history
+    return pd.DataFrame({history: pd.Series(rows, dtype=object).infer_objects()}), history
+
+
+def _from_matrix(
+    rows: list[Sequence[object]], history: object, index: pd.Index | None
+) -> tuple[pd.DataFrame, list[object]]:
+    """Return a table with a column for each occasion, and their names, which `history` may give."""
+    occasions = len(rows[0])
+    for number, row in enumerate(rows):
+        if len(row) != occasions:
+            raise RecordError(
+                f"Row 0 of the histories has {occasions} occasions, and row {number} has "
+                f"{len(row)}. Give every animal an entry for each occasion, with 0 before its "
+                "first sighting."
+            )
+    names = _fields.as_list(history)
+    if names is None:
+        names = [f"occasion {number}" for number in range(1, occasions + 1)]
+    if len(names) != occasions:
+        raise RecordError(
+            f"history= names {len(names)} columns, and the histories have {occasions}. Name each "
+            "occasion, or leave history= out."
+        )
+    table = pd.DataFrame([list(row) for row in rows], index, names, dtype=object)
+    return table.infer_objects(), names
+
+
+def history_columns(
+    data: pd.DataFrame, history: object, roles: Iterable[pd.Series | None]
+) -> list[pd.Series]:
+    """Return the columns that `history` names, but for any that have one of the `roles`.
+
+    It may be all of ``data.columns``, among which are the counts and the library's own columns.
+    """
+    columns = _fields.columns_named(data, history, "history")
+    taken = [column.name for column in roles if column is not None]
+    occasions = []
+    for column in columns:
+        if column.name not in taken and not str(column.name).startswith(OWN_PREFIX):
+            occasions.append(column)
+    return occasions or columns
 
 
 def read_types(tags: str | Sequence[str]) -> Array:
@@ -41,6 +111,22 @@ def read_types(tags: str | Sequence[str]) -> Array:
     return np.array([_tags.checked_type(name) for name in names], dtype=object)
 
 
+class Cells(NamedTuple):
+    """Some cells of the histories, each as its group of like rows and its occasion."""
+
+    history: Array
+    occasion: Array
+
+
+class _Kind(IntEnum):
+    """What a cell of a history holds."""
+
+    ZERO = 0
+    CAPTURE = 1
+    DOT = 2
+    BLANK = 3
+
+
 @dataclass(frozen=True)
 class Captures:
     """The captures in a table's histories, in order of history and occasion.
@@ -48,7 +134,8 @@ class Captures:
     Rows with the same history and mark are read once, as one of the `sources`' groups. `lengths`
     and `marked` have a value for each group: its occasions, and whether it has a permanent mark.
     The other arrays have a row for each capture: its group, its occasion, and a sign for each tag,
-    which is ``!`` if it is unreadable.
+    which is ``!`` if it is unreadable. `dots` and `blanks` have the group and the occasion of each
+    cell that says that there was no survey: by a dot, or by a blank in a table that writes zeros.
     """
 
     sources: GroupedRows
@@ -57,6 +144,8 @@ class Captures:
     history: Array
     occasion: Array
     signs: Array
+    dots: Cells
+    blanks: Cells
 
     @classmethod
     def read(
@@ -70,30 +159,43 @@ class Captures:
         """Read histories of `width` tags, in signs, or in codes whose `meanings` are signs."""
 
         @cache
-        def signs_of(cell: str) -> str:
-            return _read_cell(cell, meanings, width)
+        def signs_of(cell: str) -> bytes:
+            return _read_cell(cell, meanings, width)[1].encode()
+
+        @cache
+        def kind_of(cell: str) -> int:
+            return _read_cell(cell, meanings, width)[0].value
 
         group, first, histories = _split(columns, marked, coded=meanings is not None)
         sizes = []
-        seen = bytearray()
+        of_each_cell = bytearray()
         written = bytearray()
         for cells in histories:
-            signs = [signs_of(cell) for cell in cells]
-            sizes.append(len(signs))
-            seen.extend(map(bool, signs))
-            written.extend("".join(signs).encode())
+            sizes.append(len(cells))
+            of_each_cell.extend(map(kind_of, cells))
+            written.extend(b"".join(map(signs_of, cells)))
 
         lengths = np.array(sizes, dtype=int)
         ends = np.cumsum(lengths)
-        positions = np.flatnonzero(np.array(seen, dtype=np.uint8))
-        history = np.searchsorted(ends, positions, side="right")
+        kinds = np.array(of_each_cell, dtype=np.uint8)
+        if not (kinds == _Kind.ZERO).any():
+            kinds[kinds == _Kind.BLANK] = _Kind.ZERO
+
+        def cells_with(kind: _Kind) -> Cells:
+            positions = np.flatnonzero(kinds == kind)
+            history = np.searchsorted(ends, positions, side="right")
+            return Cells(history, positions - (ends - lengths)[history])
+
+        captures = cells_with(_Kind.CAPTURE)
         return cls(
             sources=GroupedRows(ledger, columns, group),
             lengths=lengths,
             marked=marked[first],
-            history=history,
-            occasion=positions - (ends - lengths)[history],
+            history=captures.history,
+            occasion=captures.occasion,
             signs=np.array(written, dtype=np.uint8).view("S1").reshape(-1, width),
+            dots=cells_with(_Kind.DOT),
+            blanks=cells_with(_Kind.BLANK),
         )
 
     @property
@@ -141,17 +243,21 @@ class Captures:
         )
 
 
-def _read_cell(cell: str, meanings: Mapping[str, str] | None, width: int) -> str:
-    """Return the signs of one occasion, or nothing if the animal was not seen."""
-    unreadable = "!" * width
-    if meanings is not None:
-        return meanings.get(_fields.key(cell), "" if cell == "0" else unreadable)
+def _read_cell(cell: str, meanings: Mapping[str, str] | None, width: int) -> tuple[_Kind, str]:
+    """Return what one occasion holds, and its signs if the animal was seen."""
+    key = _fields.key(cell)
+    if meanings is not None and key in meanings:
+        return _Kind.CAPTURE if meanings[key] else _Kind.ZERO, meanings[key]
+    if cell and not key:
+        return _Kind.BLANK, ""
+    if set(cell) == {NO_SURVEY}:
+        return _Kind.DOT, ""
+    if cell == "0" or (meanings is None and set(cell) == {"0"}):
+        return _Kind.ZERO, ""
     signs = cell.lower().translate(_DASHES).replace("?", "u")
-    if set(signs) == {"0"}:
-        return ""
-    if len(signs) == width and set(signs) <= _SIGNS:
-        return signs
-    return unreadable
+    if meanings is None and len(signs) == width and set(signs) <= _SIGNS:
+        return _Kind.CAPTURE, signs
+    return _Kind.CAPTURE, "!" * width
 
 
 def _split(
@@ -161,7 +267,7 @@ def _split(
     if len(columns) > 1:
         cells = [_fields.keys(column) for column in columns]
         group, first = _columns.group_codes([*cells, marked], len(marked))
-        return group, first, ([column[row] or "0" for column in cells] for row in first)
+        return group, first, ([column[row] or _BLANK for column in cells] for row in first)
 
     (column,) = columns
     codes, values = _columns.factorize(column)

@@ -30,6 +30,7 @@ _RELEASED = 0
 _FOUND = 1
 
 
+@_fields.refusing_broken_text
 def from_status(
     data: pd.DataFrame,
     *,

@@ -35,6 +35,7 @@ _LATER_RELEASE = 2
 _SEEN_AGAIN = 0.2
 
 
+@_fields.refusing_broken_text
 def from_tag_numbers(
     releases: pd.DataFrame,
     recaptures: pd.DataFrame,

@@ -40,6 +40,19 @@ def test_each_layout_gives_the_fit(tmp_path, capsys):
         )
 
 
+def test_codes(tmp_path, capsys):
+    counts = {"2222": 20, "0210": 6, "2.32": 5, "2200": 15, "0202": 9, "2000": 30}
+    table = pd.DataFrame({"history": list(counts), "count": list(counts.values())})
+    table.to_csv(tmp_path / "a.csv", index=False)
+    (tmp_path / "a.inp").write_text("".join(f"{x} {n};\n" for x, n in counts.items()))
+    codes = {2: "AA", 1: "A", 3: ("A", "AA")}
+    expected = tlf.histories("shed ~ 1", table, tags="AA", codes=codes).fit()
+    options = ["--model", "histories", "--tags", "AA", "--codes", "2=AA,1=A,3=A:AA"]
+    for file in ("a.csv", "a.inp"):
+        status, found, _ = run(capsys, "fit", tmp_path / file, "shed ~ 1", *options)
+        assert (status, found["llf"]) == (0, pytest.approx(expected.llf))
+
+
 def test_signs_and_faults(tmp_path, capsys):
     file = tmp_path / "a.csv"
     rows = ["++ ++ ++,20", "++ 0 +-,4", "++ -+ 0,6", "++ ++ 0,15", "++ 0 0,30", "++ +- ++,1"]

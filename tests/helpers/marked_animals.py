@@ -46,37 +46,84 @@ def simulate(
     return table
 
 
+def retagged(rng, size, occasions, marked, rate=0.2, retain=1.0, shape=1.0, alone=1.0, share=0.8):
+    """Follow double-tagged animals, and at a `share` of sightings replace the tags that are gone.
+
+    Survival is 0.6 in the first year and 0.85 later, and detection 0.6. A Weibull tag falls when
+    its cumulative hazard, which grows faster while it is `alone`, passes a limit of its own.
+    """
+
+    def new_tag(time):
+        return {"put on": time, "left": rng.exponential() if rng.random() < retain else 0.0}
+
+    def hazard(tag, start, stop):
+        return (rate * (stop - tag["put on"])) ** shape - (rate * (start - tag["put on"])) ** shape
+
+    def wear(tags, start, stop):
+        on = [tag for tag in tags if tag["left"] > 0]
+        if len(on) == 2:
+            spent = [tag["left"] + hazard(tag, tag["put on"], start) for tag in on]
+            falls = [x["put on"] + y ** (1 / shape) / rate for x, y in zip(on, spent, strict=True)]
+            until = min(*falls, stop)
+            for tag, fall in zip(on, falls, strict=True):
+                tag["left"] = 0.0 if fall == until else tag["left"] - hazard(tag, start, until)
+            start = until
+        for tag in on:
+            tag["left"] -= alone * hazard(tag, start, stop)
+
+    rows = []
+    for _ in range(size):
+        first, permanent = int(rng.integers(occasions // 2)), rng.random() < marked
+        cells, tags = ["0"] * occasions, [new_tag(first), new_tag(first)]
+        cells[first] = "++"
+        for k in range(first + 1, occasions):
+            if rng.random() > (0.6 if k == first + 1 else 0.85):
+                break
+            wear(tags, k - 1, k)
+            on = [tag["left"] > 0 for tag in tags]
+            if rng.random() < 0.6 and (permanent or any(on)):
+                gone = "r" if rng.random() < share else "-"
+                cells[k] = "".join("+" if x else gone for x in on)
+                tags = [new_tag(k) if x == "r" else y for x, y in zip(cells[k], tags, strict=True)]
+        rows.append((",".join(cells), permanent))
+    return pd.DataFrame(rows, columns=["history", "permanent"])
+
+
 def chance_of(history, times, survive, detect, kept, permanent=False, removed=False):
     """Sum over the last occasion on which the animal lived, and on which each tag was on.
 
     `survive(k)` and `detect(k, tags)` take an occasion, and `kept(tag, age)` is one tag's Q.
+    An ``r`` puts on another tag, with a fate of its own, and at a dot nobody looked.
     """
     cells = history.split(",")
-    seen = [k for k, cell in enumerate(cells) if cell != "0"]
+    seen = [k for k, cell in enumerate(cells) if cell not in "0."]
     first, end = seen[0], seen[-1] if removed else len(cells) - 1
 
-    def ends_after(stays):
-        curve = [1.0, *(stays(k) for k in range(first + 1, end + 1)), 0.0]
-        return dict(zip(range(first, end + 1), -np.diff(curve), strict=True))
+    def ends_after(stays, start):
+        curve = [1.0, *(stays(k) for k in range(start + 1, end + 1)), 0.0]
+        return dict(zip(range(start, end + 1), -np.diff(curve), strict=True))
 
     def lives(k):
         return np.prod([survive(j) ** (times[j + 1] - times[j]) for j in range(first, k)])
 
-    fates = [ends_after(lives)] + [
-        ends_after(lambda k, tag=tag: kept(tag, times[k] - times[first]))
-        if sign == "+"
-        else {-1: 1}
-        for tag, sign in enumerate(cells[first])
+    tags = [(place, first) for place, sign in enumerate(cells[first]) if sign == "+"]
+    tags += [(place, k) for k in seen for place, sign in enumerate(cells[k]) if sign == "r"]
+    fates = [ends_after(lives, first)] + [
+        ends_after(lambda k, place=place, put=put: kept(place, times[k] - times[put]), put)
+        for place, put in tags
     ]
     total = 0.0
     for path in itertools.product(*(fate.items() for fate in fates)):
         (life, *lasts), chances = zip(*path, strict=True)
         chance = np.prod(chances)
         for k in range(first + 1, end + 1):
-            on = [last >= k for last in lasts]
+            on = [False] * len(cells[first])
+            for (place, put), last in zip(tags, lasts, strict=True):
+                on[place] |= put < k <= last
             p = detect(k, sum(on)) * (life >= k and (permanent or any(on)))
-            agrees = all(x in ("u", "-+"[y]) for x, y in zip(cells[k], on, strict=False))
-            chance *= 1 - p if cells[k] == "0" else p * agrees
+            agrees = all(x in ("u+" if y else "u-r") for x, y in zip(cells[k], on, strict=False))
+            if cells[k] != ".":
+                chance *= 1 - p if cells[k] == "0" else p * agrees
         total += chance
     return total
 

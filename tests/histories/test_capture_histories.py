@@ -324,12 +324,6 @@ def test_faulty_rows_are_listed():
     assert len(model.problems) == 8
 
 
-@pytest.mark.parametrize("history", ["++,+r,++", "+-,++,0"])
-def test_retagging_is_refused_even_when_dropping(history):
-    with pytest.raises(RecordError, match="Retagging is not supported"):
-        tlf.histories("", ["++,0,+-", history], tags="LR", errors="drop")
-
-
 @pytest.mark.parametrize(
     ("formula", "options", "error", "message"),
     [

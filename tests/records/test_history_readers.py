@@ -112,7 +112,5 @@ def test_faults_in_a_log_are_listed(log):
     assert caught.value.problems["reason"].tolist() == [
         *("unknown season", "seen after its removal", "unknown animal")
     ]
-    with pytest.raises(RecordError, match="Retagging is not supported"):
-        records.to_histories(log.replace("lost", "new7"), tags=["left", "right"], errors="drop")
     with pytest.raises(RecordError, match="seasons="):
         records.to_histories(log.assign(season="spring"), tags=["left", "right"])

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tagloss import RecordWarning, TagLossError, records
-from tagloss.records._capture_histories import read_histories
+from tagloss.records._history_reading import read_histories
 from tagloss.records._occasions import DEFAULT_UNIT, OCCASIONS, seasons_of
 
 QUICK = settings(
