@@ -55,12 +55,19 @@ def _model_name(options: argparse.Namespace) -> str:
         return "histories"
     if options.model:
         return options.model
+    if options.release_time:
+        return "mortality"
     return "simultaneous" if options.releases else "conditional"
 
 
 def _model_keywords(options: argparse.Namespace, data_keywords: Keywords) -> Keywords:
-    keywords = given(options, _MODEL_OPTIONS) | data_keywords
-    if options.releases:
+    keywords = given(options, (*_MODEL_OPTIONS, "release_time")) | data_keywords
+    if options.trials:
+        keywords["trials"] = {
+            name: [number_or_text(part) for part in text.split("/")]
+            for name, text in options.trials.items()
+        }
+    if options.releases and not layouts.is_triangle(options):
         keywords["releases"] = layouts.read_releases(options.releases)
     if options.effort:
         keywords["effort"] = layouts.read_effort(options.effort)

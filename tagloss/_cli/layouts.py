@@ -81,12 +81,19 @@ def model_data(options: argparse.Namespace, model: str) -> tuple[pd.DataFrame, K
     if model == "histories":
         return read_histories(options)
     table = read(options)
+    if model == "mortality" and is_triangle(options):
+        return _read_triangle(table, options)
     builder = choose_builder(options)
-    if builder is None or model == "grouped":
+    by_period = model == "mortality" and options.interval is not None
+    # Alone, --interval describes a table that has a row for each count already.
+    only_periods = by_period and list(given(options, _ONLY_BUILDERS)) == ["interval"]
+    if builder is None or model == "grouped" or (only_periods and not options.long):
         return table, given(options, _BUILDING)
 
     built = build(builder, table, options)
     keywords: Keywords = {}
+    if by_period:
+        keywords["interval"] = options.interval
     if model in ("simultaneous", "mortality") and built.releases is not None:
         keywords["releases"] = built.releases
     if isinstance(options.exact, str):
@@ -94,6 +101,27 @@ def model_data(options: argparse.Namespace, model: str) -> tuple[pd.DataFrame, K
         at_recapture = match_column(built.columns, f"{options.exact}_recapture")
         keywords["exact"] = at_recapture or options.exact
     return built, keywords
+
+
+def is_triangle(options: argparse.Namespace) -> bool:
+    """Say whether the file is a triangle of returns, of which ``--releases`` names a column."""
+    if not vars(options).get("release_time") or not options.releases:
+        return False
+    return "=" not in options.releases and not Path(options.releases).is_file()
+
+
+def _read_triangle(
+    table: pd.DataFrame, options: argparse.Namespace
+) -> tuple[pd.DataFrame, Keywords]:
+    if match_column(table.columns, options.releases) is None:
+        raise RecordError(
+            f"--releases {options.releases} is neither a file nor one of the columns, which are "
+            f"{listing(table.columns)}."
+        )
+    keywords = given(options, (*_BUILDING, "release_time", "releases", "strata"))
+    check_keywords(records.from_counts, keywords, "a triangle of returns")
+    returns = records.from_counts(table, **keywords)
+    return returns, {"releases": returns.releases, "interval": ("from", "to")}
 
 
 def read(
@@ -138,7 +166,7 @@ def _history_columns(options: argparse.Namespace) -> list[str]:
 
 def _used_columns(options: argparse.Namespace) -> list[str]:
     """List every word that may name a column, since only those columns can stop a command."""
-    values = given(options, (*_BUILDING, "strata", "fixed", "exact")).values()
+    values = given(options, (*_BUILDING, "strata", "fixed", "exact", "release_time")).values()
     in_formula = re.findall(r"\w+", options.formula)
     quoted_in_formula = re.findall(r"""Q\(['"](.*?)['"]\)""", options.formula)
     return ["status", "date", *_texts(list(values)), *in_formula, *quoted_in_formula]

@@ -89,7 +89,11 @@ def show_fit(
 def _exploitation(results: Fit, edges: list[float], unit: Unit, alpha: float) -> pd.DataFrame:
     """Return the exploitation rate between some times, which are in the unit shown."""
     from tagloss._output.conversion import convert_times
+    from tagloss._results.view import setup_of
 
+    if setup_of(results).spec.release_time is not None:
+        # Times of the calendar are the user's own, and have no other unit.
+        return results.exploitation_rate(edges[1:], start=edges[:-1], alpha=alpha)
     fitted = np.array(edges) * unit.length
     table = results.exploitation_rate(fitted[1:], start=fitted[:-1], alpha=alpha)
     return convert_times(table, ["start", "end"], unit)

@@ -154,6 +154,8 @@ def check_within_study(records: CheckedRecords, fishery: Fishery) -> None:
     follow_up = fishery.follow_up(rows.covariates, len(rows))
     fix = "Lengthen duration=, or drop the later returns."
     if fishery.release_time is not None:
+        if fishery.periods is not None:
+            _refuse_calendar_times(records, fishery)
         end = fishery.first_release + fishery.duration
         if (follow_up <= 0).any():
             raise RecordError(
@@ -167,6 +169,16 @@ def check_within_study(records: CheckedRecords, fishery: Fishery) -> None:
         )
     too_late = rows.time > follow_up * (1 + ROUNDING)
     records.check(too_late, "time", "a return after the study's end", fix)
+
+
+def _refuse_calendar_times(records: CheckedRecords, fishery: Fishery) -> None:
+    """Refuse periods such as 1960 to 1961, which would be as many years after the release."""
+    returns = records.take(~np.isnan(records.rows.time))
+    released = fishery.first_release + fishery.delay(returns.rows.covariates)
+    ends = returns.rows.time
+    if (ends > released).all() and ends.min() > 10 * np.max(ends - released):
+        fix = f"Subtract {fishery.release_time!r}: each period is in time since its release."
+        returns.check(ends > released, "time", "times of the calendar", fix)
 
 
 def warn_of_doubtful_times(records: CheckedRecords, fishery: Fishery) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._errors import RecordError
+from tagloss._errors import RecordError, listing
 from tagloss._files.roles import without_roles
 from tagloss._tables.columns import find_role, get_column
 from tagloss.records import _codes, _fields, _times
@@ -17,12 +17,13 @@ from tagloss.records._occasions import DEFAULT_UNIT, stated_unit
 from tagloss.records._problems import Ledger
 from tagloss.records._result import Records, finish, mark_role, showing_loss
 from tagloss.records._times import TOO_EARLY, DateColumns, Liberty, ReleaseDate
+from tagloss.records._triangle import from_triangle
 
 
 def from_counts(
-    data: pd.DataFrame,
+    data: pd.DataFrame | Sequence[Sequence[object]],
     *,
-    outcomes: Mapping[str | tuple[str, str], str],
+    outcomes: Mapping[str | tuple[str, str], str] | None = None,
     released: str = "released",
     time: str | None = None,
     interval: Sequence[str] | None = None,
@@ -33,16 +34,24 @@ def from_counts(
     entry: str | None = None,
     permanent: bool | str | None = None,
     errors: str = "raise",
+    release_time: str | None = None,
+    releases: str | None = None,
+    strata: str | Sequence[str] | None = None,
 ) -> Records:
-    """Build records from a wide table, with a column of counts for each outcome.
+    """Build records from a wide table, with a column of counts for each outcome or each period.
 
     A blank count is unknown and not zero. Its whole row is a problem, since the other counts alone
     would misstate the proportions.
 
+    With `release_time` the table is the usual triangle of tag returns, for ``tlf.mortality``. It
+    has a row for each release, and a column for each period that is headed by its start, such as
+    1960. The cells before a release are blank. Animals with several tags have a row for each
+    outcome, which a column called ``recaptured`` names.
+
     Parameters
     ----------
-    data : pandas.DataFrame
-        The table.
+    data : pandas.DataFrame or list of lists
+        The table. A triangle may be a list of rows, of which the first has the headings.
     outcomes : dict
         The column for each label at recapture, as in ``{"AA": "both", "A": "one"}``. Where the
         columns belong to different releases, a key is a pair: ``("AB", "A")`` for AB back as A.
@@ -54,12 +63,46 @@ def from_counts(
         In place of `time`, the columns where each period starts and ends. Its midpoint is used.
     release_date, recapture_date, unit, dayfirst, entry, permanent, errors
         As in `from_status`.
+    release_time, releases : str, optional
+        For a triangle: the columns with each row's time of release, and its number released.
+    strata : str or list of str, optional
+        For a triangle: other columns that tell the releases apart.
 
     Returns
     -------
     Records
         A row for each count above zero, with the table's other columns and its ``source_row``.
+        A triangle gives its zeros too, each period as ``from`` and ``to`` in time since release,
+        and the numbers released as ``releases``.
+
+    Examples
+    --------
+    >>> made_up = [["year", "tagged", 2001, 2002], [2001, 500, 60, 31], [2002, 400, None, 52]]
+    >>> returns = records.from_counts(made_up, released="A", release_time="year", releases="tagged")
+    >>> returns["count"].tolist(), returns.releases["count"].tolist()
+    ([60, 31, 52], [500, 400])
     """
+    if release_time is not None:
+        _refuse_for_triangle(
+            outcomes=outcomes,
+            time=time,
+            interval=interval,
+            release_date=release_date,
+            recapture_date=recapture_date,
+            entry=entry,
+        )
+        if errors != "raise":
+            raise RecordError(
+                "errors= does not apply to a triangle: a return that is left out would count as an "
+                "animal that never came back. Correct the table."
+            )
+        names = [strata] if isinstance(strata, str) else list(strata or ())
+        return from_triangle(data, release_time, releases, released, names, permanent)
+    if outcomes is None or releases is not None or strata is not None:
+        raise RecordError(
+            "Give outcomes=, as in {'AA': 'both', 'A': 'one'}, for a column of counts for each "
+            "outcome; or release_time=, with any releases= and strata=, for one for each period."
+        )
     ledger = Ledger(data)
     data = ledger.data
     columns = _count_columns(data, outcomes)
@@ -128,6 +171,15 @@ def from_counts(
     others = others.drop(columns=[column.name for column in columns], errors="ignore")
     others = others.iloc[rows].reset_index(drop=True)
     return finish(roles, others, [ledger], errors=errors, unit=known_unit)
+
+
+def _refuse_for_triangle(**options: object) -> None:
+    given = [f"{name}=" for name, value in options.items() if value is not None]
+    if given:
+        raise RecordError(
+            f"{listing(given)} does not apply with release_time=, where the columns of counts are "
+            "the periods. Give one or the other."
+        )
 
 
 def _count_columns(

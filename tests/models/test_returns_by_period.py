@@ -1,0 +1,373 @@
+"""Returns that are counted by period, from cohorts that share a calendar."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import Cohorts, releases
+from scipy.special import expit
+from statsmodels.tools.numdiff import approx_fprime
+
+import tagloss
+import tagloss.formula.api as tlf
+from tagloss import FormulaError, IdentifiabilityError, RecordError, RecordWarning, TagLossError
+
+# Sound input gets no warning here, not even one that the rest of the suite lets pass.
+pytestmark = pytest.mark.filterwarnings("error::tagloss.RecordWarning")
+
+YEARLY = "fishing ~ 0 + C(np.floor(calendar))"
+BY_PERIOD = {"release_time": "year", "interval": ("from", "to")}
+
+# Hoenig et al. (1998), as R's fishmethods has them.
+HOENIG_RELEASES = pd.DataFrame(
+    {"released": "A", "year": [1960, 1961, 1962], "count": [1048, 844, 989]}
+)
+HOENIG = pd.DataFrame(
+    {
+        "released": "A",
+        "recaptured": "A",
+        "year": [1960, 1960, 1960, 1961, 1961, 1962],
+        "from": [0, 1, 2, 0, 1, 0],
+        "to": [1, 2, 3, 1, 2, 1],
+        "count": [72, 44, 8, 74, 30, 54],
+    }
+)
+
+TRUTH = Cohorts(shape=0.7, retain=0.9, survival=0.8)
+# The second cohort is released in the middle of a year.
+NUMBERS = releases({"SS": 400, "S": 200, "RR": 150}, years=(2001, 2002.5, 2003))
+RETURNS = TRUTH.yearly_returns(1, NUMBERS)
+
+
+def hoenig(formula=YEARLY, data=HOENIG, fixed=(), **options):
+    options = {"releases": HOENIG_RELEASES, **BY_PERIOD, **options}
+    fixed = {"shed": 0, "reported": 0.18, **dict(fixed)}
+    return tlf.mortality(f"natural ~ 1; {formula}", data, fixed=fixed, **options)
+
+
+def rewards(data=RETURNS, **options):
+    options = {"releases": NUMBERS, "duration": 4, **BY_PERIOD, **options}
+    formula = f"shed ~ 1; {YEARLY}; natural ~ 1; report_S ~ 1"
+    return tlf.mortality(formula, data, fixed={"tagging_survival": 0.8}, **options)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return rewards().fit()
+
+
+@pytest.mark.parametrize(
+    ("options", "rates", "errors", "llf"),
+    [
+        ({}, [0.1575, 0.5545, 0.6965, 0.4314], [0.0820, 0.0751, 0.0908, 0.0749], -1077.837),
+        (
+            {"fixed": {"tagging_survival": 0.9}},
+            [0.0872, 0.6186, 0.7684, 0.4731],
+            [0.0811],
+            -1077.934,
+        ),
+        (
+            {"trials": {"tagging_survival": (45, 50)}},
+            [0.0886, 0.6173, 0.7669, 0.4723],
+            [0.0874, 0.0893, 0.1050, 0.0860],
+            -1094.187,
+        ),
+    ],
+)
+def test_the_data_of_hoenig(options, rates, errors, llf):
+    """The first two are the values of fishmethods. The trial is made up."""
+    res = hoenig(**options).fit()
+    found = np.exp(res.params.iloc[:4])
+    assert found.tolist() == pytest.approx(rates, abs=1e-4)
+    assert (found * res.bse.iloc[:4]).tolist()[: len(errors)] == pytest.approx(errors, abs=1e-4)
+    assert res.llf == pytest.approx(llf, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("exact", [False, True])
+def test_everything_together_has_the_likelihood_of_plain_integrals(exact):
+    data = TRUTH.exact_returns(1, NUMBERS) if exact else RETURNS
+    model = tlf.mortality(
+        f"shed ~ 1; shape ~ 1; retain ~ 1; {YEARLY}; natural ~ 1; report_S ~ 1",
+        data,
+        releases=NUMBERS,
+        release_time="year",
+        interval=None if exact else ("from", "to"),
+        duration=4,
+        curve="weibull",
+        fixed={"tagging_survival": 0.8},
+    )
+    res = model.fit(start_params=np.log([0.15, 0.7, 9, *TRUTH.fishing, 0.2, 0.5]))
+    shed, shape, _, *fishing, natural, reported = np.exp(res.params)
+    at_estimate = Cohorts(fishing, natural, shed, shape, expit(res.params.iloc[2]), reported, 0.8)
+    # A fit refines its integrals until they are within 1e-6 for each return.
+    allowed = 1e-6 * data["count"].sum()
+    assert res.llf == pytest.approx(at_estimate.loglike(data, NUMBERS), abs=allowed)
+    assert res.llf > TRUTH.loglike(data, NUMBERS)
+
+
+def test_the_derivatives(fitted):
+    model = fitted.model
+    params = fitted.params.to_numpy() + 0.1
+    slopes = approx_fprime(params, model.loglike, centered=True)
+    assert model.score(params) == pytest.approx(slopes, rel=1e-5, abs=1e-4)
+    curvatures = approx_fprime(params, model.score, centered=True)
+    assert np.asarray(model.hessian(params)) == pytest.approx(curvatures, rel=1e-5, abs=1e-4)
+
+
+def test_without_releases_the_periods_are_conditional_on_return():
+    truth = Cohorts(fishing=(0.3,) * 4)
+    data = truth.yearly_returns(2, NUMBERS)
+    res = tlf.mortality("shed ~ 1; total ~ 1", data, **BY_PERIOD).fit()
+    shed, total = np.exp(res.params)
+    at_estimate = Cohorts((0.1,) * 4, total - 0.1, shed)
+    assert res.llf == pytest.approx(at_estimate.loglike(data, NUMBERS, conditional=True), abs=1e-6)
+    assert res.gof().table["expected"].sum() == pytest.approx(data["count"].sum())
+    assert res.simulate(seed=1)["count"].sum() == data["count"].sum()
+
+
+def test_fish_simulated_one_by_one_give_back_the_truth():
+    truth = Cohorts(survival=0.8)
+    numbers = releases({"SS": 6000, "RR": 3000})
+    res = rewards(truth.yearly_returns(3, numbers), releases=numbers).fit()
+    true = np.log([truth.shed, *truth.fishing, truth.natural, truth.reported])
+    assert (np.abs(res.params - true) < 3 * res.bse).all()
+    assert res.gof().g_pvalue > 0.01
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_effort_is_in_calendar_time(exact):
+    truth = Cohorts(fishing=(0.3, 0.6, 0.0, 0.15))
+    data = truth.exact_returns(4, NUMBERS) if exact else truth.yearly_returns(4, NUMBERS)
+    years = np.arange(2001, 2005)
+    effort = pd.DataFrame({"year": years, "start": years, "end": years + 1, "effort": [2, 4, 0, 1]})
+    options = {"release_time": "year"} if exact else BY_PERIOD
+    formula = "shed ~ 1; fishing ~ 1; natural ~ 1; report_S ~ 1"
+    model = tlf.mortality(formula, data, releases=NUMBERS, effort=effort, **options)
+    llf = model.loglike(np.log([0.15, 0.15, 0.2, 0.5]))
+    assert llf == pytest.approx(truth.loglike(data, NUMBERS), abs=1e-6)
+    rates = model.fit().exploitation_rate(years + 1, start=years, method="wald")["estimate"]
+    assert rates.tolist() == pytest.approx([truth.exploitation(year) for year in years], abs=0.05)
+
+    with pytest.raises(RecordError, match="times of the calendar"):
+        since_release = effort.assign(start=years - 2001, end=years - 2000)
+        tlf.mortality(formula, data, releases=NUMBERS, effort=since_release, **options)
+    with pytest.raises(RecordError, match="without fishing effort"):
+        closed = effort.assign(effort=[2, 0, 0, 1])
+        tlf.mortality(formula, data, releases=NUMBERS, effort=closed, **options)
+
+
+def test_reward_tags_may_be_a_group_whose_reporting_is_held(fitted):
+    def as_groups(table):
+        labels = [name for name in ("released", "recaptured") if name in table]
+        known = np.where(table["released"] == "RR", 1.0, np.nan)
+        like_tags = {name: table[name].str.replace("R", "S") for name in labels}
+        return table.assign(known=known, **like_tags)
+
+    res = tlf.mortality(
+        f"shed ~ 1; {YEARLY}; natural ~ 1; reported ~ 1",
+        as_groups(RETURNS),
+        releases=as_groups(NUMBERS),
+        strata="known",
+        fixed={"reported": "known", "tagging_survival": 0.8},
+        **BY_PERIOD,
+    ).fit()
+    assert res.llf == pytest.approx(fitted.llf)
+    assert expit(res.params.iloc[-1]) == pytest.approx(np.exp(fitted.params.iloc[-1]), rel=1e-4)
+    assert res.gof().g == pytest.approx(fitted.gof().g, rel=1e-4)
+
+
+def test_the_layout_of_the_table_does_not_matter():
+    llf = hoenig().fit().llf
+    each_fish = HOENIG.loc[HOENIG.index.repeat(HOENIG["count"])].drop(columns="count")
+    res = hoenig(data=each_fish.sample(frac=1, random_state=1)).fit()
+    assert res.llf == pytest.approx(llf)
+    assert 200 < len(res.simulate(seed=1)) < 360
+
+    # The time of release may be in releases= alone.
+    named = HOENIG.assign(batch=HOENIG["year"].map("b{}".format)).drop(columns="year")
+    numbers = HOENIG_RELEASES.assign(batch=["b1960", "b1961", "b1962"])
+    assert hoenig(data=named, releases=numbers, strata="batch").fit().llf == pytest.approx(llf)
+
+    # Twelfths of a year are not exact in binary.
+    months = HOENIG.assign(**{name: HOENIG[name] / 12 for name in ("from", "to")})
+    in_months = hoenig(
+        "fishing ~ 0 + C(np.floor(12 * calendar))",
+        months.assign(year=1960 + (HOENIG["year"] - 1960) / 12),
+        releases=HOENIG_RELEASES.assign(year=1960 + np.arange(3) / 12),
+    ).fit()
+    assert in_months.llf == pytest.approx(llf)
+    assert in_months.gof().df == 2
+
+
+def test_the_exploitation_rate_of_each_calendar_year(fitted):
+    years = np.arange(2001, 2005)
+    _, *fishing, natural, _ = np.exp(fitted.params)
+    table = fitted.exploitation_rate(years + 1, start=years, method="wald")
+    expected = [Cohorts(fishing, natural).exploitation(year) for year in years]
+    assert table["estimate"].tolist() == pytest.approx(expected)
+    assert fitted.exploitation_rate(2002, method="wald")["estimate"][0] == pytest.approx(
+        expected[0]
+    )
+    with pytest.raises(TagLossError, match="times of the calendar"):
+        fitted.exploitation_rate(1)
+    with pytest.raises(TagLossError, match="study's end at 2005"):
+        fitted.exploitation_rate(2006)
+
+
+def test_cohorts_differ_within_a_year_if_fishing_depends_on_the_time_at_liberty():
+    res = hoenig(f"{YEARLY} + I(time < 1)").fit()
+    table = res.exploitation_rate(1962, start=1961, method="wald")
+    natural, _, fishing, _, newly_released = np.exp(res.params)
+    rates = fishing * np.array([1, newly_released])
+    expected = rates / (rates + natural) * (1 - np.exp(-rates - natural))
+    assert table["year"].tolist() == [1960, 1961]
+    assert table["estimate"].tolist() == pytest.approx(expected)
+
+
+def test_rates_have_a_row_for_each_calendar_year():
+    res = hoenig().fit()
+    fishing = res.rates(method="wald").query("parameter == 'fishing'")
+    assert fishing["calendar"].tolist() == [1960.5, 1961.5, 1962.5]
+    assert fishing["estimate"].tolist() == pytest.approx([0.5545, 0.6965, 0.4314], abs=1e-4)
+
+
+def test_the_test_of_fit_has_empty_periods_and_those_never_returned():
+    thin = HOENIG.drop(index=2)
+    with pytest.warns(RecordWarning, match="rows of year 1960 stop at 2"):
+        res = hoenig(data=thin).fit()
+    assert hoenig(data=HOENIG.assign(count=[72, 44, 0, 74, 30, 54])).fit().llf == res.llf
+    check = res.gof()
+    first = check.table.query("year == 1960")
+    assert first["observed"].tolist() == [72, 44, 0, 932]
+    assert first["recaptured"].tolist() == ["A", "A", "A", "not returned"]
+
+    natural, *fishing = np.exp(res.params)
+    total = np.array(fishing) + natural
+    alive = np.exp(total - np.cumsum(total))
+    returned = 1048 * 0.18 * alive * fishing / total * (1 - np.exp(-total))
+    assert first["expected"].tolist() == pytest.approx([*returned, 1048 - returned.sum()])
+    assert check.df == 6 - 4
+    assert res.gof(bins=[0, 1, 3]).df == 5 - 4
+    with pytest.raises(TagLossError, match="numbers released by 'site'"):
+        res.gof(by="site")
+
+
+def test_predictions_weigh_the_early_part_of_a_period_more(fitted):
+    shed, *fishing, natural, _ = np.exp(fitted.params)
+    at_estimate = Cohorts(fishing, natural, shed)
+    one, both = (at_estimate.chance(0.5, 2, 2001, "SS", left) for left in (1, 2))
+    new = {"released": "SS", "year": 2001, "from": 0.5, "to": 2}
+    assert fitted.predict(new)["SS"][0] == pytest.approx(both / (both + one))
+    assert fitted.predict().to_numpy() == pytest.approx(fitted.predict(RETURNS).to_numpy())
+    kept = np.exp(-2 * shed)
+    assert fitted.predict({"released": "SS", "time": 2})["SS"][0] == pytest.approx(
+        kept / (2 - kept)
+    )
+    tags = fitted.predict() @ fitted.predict().columns.str.len().to_numpy()
+    assert fitted.fittedvalues.to_numpy() == pytest.approx(tags.to_numpy())
+    with pytest.raises(RecordError, match="outside the study"):
+        fitted.predict({**new, "to": 5})
+
+
+def test_simulated_returns_have_the_expected_counts(fitted):
+    keys = ["year", "released", "recaptured", "to"]
+    drawn = pd.concat(fitted.simulate(seed=seed) for seed in range(20))
+    table = fitted.gof().table.rename(columns={"end": "to"}).dropna().set_index(keys)
+    totals = drawn.groupby(keys)["count"].sum().reindex(table.index, fill_value=0)
+    assert totals.sum() == drawn["count"].sum()
+    errors = (totals - 20 * table["expected"]) / np.sqrt(20 * table["expected"])
+    assert errors.abs().max() < 3.5
+
+
+@pytest.mark.parametrize("method", ["parametric", "case"])
+def test_a_bootstrap_has_the_spread_of_the_standard_errors(method):
+    model = tlf.mortality(
+        YEARLY, HOENIG, releases=HOENIG_RELEASES, fixed={"shed": 0, "natural": 0.2}, **BY_PERIOD
+    )
+    res = model.fit()
+    spread = res.bootstrap(100, method=method, seed=1).rates()["se"]
+    assert spread.tolist() == pytest.approx(res.rates(method="wald")["se"].tolist(), rel=0.2)
+
+
+def test_a_saved_fit_answers_as_before(fitted):
+    loaded = pickle.loads(pickle.dumps(fitted))
+    assert loaded.model.loglike(fitted.params) == pytest.approx(fitted.llf)
+    pd.testing.assert_frame_equal(loaded.gof().table, fitted.gof().table)
+    loaded.remove_data()
+    bare = pickle.loads(pickle.dumps(loaded))
+    for ask in (
+        lambda res: res.exploitation_rate(2003, start=2002, method="wald"),
+        lambda res: res.predict(RETURNS),
+    ):
+        pd.testing.assert_frame_equal(ask(bare), ask(fitted))
+
+
+def test_one_period_gives_the_exploitation_rate_but_not_mortality():
+    year = HOENIG[:1]
+    options = {"releases": {"A": 1048}, "interval": ("from", "to")}
+    with pytest.raises(IdentifiabilityError, match="One period shows"):
+        tlf.mortality("", year, fixed={"shed": 0}, **options).fit()
+    for natural in (0.05, 0.5):
+        fixed = {"shed": 0, "natural": natural, "reported": 0.18, "tagging_survival": 0.9}
+        rate = tlf.mortality("", year, fixed=fixed, **options).fit().exploitation_rate(1)
+        assert rate["estimate"][0] == pytest.approx(72 / (1048 * 0.18 * 0.9))
+
+
+def test_survival_of_tagging_needs_a_trial():
+    with pytest.raises(IdentifiabilityError, match=r"tagging_survival.*holding trial"):
+        hoenig("tagging_survival ~ 1").fit()
+    with pytest.raises(FormulaError, match="numbers released"):
+        tlf.mortality("tagging_survival ~ 1", HOENIG, **BY_PERIOD)
+
+
+@pytest.mark.parametrize("before_the_end", [0, 0.5])
+def test_periods_that_are_given_as_exact_times_get_a_warning(before_the_end):
+    with pytest.warns(RecordWarning, match="midpoints or the ends"):
+        hoenig(data=HOENIG.assign(time=HOENIG["to"] - before_the_end), interval=None, duration=3)
+
+
+def test_a_triangle_without_its_times_of_release_gets_a_warning():
+    with pytest.warns(RecordWarning, match="give release_time="):
+        hoenig("fishing ~ 1", strata="year", release_time=None)
+
+
+def test_periods_that_overlap_are_fitted_but_not_tested():
+    vague = pd.concat([HOENIG, HOENIG[:1].assign(to=3, count=5)], ignore_index=True)
+    res = hoenig(data=vague).fit()
+    natural, *fishing = np.exp(res.params)
+    shifted = [table.assign(year=table["year"] + 41) for table in (vague, HOENIG_RELEASES)]
+    assert res.llf == pytest.approx(Cohorts(fishing, natural, 0, reported=0.18).loglike(*shifted))
+    for refused in (res.gof, res.simulate):
+        with pytest.raises(TagLossError, match="overlap"):
+            refused()
+    with pytest.warns(RecordWarning, match="running totals"):
+        hoenig(data=HOENIG.assign(**{"from": 0}))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"time": "to"}, "either time="),
+        ({"interval": "to"}, "two columns"),
+        ({"interval": ("to", "from")}, "not after the start"),
+        ({"duration": 2.5}, "after the study's end"),
+        ({"duration": 2}, "counts from the first release"),
+        ({"release_time": "when"}, "no column 'when'"),
+        ({"releases": {"A": 3000}}, "must then be a DataFrame"),
+        ({"formula": "tagging_survival ~ calendar"}, "cannot use calendar"),
+        ({"data": HOENIG.assign(calendar=1)}, "Rename the column"),
+        ({"data": HOENIG.assign(to=[1, 2, 3, 1, 2, None])}, "missing values"),
+        ({"data": HOENIG.assign(to=HOENIG["to"] + HOENIG["year"])}, "since its release"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(TagLossError, match=message):
+        hoenig(**options)
+
+
+def test_periods_and_exact_times_cannot_be_compared(fitted):
+    exact = rewards(TRUTH.exact_returns(1, NUMBERS), interval=None).fit()
+    with pytest.raises(TagLossError, match="by period"):
+        tagloss.compare({"exact": exact, "yearly": fitted})
