@@ -79,7 +79,7 @@ class CaptureHistoryResults(TagLossResults):
             labels.append(renamed.assign(tag_loss=tag_loss))
             tables.append(view.table(query, alpha, method))
         comparison = assemble(labels, tables)
-        if _tags_tell_nothing_of_survival(view_of(self)):
+        if tags_tell_nothing_of_survival(view_of(self)):
             comparison["note"] = "all have a permanent mark, so tag loss hides no survivor"
         return comparison
 
@@ -115,7 +115,7 @@ class CaptureHistoryResults(TagLossResults):
         return super().gof(bins, by=by, nrep=nrep, seed=seed, n_jobs=n_jobs, progress=progress)
 
 
-def _tags_tell_nothing_of_survival(view: FitView) -> bool:
+def tags_tell_nothing_of_survival(view: FitView) -> bool:
     """Say whether every animal is known, and is as easily seen, whatever tags it has."""
     detection = view.spec.designs.get("detect")
     depends_on_tags = detection is not None and "alone" in detection.variables
