@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._design.queries import rate_queries
-from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals, take_totals
 from tagloss._errors import in_words
 from tagloss._numerics import jet
@@ -38,9 +34,8 @@ def group_designs(cells: Cells, totals: Totals) -> dict[str, Array]:
 def _mean_design(cells: Cells, totals: Totals, formula: str) -> Array:
     """Average over each group's animals, and over the tags and ages that ``rates`` shows."""
     spec = cells.spec
-    estimated = _estimated(spec, cells.rows.covariates, formula, len(cells.rows))
-    covariates = {name: column[estimated] for name, column in cells.rows.covariates.items()}
-    animals = cells.likelihood.trials[estimated]
+    covariates = cells.rows.covariates
+    animals = cells.likelihood.trials
     group = spec.group_codes(covariates[str(spec.parameters.group)])
 
     (query,) = rate_queries(spec, totals, None, only=formula)
@@ -49,24 +44,11 @@ def _mean_design(cells: Cells, totals: Totals, formula: str) -> Array:
     sums = np.zeros((len(spec.levels), len(spec.names) + 1))
     for setting in settings:
         values = {name: np.array([value]) for name, value in setting.items()}
-        linear = spec.linear(formula, covariates | values, len(group))
+        linear = spec.linear(formula, {**covariates, **values}, len(group))
         rows = np.column_stack([linear.matrix @ spec.to_scaled, linear.offset])
         np.add.at(sums, group, rows * animals[:, None])
     sizes = np.bincount(group, animals, len(spec.levels)) * len(settings)
-    # A group whose rates are all held fixed has no animals of its own here.
-    sums[sizes == 0] = sums.sum(axis=0) / sizes.sum()
-    return sums / np.where(sizes == 0, 1, sizes)[:, None]
-
-
-def _estimated(
-    spec: Specification, covariates: Mapping[str, Any], formula: str, size: int
-) -> Array:
-    """Mark the rows in which no column of ``fixed=`` takes the place of a formula."""
-    estimated = np.zeros(size, dtype=bool)
-    for key in spec.parameters.keys_of(formula):
-        column = spec.parameters.definitions[key].fixed
-        estimated |= np.isnan(covariates[column]) if isinstance(column, str) else True
-    return estimated
+    return sums / sizes[:, None]
 
 
 def small_group_bias(cells: Cells, point: Array) -> Array:
@@ -121,7 +103,8 @@ def small_group_cautions(cells: Cells, point: Array, covariance: Array) -> list[
     if not biased:
         return []
     group = spec.parameters.group
-    recaptures = cells.likelihood.trials.sum() / len(spec.levels)
+    returned = ~np.isnan(cells.rows.time)
+    recaptures = cells.likelihood.trials[returned].sum() / len(spec.levels)
     return [
         f"The loss of tags is underestimated, by roughly {in_words(biased)}. There are only about "
         f"{recaptures:,.0f} recaptures for each {group}, and without a permanent mark the groups "

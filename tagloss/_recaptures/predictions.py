@@ -31,6 +31,7 @@ from tagloss._tables import columns as _columns
 from tagloss._tables import tag_ages as _tag_ages
 from tagloss._tables.checked_records import tag_ages_in
 from tagloss._tables.labels import Combination, fullest_first
+from tagloss._tables.marks import read_marks
 from tagloss._tables.record_arrays import CheckedRecords, Pool, Rows
 from tagloss._types import Exog
 
@@ -81,9 +82,13 @@ def outcome_prediction(
             logits[kept] = np.full(len(rows), -np.inf)
             errors[kept] = np.zeros(len(rows))
         logits[kept][places] = np.where(certain, np.copysign(np.inf, logit.value), logit.value)
-        not_estimable = restriction_of(maximum).confounded(gradients)
-        logits[kept][places[not_estimable]] = np.nan
         errors[kept][places] = np.where(on_boundary, np.nan, error)
+    restriction = restriction_of(maximum)
+    if restriction.ridges:
+        # On a boundary, a chance in an empty cell may be too near 0 or 1 to show that it can move.
+        for kept, places, logit in _logits(spec, maximum.interior, rows, effects, order=1):
+            gradients = logit.gradient[:, : len(maximum.point)]
+            logits[kept][places[restriction.confounded(gradients)]] = np.nan
     return OutcomePrediction(
         _as_frame(spec, logits, index), _as_frame(spec, errors, index), inference
     )
@@ -248,7 +253,7 @@ class _NewRecords:
         """Return whether each animal has a permanent mark."""
         share = self._totals.permanent
         column = self._column("permanent", bool(share) if share in (0, 1) else None)
-        flags = _columns.read_flags(column)
+        flags = read_marks(column)
         _columns.check_rows(column, np.isnan(flags), "missing values", "Fill them in.")
         return flags == 1
 

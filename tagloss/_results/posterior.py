@@ -22,6 +22,7 @@ from tagloss._inference.priors import describe
 from tagloss._inference.resampling import Clusters
 from tagloss._inference.sampling import library
 from tagloss._results import group_effects, plotting, saving
+from tagloss._results.attributes import attribute_or_refusal
 from tagloss._results.estimates import Estimates, explains_exog
 from tagloss._results.sampled import Sampled
 from tagloss._results.view import FitView, setup_of
@@ -75,6 +76,7 @@ class Posterior(Estimates):
     save = saving.save
     load = staticmethod(saving.load)
     __copy__ = saving.shallow_copy
+    __getattribute__ = attribute_or_refusal
     plot_retention = plotting.plot_retention
     plot_hazard = plotting.plot_hazard
     plot_fit = plotting.plot_fit

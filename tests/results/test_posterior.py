@@ -1,5 +1,6 @@
 """Sampling, and what a posterior gives."""
 
+import inspect
 import io
 import sys
 from functools import cache
@@ -155,6 +156,10 @@ def test_loo_has_one_term_for_each_animal():
         tlf.conditional("shed ~ 1", COUNTS), {"shed": stats.gamma(50, scale=1e-3)}, chains=2
     )
     assert arviz.compare({"wrong": wrong.to_arviz(), "right": data}).index[0] == "right"
+
+
+def test_a_posterior_can_be_inspected():
+    assert "params" in dict(inspect.getmembers(plain()))
 
 
 def test_a_term_with_a_slash_is_saved_as_netcdf(tmp_path):
