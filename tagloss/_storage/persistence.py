@@ -51,6 +51,9 @@ _ADDED = {
     },
     3: {
         *("bootstrap", "unit_of_time", "left_out_notes"),
+        *("group_designs", "cautions", "later_rows", "trials"),
+        *("return_periods", "release_calendar", "return_interval", "release_time"),
+        *("new_tags", "no_survey"),
     },
 }
 FORMAT = max(_ADDED)
@@ -185,6 +188,10 @@ def _write_totals(totals: Totals) -> State:
     state = {key: getattr(totals, name) for key, name in _TOTALS.items()}
     if totals.animals != totals.observations:
         state["distinct_animals"] = totals.animals
+    if totals.group_designs is not None:
+        state["group_designs"] = totals.group_designs
+    if totals.later_rows:
+        state["later_rows"] = True
     return state | if_used(unit_of_time=totals.unit, left_out_notes=list(totals.left_out_notes))
 
 
@@ -194,6 +201,8 @@ def _read_totals(state: State) -> Totals:
         animals=state.get("distinct_animals") or state["animals"],
         unit=state.get("unit_of_time"),
         left_out_notes=tuple(state.get("left_out_notes", ())),
+        group_designs=state.get("group_designs"),
+        later_rows=state.get("later_rows", False),
     )
 
 
@@ -260,7 +269,7 @@ def _write_fit(results: TagLossResults) -> State:
     }
     if fitted.effects is not None:
         state["effects"] = fitted.effects._asdict()
-    return state
+    return state | if_used(cautions=list(fitted.cautions))
 
 
 def read_fit(state: State, model: TagLossModel, rotation: Array) -> TagLossResults:
@@ -280,7 +289,8 @@ def read_fit(state: State, model: TagLossModel, rotation: Array) -> TagLossResul
     rates = {}
     for saved in state["rates"]:
         rates[saved["alpha"], saved["method"], saved["use_t"]] = saved["table"]
-    fitted = Fitted(maximum, covariance, state["method"], effects, rates)
+    cautions = tuple(state.get("cautions", ()))
+    fitted = Fitted(maximum, covariance, state["method"], effects, rates, cautions)
     results = parts_of(type(model)).results(model, fitted, use_t=state["use_t"])
     if "params" in state:
         results.params = pd.Series(state["params"], dtype=float)
@@ -333,13 +343,14 @@ def _write_posterior(sampled: Sampled) -> State:
     state = {name: getattr(sampled, name) for name in _SAMPLED}
     state["points"] = sampled.points
     state["priors"] = [_write_prior(prior) for prior in sampled.priors]
-    return state
+    return state | if_used(cautions=list(sampled.cautions))
 
 
 def _read_posterior(state: State, rotation: Array) -> Sampled:
     return Sampled(
         points=state["points"] @ rotation.T,
         priors=[_read_prior(saved, rotation) for saved in state["priors"]],
+        cautions=tuple(state.get("cautions", ())),
         **{name: state[name] for name in _SAMPLED},
     )
 
