@@ -294,8 +294,10 @@ class TagLossModel(GenericLikelihoodModel):
     ) -> pd.DataFrame | pd.Series:
         """Return the probability of each outcome at `params`; see `TagLossResults.predict`."""
         setup = self._setup
-        given_by_name = isinstance(params, Mapping | pd.DataFrame)
-        if params is None or (given_by_name and set(params).isdisjoint(setup.spec.names)):
+        are_covariates = False
+        if isinstance(params, Mapping | pd.DataFrame):
+            are_covariates = set(params).isdisjoint(setup.spec.names)
+        if params is None or are_covariates:
             raise WrongKeyword(
                 f"A model's predict needs the coefficients first: {listing(setup.spec.names)}. To "
                 "predict from the estimates, write res = model.fit(), and then res.predict(exog)."

@@ -22,6 +22,8 @@ _HOW_TO_GIVE = {
 }
 # What a fit has and its class does not show.
 _OF_A_FIT = ("params", "converged", "scale", "cov_type", "mle_retvals")
+# The keywords of each function in `tlf`, which is named after the module of its model.
+_KEYWORDS_IN_TLF: dict[str, list[str]] = {}
 
 
 class WrongKeyword(TagLossError, TypeError):
@@ -34,13 +36,7 @@ class Unsupported(TagLossError):
 
 def refuse_keyword(called: str, name: str, known: Collection[str]) -> NoReturn:
     """Refuse the keyword `name`, and point to the models that take it or to one of the `known`."""
-    # The short names are built on the models, so they are imported on first use.
-    from tagloss.formula import api
-
-    takers = []
-    for short_name in api.__all__:
-        if name in keywords_of(getattr(api, short_name)):
-            takers.append(f"tlf.{short_name}")
+    takers = sorted(function for function, taken in _KEYWORDS_IN_TLF.items() if name in taken)
     advice = []
     if takers:
         advice.append(f"{name}= is for {in_words(takers)}.")
@@ -69,9 +65,11 @@ def explaining_keywords(build: Callable[..., Any]) -> Callable[..., Any]:
 
     A misspelt ``time=`` would otherwise show only as a missing column.
     """
+    if build.__name__ == "from_formula":
+        _KEYWORDS_IN_TLF["tlf." + build.__module__.split(".")[-1]] = keywords_of(build)
 
     @functools.wraps(build)
-    def explained(owner: object, /, *arguments: object, **keywords: Any) -> Any:
+    def explained(owner: object, /, *arguments: object, **keywords: Any) -> object:
         # The caller's names are found here, because this wrapper stands between it and `build`.
         keywords["eval_env"] = capture(keywords.get("eval_env", 0))
         try:

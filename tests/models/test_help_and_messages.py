@@ -1,6 +1,7 @@
 """What a model and a fit tell someone who is finding their way."""
 
 import inspect
+import re
 
 import pytest
 from statsmodels.iolib.summary2 import summary_col
@@ -67,6 +68,12 @@ def test_members_can_be_listed(name):
 def test_a_wrong_call_is_told_what_to_write(call, message):
     with pytest.raises(TypeError, match=message):
         call()
+
+
+def test_models_are_named_as_in_tlf():
+    with pytest.raises(TypeError, match="fixed=") as caught:
+        MODELS["conditional"]().fit(fixed={})
+    assert re.findall(r"tlf\.(\w+)", str(caught.value)) == sorted(tlf.__all__)
 
 
 def test_a_subclass_keeps_its_own_keywords():
