@@ -24,7 +24,7 @@ from tagloss._output.plots.retention import top_of_axis
 from tagloss._output.plots.style import GREY, MOST_CURVES, Plot, Style, colour, marker
 from tagloss._results.estimates import Estimates
 from tagloss._results.group_effects import group_table, typical_rates
-from tagloss._results.histories import own_query, survival_views
+from tagloss._results.histories import own_query, survival_views, tags_tell_nothing_of_survival
 from tagloss._results.results import TagLossResults
 from tagloss._results.view import FitView, view_of
 from tagloss._tables.units import Unit
@@ -83,7 +83,10 @@ def plot_survival(
     if compare and not hasattr(results, "compare_survival"):
         raise TagLossError("compare=True needs a maximum-likelihood fit of tlf.histories.")
     views = survival_views(cast(TagLossResults, results)) if compare else {"": view}
-    return draw_chances(Plot.of_fit(view, ax, unit), views, "survive", exog, alpha, method)
+    plot = Plot.of_fit(view, ax, unit)
+    if compare and tags_tell_nothing_of_survival(view):
+        plot.notes.append("Every animal has a permanent mark, so tag loss hides no survivor.")
+    return draw_chances(plot, views, "survive", exog, alpha, method)
 
 
 def plot_detection(
