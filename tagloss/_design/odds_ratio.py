@@ -99,20 +99,13 @@ def _why_not_this_likelihood(setup: Setup) -> str:
         return "a fit with trials=, which see the loss of every tag. Fit without trials=."
     if setup.description.pooled and len(totals.releases) > 1:
         return f"pooled releases, whose shares of the returns change with the odds ratio. {refit}"
-    if _has_later_rows(setup):
+    # A fit that an earlier release saved without its records has only the last two signs.
+    if totals.later_rows or totals.first_entry > 0 or totals.animals < totals.observations:
         return (
             "animals that were seen again, because it describes their fates since the tagging. Fit "
             "only the rows whose entry is 0, which are the first recaptures."
         )
     return ""
-
-
-def _has_later_rows(setup: Setup) -> bool:
-    """Say whether any row begins at a sighting after the tagging."""
-    if setup.records is not None:
-        return bool(setup.records.rows.entry.any())
-    totals = setup.totals
-    return totals.first_entry > 0 or totals.animals < totals.observations
 
 
 def read_odds_ratio(setup: Setup, given: object) -> float:

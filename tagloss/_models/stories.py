@@ -326,7 +326,7 @@ def _without_incomplete_pasts(records: CheckedRecords) -> CheckedRecords:
         raise RecordError(f"Every row comes after {cause}. {advice}")
     note = f"Left out {incomplete.sum():,} of {len(incomplete):,} rows that come after {cause}."
     warn(f"{note} They are rows {listing(records.index[incomplete], 5)}. {advice}", RecordWarning)
-    used = records.set_aside(incomplete, "a gap in the animal's past", note)
+    used = records.set_aside(incomplete, "a gap in the animal's past", f"{note} {advice}")
     if records.whole is None:
         return used
     return replace(used, whole=story.take(story.rows.entry < first_gap[story.animal]))

@@ -237,7 +237,17 @@ def row_notes(setup: Setup) -> list[str]:
     lines = []
     for reason, (rows, count) in totals.left_out.items():
         lines.append(f"Set aside: {count:,} {totals.noun}s in {rows:,} rows, for {reason}.")
-    return [*lines, *totals.left_out_notes]
+    return [*lines, *left_out_cautions(setup)]
+
+
+def left_out_cautions(setup: Setup) -> list[str]:
+    """Return the accounts of rows that were left out, with a remedy for faulty or blank ones."""
+    lines = []
+    for note in setup.totals.left_out_notes:
+        if note.startswith(("Faulty rows", "Rows with")):
+            note += " Mend those that you can, whether or not they lost a tag, and fit again."
+        lines.append(note)
+    return lines
 
 
 def constraint_notes(results: TagLossResults) -> list[str]:

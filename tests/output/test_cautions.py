@@ -116,6 +116,14 @@ def test_single_tags_that_were_set_aside_can_be_used_as_advised(result):
     assert fit.rates().estimate[0] == pytest.approx(0.2, rel=0.03)
 
 
+def test_rows_with_a_blank_come_with_a_remedy(result):
+    fish = like_tags([2, 1, 1], [1.0, 1.0, np.nan], count=[500, 250, 50])
+    with pytest.warns(tagloss.RecordWarning, match="biases the rate low"):
+        fit = tlf.conditional("shed ~ 1", fish, missing="drop").fit()
+    for text in (words(fit.summary()), result(fit)):
+        assert "biases the rate low. Mend those that you can, whether or not they lost" in text
+
+
 def with_an_odd_animal(count=1):
     """One tag is lost in four days, among animals that lose theirs at the tagging."""
     fish = like_tags(

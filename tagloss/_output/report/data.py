@@ -14,7 +14,7 @@ from tagloss._errors import TagLossError, in_words
 from tagloss._markup import Table
 from tagloss._output.conversion import convert_estimates, convert_times
 from tagloss._output.labels import shown_labels, without_class_column
-from tagloss._output.notes import counted
+from tagloss._output.notes import counted, left_out_cautions
 from tagloss._output.plots.diagnostics import draw_fit
 from tagloss._output.plots.estimates import draw_chances
 from tagloss._output.report.document import Caution, Paragraph, Part
@@ -69,7 +69,7 @@ class ReportedData:
     def cautions(self) -> Iterator[Caution]:
         """Yield what was left out or set aside."""
         totals = self.setup.totals
-        yield from map(Caution, totals.left_out_notes)
+        yield from map(Caution, left_out_cautions(self.setup))
         for reason, (rows, number) in totals.left_out.items():
             yield Caution(
                 f"Set aside for {reason}: {counted(number, totals.noun)} in "
