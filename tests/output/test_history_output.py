@@ -47,7 +47,7 @@ def test_survival_is_drawn_with_and_without_tag_loss(fit, ax):
 def test_the_figure_says_why_a_permanent_mark_leaves_survival_unchanged(table, ax):
     res = tlf.histories("shed ~ 1", table, tags="LR", permanent=True).fit()
     res.plot_survival(compare=True, ax=ax, method="wald")
-    assert "permanent mark" in ax.get_title("left")
+    assert "permanent mark" in " ".join(ax.get_title("left").split())
 
 
 def test_detection_is_drawn_over_a_covariate(table, ax):
