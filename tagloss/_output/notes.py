@@ -128,6 +128,11 @@ def caveats(setup: Setup) -> list[str]:
             "Without a permanent mark, the effect of alone on shedding, and survival with it, rest "
             "on the assumed form of the model. Report survival both with alone and without it."
         )
+    if "detect" in parameters.own and totals.releases and totals.permanent == 1:
+        lines.append(
+            "Every animal has a permanent mark, so tag loss hides no survivor, and allowing for it "
+            "changes survival only if detection depends on the tags."
+        )
     if totals.timeless:
         lines.append(
             "There are no times: retain is the chance that a tag outlasts the one period. Use it "

@@ -214,6 +214,9 @@ def pooled(combinations):
 
 TWO_TIMES = table("AA", ["AA", "A"] * 2, [80, 20, 50, 50], time=[1.0, 1.0, 3.0, 3.0])
 SEEN_AGAIN = TWO_TIMES.assign(entry=[0, 0, 1, 1])
+EXACT_TIMES = table(
+    "AA", ["AA", "AA", "A"] * 20, 1, time=np.random.default_rng(1).exponential(2, 60)
+)
 MARKED = table("AA", LABELS, [20, 30, 50], permanent=True)
 # The model, words of its refusal, and whether its study measures dependence.
 REFUSED = {
@@ -240,7 +243,7 @@ REFUSED = {
     ),
     "alone": (lambda: tlf.conditional("shed ~ alone", MARKED), "alone", True),
     "seen again": (lambda: tlf.conditional("shed ~ 1", SEEN_AGAIN), "seen again", False),
-    "mortality": (lambda: tlf.mortality("shed ~ 1", TWO_TIMES), "mortality", False),
+    "mortality": (lambda: tlf.mortality("shed ~ 1", EXACT_TIMES), "mortality", False),
     "trials": (
         lambda: tlf.conditional("shed ~ 1; retain ~ 1", TWO_TIMES, trials={"retain": (45, 50)}),
         "trials=",
