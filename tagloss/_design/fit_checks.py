@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
 from tagloss._design.misfit import where_misfit_lies
-from tagloss._errors import ApproximationWarning, TagLossError, check_alpha, warn
+from tagloss._errors import ApproximationWarning, TagLossError, check_alpha, is_whole, warn
 from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler, replicate, streams
 from tagloss._inference.search import Maximum
@@ -260,8 +260,8 @@ def goodness_of_fit(
     fitted = int((~np.isnan(simulated)).sum())
     if fitted < nrep:
         warn(
-            f"{nrep - fitted} of {nrep} bootstrap replicates could not be fitted. The p-value "
-            "rests on the others.",
+            f"{len(simulated) - fitted} of {len(simulated)} bootstrap replicates could not be "
+            "fitted. The p-value rests on the others.",
             ConvergenceWarning,
         )
     as_large = int((simulated >= g - 1e-6).sum())
@@ -275,8 +275,8 @@ def goodness_of_fit(
         c_hat=g / freedom.df if freedom.df else np.nan,
         sparse=bool((frame["expected"] < 5).mean() > 0.2),
         bootstrap_pvalue=(1 + as_large) / (1 + fitted) if fitted else np.nan,
-        nrep=nrep,
-        n_failed=nrep - fitted,
+        nrep=len(simulated),
+        n_failed=len(simulated) - fitted,
     )
 
 
@@ -346,6 +346,7 @@ def predictive_check(
     """Simulate the outcomes at `nrep` evenly spaced rows of `points`, a posterior's draws."""
     check_alpha(alpha)
     seeds = streams(nrep, seed)
+    nrep = len(seeds)
     chosen = points[np.arange(nrep) * len(points) // nrep]
     expectations = []
     replicates = []
@@ -409,7 +410,7 @@ def time_bins(time: Array, animals: Array, bins: Bins) -> Array:
         if len(distinct) <= _MOST_DISTINCT_TIMES:
             return place
         bins = int(np.clip(animals.sum() // 40, 3, 10))
-    if not isinstance(bins, int | np.integer) or bins < 1:
+    if not is_whole(bins) or bins < 1:
         raise TagLossError(f"bins={bins!r} must be a positive whole number, or a list of edges.")
     at_each_time = np.bincount(place, animals)
     middle_rank = np.cumsum(at_each_time) - at_each_time / 2

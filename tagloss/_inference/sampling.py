@@ -16,7 +16,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from types import ModuleType
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from tagloss._arrays import Array
-from tagloss._errors import TagLossError, import_extra
+from tagloss._errors import TagLossError, import_extra, whole_number
 from tagloss._inference.objective import Objective
 from tagloss._inference.priors import Prior
 from tagloss._inference.resampling import replicate, streams
@@ -307,11 +307,7 @@ class Run:
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 10), ("chains", 1), ("tune", 20)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-                raise TagLossError(f"{name}={value!r} must be a whole number, {least} or more.")
-            # A numpy integer could overflow.
-            object.__setattr__(self, name, int(value))
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         accept = self.target_accept
         if accept is not None and not (isinstance(accept, Real) and 0 < accept < 1):
             raise TagLossError(f"target_accept={accept!r} must lie between 0 and 1, as 0.95 does.")

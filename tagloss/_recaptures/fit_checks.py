@@ -15,6 +15,7 @@ from tagloss._design.fit_checks import RULED_OUT, Bins, By, FitTable, Freedom, c
 from tagloss._design.totals import grouping_factors
 from tagloss._errors import TagLossError, check_choice
 from tagloss._inference.objective import Objective
+from tagloss._inference.resampling import generator_of
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
 from tagloss._recaptures.building import Cells, log_sds, rebuild
@@ -92,7 +93,7 @@ def residuals(cells: Cells, point: Array, kind: str, seed: Seed) -> pd.Series:
     rank = left.tags * n_cells + np.arange(n_cells)[:, None]
     chance_below = (left.chances * (rank < rank[seen])).sum(axis=0)
     animal = np.repeat(record, count.astype(int))
-    jitter = np.random.default_rng(seed).random(len(animal))
+    jitter = generator_of(seed).random(len(animal))
     uniform = chance_below[animal] + left.chances[seen][animal] * jitter
     return pd.Series(stats.norm.ppf(np.clip(uniform, 1e-15, 1 - 1e-15)), index[animal])
 
