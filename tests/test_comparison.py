@@ -1,6 +1,7 @@
 """Tests between fits, information criteria, averaging and sub-models."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -211,3 +212,15 @@ def test_a_submodel_that_cannot_be_identified_is_named():
     data = ANIMALS.assign(copy=ANIMALS["site"])
     with pytest.warns(UserWarning, match=r"Left out 'shed ~ site \+ copy'"):
         assert len(tagloss.fit_submodels(tlf.conditional, "shed ~ site + copy", data)) == 3
+
+
+def test_a_number_in_one_fit_is_averaged_at_the_levels_of_another():
+    rows = [("AA", "AA", 1, 40), ("AA", "A", 1, 8), ("AA", "AA", 2, 30), ("AA", "A", 2, 12)]
+    data = records(*rows).merge(pd.DataFrame({"year": [1990, 1991, 1995]}), how="cross")
+    data = data.merge(pd.DataFrame({"sex": ["F", "M"]}), how="cross")
+    fits = {
+        text: tlf.conditional(text, data).fit() for text in ("shed ~ sex + year", "shed ~ C(year)")
+    }
+    table = tagloss.average_retention(fits, 1)
+    assert table["year"].tolist() == [1990, 1991, 1995] * 2
+    assert_allclose(table["estimate"], tlf.conditional("", data).fit().retention(1)["estimate"][0])

@@ -204,6 +204,8 @@ class Answer:
             first = self._unit.time(setup.totals.first_entry / self._unit.length)
             lines.append(f"No tag was watched before {first}, so early loss is extrapolated.")
         lines += self._analysis.notes
+        for note in notes.outlier_notes(self._analysis.best, self._unit):
+            lines.append(f"In the best model: {note}")
         if self._analysis.c_hat != 1:
             lines.append(
                 f"The weights and intervals allow for overdispersion, with c-hat = "

@@ -129,6 +129,11 @@ class Candidate:
             formulas.append(f"{parameter} ~ {' + '.join(codes) or '1'}")
         return "; ".join([*formulas, *self._codes("dependence")])
 
+    @property
+    def random_terms(self) -> list[Term]:
+        """Its random effect, if it has one."""
+        return [term for term in self.terms if term.kind == "random"]
+
     def _codes(self, kind: str) -> list[str]:
         return [term.code for term in self.terms if term.kind == kind]
 

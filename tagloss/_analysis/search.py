@@ -106,12 +106,13 @@ class Search:
         self._choose_rows(shapes, terms)
         for shape in shapes:
             self._add(candidate_of(shape, terms))
+        fullest = list(self._fitted)
         self._add(Candidate(self._simplest))
         if not self._fitted:
             reasons = [entry["note"] for entry in self._found.entries]
             raise TagLossError(f"No model could be fitted. {reasons[-1]}")
 
-        fullest = [each for each in self._fitted if each.terms == terms] or self._fitted
+        fullest = fullest or list(self._fitted)
         self._c_hat = self._test_fit(min(fullest, key=self._qaic), c_hat)
         self._simplify(fullest)
         if self._c_hat != 1:
@@ -169,14 +170,32 @@ class Search:
         if any(entry["name"] == candidate.name for entry in self._found.entries):
             return
         try:
+            if candidate.random_terms and "shed" not in candidate.shape.varying:
+                self._check_loss_at_tagging()
             model = self._build_quietly(candidate)
             if setup_of(model).totals.fingerprint != setup_of(self._plain).totals.fingerprint:
                 raise _Unsupported("It cannot use the same rows as the other models.")
-            self._found.fits[candidate.name], note = self._fit(candidate, model)
+            fit, note = self._fit(candidate, model)
+            if candidate.random_terms and fit.at_boundary.any():
+                self._check_worth_profiling(candidate, fit, note)
+            self._found.fits[candidate.name] = fit
             self._fitted.append(candidate)
         except TagLossError as error:
             note = str(error)
         self._list(candidate.name, note, candidate)
+
+    def _check_loss_at_tagging(self) -> None:
+        """Refuse a random effect on a loss at tagging that is not seen. Its fit takes minutes."""
+        rivals = [each for each in self._fitted if each.shape in (CONSTANT, AT_TAGGING)]
+        if rivals and min(rivals, key=self._qaic).shape == CONSTANT:
+            raise _Unsupported("The records show no loss at tagging for the groups to differ in.")
+
+    def _check_worth_profiling(self, candidate: Candidate, fit: TagLossResults, note: str) -> None:
+        """Refuse a random effect on a boundary, whose limits take minutes, unless it fits best."""
+        self._add(candidate.without(candidate.random_terms))
+        lowest = min(map(self._qaic, self._fitted), default=np.inf)
+        if fit.info_criteria("qaic", self._c_hat) > lowest:
+            raise _Unsupported(f"{note} Another model fits better, and has quicker limits.")
 
     def _list(self, name: str, note: str, candidate: Candidate) -> None:
         entry = Entry(name=name, formula=candidate.formula, call=self._call(candidate), note=note)
