@@ -80,6 +80,7 @@ def take_totals(
     states = _tag_states(spec, distinct)
     longest = float(rows.oldest[returned].max())
     supplied = _at_some_ages(spec, states, longest)
+    at_liberty = rows.midpoint if spec.by_period else rows.oldest
     return Totals(
         observations=int(records.count.sum()),
         animals=records.animals,
@@ -90,7 +91,7 @@ def take_totals(
         releases=fullest_first(tags for pool in pools for tags in pool),
         permanent=float(rows.permanent.mean()),
         first_entry=float(rows.youngest.min()),
-        mean_time=float(np.average(rows.oldest[returned], weights=records.count[returned])),
+        mean_time=float(np.average(at_liberty[returned], weights=records.count[returned])),
         longest=longest,
         fingerprint=records.fingerprint(),
         grid=default_rows(spec, spec.covariates(distinct.covariates), trials, supplied),

@@ -1,12 +1,16 @@
 """Returns that are counted by period, from cohorts that share a calendar."""
 
+import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from cohorts import Cohorts, releases
-from scipy.special import expit
+from fishery import Truth, integral
+from scipy import stats
+from scipy.special import expit, logsumexp
 from statsmodels.tools.numdiff import approx_fprime
 
 import tagloss
@@ -302,6 +306,75 @@ def test_a_saved_fit_answers_as_before(fitted):
         lambda res: res.predict(RETURNS),
     ):
         pd.testing.assert_frame_equal(ask(bare), ask(fitted))
+
+
+def test_the_report_is_of_periods(tmp_path):
+    tagloss.report(hoenig().fit(), tmp_path / "returns.md", figures=False)
+    text = (tmp_path / "returns.md").read_text(encoding="utf-8")
+    assert "returns, by period since release" in text
+    assert "of the periods and the tags" in text
+    assert "nan" not in text.split()
+
+
+@pytest.mark.slow
+def test_a_posterior_agrees_with_the_maximum():
+    model = tlf.mortality(
+        YEARLY, HOENIG, releases=HOENIG_RELEASES, fixed={"shed": 0, "natural": 0.2}, **BY_PERIOD
+    )
+    posterior = model.sample(draws=1000, tune=200, chains=2, seed=1)
+    sampled, fitted = (res.exploitation_rate(1962, start=1961) for res in (posterior, model.fit()))
+    for column in ("estimate", "lower", "upper"):
+        assert sampled[column][0] == pytest.approx(fitted[column][0], rel=0.05)
+    assert posterior.gof(nrep=50, seed=1).table["observed"].sum() == 2881
+
+
+@pytest.mark.parametrize("formula", ["shed ~ 1; frailty ~ 1", "shed ~ alone"])
+def test_dependent_tags_have_the_likelihood_of_plain_integrals(formula):
+    truth = Truth(frailty=0.6) if "frailty" in formula else Truth(lone=0.6)
+    numbers = {"AA": 300, "A": 200}
+    fish = truth.simulate(1, numbers)
+    fish = fish.assign(start=2 * (fish["time"] // 2), end=2 * (fish["time"] // 2) + 2)
+    expected = 0.0
+    for label, number in numbers.items():
+        own = fish[fish["released"] == label]
+        never = 1.0
+        for start, left in itertools.product((0, 2, 4), range(len(label))):
+            density = partial(truth.densities, len(label))
+            chance = integral(lambda t, f=density, k=left: f(t)[k], start, start + 2)
+            seen = (own["start"] == start) & (own["recaptured"].str.len() == left + 1)
+            expected += seen.sum() * np.log(chance)
+            never -= chance
+        expected += (number - len(own)) * np.log(never)
+    model = tlf.mortality(formula, fish, releases=numbers, interval=("start", "end"))
+    assert model.loglike(np.log([0.25, 0.6, 0.3, 0.2])) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_random_effect_of_the_tagger():
+    returns = []
+    numbers = []
+    for tagger, shed in enumerate([0.05, 0.1, 0.2, 0.3, 0.6]):
+        numbers.append(releases({"RR": 300}, years=[2001]).assign(tagger=f"T{tagger}"))
+        truth = Cohorts(fishing=(0.3,) * 3, shed=shed)
+        returns.append(truth.yearly_returns(tagger, numbers[-1]).assign(tagger=f"T{tagger}"))
+    returns = pd.concat(returns, ignore_index=True)
+    numbers = pd.concat(numbers, ignore_index=True)
+    options = {"releases": numbers, "strata": "tagger", **BY_PERIOD}
+    res = tlf.mortality("shed ~ (1 | tagger)", returns, **options).fit()
+
+    median, sd, fishing, natural = np.exp(res.params)
+    effects = np.linspace(-4, 4, 81)
+    weights = stats.norm.pdf(effects) * 0.1
+    expected = 0.0
+    for tagger, own in returns.groupby("tagger"):
+        truths = [Cohorts((fishing,) * 3, natural, median * np.exp(sd * z)) for z in effects]
+        logs = [truth.loglike(own, numbers[numbers["tagger"] == tagger]) for truth in truths]
+        expected += logsumexp(logs, b=weights)
+    assert res.llf == pytest.approx(expected, abs=1e-3)
+    # Groups as large as these take nearly a degree of freedom each.
+    check = res.gof(nrep=5, seed=1)
+    assert (check.df, check.n_failed) == (5 * 6 - 2 - 5, 0)
+    assert 300 < res.simulate(seed=1)["count"].sum() < 800
 
 
 def test_one_period_gives_the_exploitation_rate_but_not_mortality():

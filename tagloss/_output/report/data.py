@@ -192,12 +192,15 @@ class ReportedRecaptures(ReportedData):
             )
         table = convert_times(check.table, ["time"], reported.unit)
         title = "Observed and expected outcomes, given the times of recapture"
+        by_period = self.setup.spec.by_period
+        if by_period:
+            title = "Observed and expected returns, by period since release"
         if len(table) > _MOST_CELLS:
             title = f"The {_MOST_CELLS} of {len(table):,} cells with the largest deviance residuals"
             table = _worst_cells(table)
         numbers = list(table.loc[:, "observed":])
         labels = [name for name in table if name not in ["time", *numbers]]
-        if not self.setup.totals.timeless:
+        if not (self.setup.totals.timeless or by_period):
             numbers.insert(0, "time")
         shown = _two_decimals(table).assign(time=table["time"].map("{:.4g}".format))
         headings = {**self.headings, "time": reported.unit.heading("mean time")}
