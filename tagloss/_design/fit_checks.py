@@ -148,6 +148,10 @@ class GoodnessOfFit:
     def summary(self) -> str:
         """Return the statistics in words, and where any misfit lies."""
         if self._pvalue < _SIGNIFICANT:
+            # What the table does not account for comes from trials=.
+            of_trials = self.g - (self.table["deviance"] ** 2).sum()
+            if of_trials > stats.chi2.isf(_SIGNIFICANT, 1):
+                return f"{self._statistics()} The records and trials= disagree."
             return f"{self._statistics()} {where_misfit_lies(self.table)}"
         return self._statistics()
 
@@ -410,7 +414,7 @@ def time_bins(time: Array, animals: Array, bins: Bins) -> Array:
         if len(distinct) <= _MOST_DISTINCT_TIMES:
             return place
         bins = int(np.clip(animals.sum() // 40, 3, 10))
-    if not is_whole(bins) or bins < 1:
+    if isinstance(bins, Sequence) or not is_whole(bins) or bins < 1:
         raise TagLossError(f"bins={bins!r} must be a positive whole number, or a list of edges.")
     at_each_time = np.bincount(place, animals)
     middle_rank = np.cumsum(at_each_time) - at_each_time / 2

@@ -25,6 +25,7 @@ from tagloss._numerics import jet
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import Jet
 from tagloss._numerics.predictors import Variables
+from tagloss._recaptures.fishery import prediction_block
 from tagloss._retention.blocks import Block
 from tagloss._retention.named_curves import check_not_negative
 from tagloss._tables import columns as _columns
@@ -116,7 +117,7 @@ def _logits(
             "which predict does not have. Give exog= rows without an entry, or use fittedvalues."
         )
     for kind, places in kinds_of(rows):
-        block = spec.retention_block(kind, rows.take(places), reporting=True)
+        block = prediction_block(spec, kind, rows.take(places))
         check_not_negative(block.additive_hazards(point))
         for kept, logit in _block_logits(spec, block, point, effects, order).items():
             yield kept, places, logit
@@ -247,6 +248,13 @@ class _NewRecords:
                 return _columns.read_interval(frame[ends[0]], frame[ends[1]], average=average)
             if "time" in frame:
                 return {"time": frame["time"]}
+        if self._spec.by_period:
+            names = self._totals.names
+            if "time" in frame and _columns.match_column(frame.columns, names["earliest"]) is None:
+                return {"time": frame["time"]}
+            return _columns.read_interval(
+                self._column("earliest"), self._column("time"), average=True
+            )
         return {"time": self._column("time", 1.0 if self._totals.timeless else None)}
 
     def _marked(self) -> Array:
@@ -259,9 +267,13 @@ class _NewRecords:
 
     def _needed_covariates(self, rows: Rows) -> list[str]:
         parameters = self._spec.parameters
+        fishery = self._spec.fishery
+        needs_mortality = fishery is not None and rows.earliest is not None
         names = []
+        if fishery is not None and needs_mortality:
+            names += fishery.columns
         for kind, _ in kinds_of(rows):
-            predictor_plans = BlockPlan(parameters, kind, own=False).predictors
+            predictor_plans = BlockPlan(parameters, kind, own=needs_mortality).predictors
             names += needed_columns(self._spec, predictor_plans)[1]
         group = parameters.group
         if group is not None and _columns.match_column(self._frame.columns, group) is not None:

@@ -275,7 +275,7 @@ class RandomEffects(CellLikelihood):
         return partial(self._redrawn_at, point)
 
     def _redrawn_at(self, point: Array, rng: np.random.Generator) -> Objective:
-        return self._redrawn(self.probabilities(point, rng), rng)
+        return self._redrawn(self.chances(point, rng), rng)
 
     def simulator_given_records(self, point: Array) -> Callable[[np.random.Generator], Objective]:
         """Return a function that draws effects that suit the records, and then new outcomes."""
