@@ -171,7 +171,7 @@ def deaths_between(
         else:
             in_calendar.extend(fishery.effort.edges)
     shared_breaks = sorted(edge for edge in edges if 0 < edge < last)
-    delay = fishery.delay(covariates)
+    delay = np.broadcast_to(fishery.delay(covariates), len(stop))
     row_breaks = [
         *spec.row_breaks(predictor_plans, covariates, start, stop),
         *_fewest_breaks([*period_ends, *(time - delay for time in in_calendar)], start, stop),
