@@ -174,7 +174,7 @@ class ModelData(ABC):
         return None
 
     def steep_directions(self, point: Array) -> Array | None:
-        """Return, as columns, directions in which a curve has become a step."""
+        """Return, as columns, the gradients of the log steepness wherever a curve is steep."""
         return None
 
     def cautions(self, point: Array, covariance: Array) -> list[str]:
