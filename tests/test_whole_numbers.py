@@ -42,7 +42,7 @@ CALLS = {
     "df_constraints": lambda fit, n: fit.wald_test([1.0], df_constraints=n(1), scalar=True).pvalue,
     "plot": lambda fit, n: points_of(fit.plot_retention(bins=n(3))),
     "export": lambda fit, n: str(
-        tagloss.export.multifan_cl(fit, tags="A", years=n(3), periods=n(4))
+        tagloss.export.multifan_cl(fit, unit=n(1), tags="A", years=n(3), periods=n(4))
     ),
     "study": lambda fit, n: study(n).simulate(seed=n(1)).to_csv(),
 }
