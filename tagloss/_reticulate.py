@@ -8,6 +8,7 @@ methods for ``r_to_py``, reticulate's own way of adding a conversion. Other valu
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -60,12 +61,18 @@ local({
 
 def register_conversions() -> None:
     """Give R the methods, if this Python is running inside it."""
-    # reticulate builds in this module, and puts its door to R in the main one.
+    # reticulate builds in this module. Its object r, in the main one, runs R's code.
     if "rpycall" not in sys.builtin_module_names:
         return
-    door = getattr(sys.modules.get("__main__"), "r", None)
-    if type(door).__name__ == "R":
-        door[_R_METHODS]  # type: ignore[index]
+    try:
+        vars(sys.modules["__main__"])["r"][_R_METHODS]
+    except Exception as error:
+        warnings.warn(
+            f"tagloss could not add its conversions to reticulate ({error}). Write formulas as "
+            "text. NA will arrive as True in a logical column and as 'NA' in text, so make such "
+            "columns factors, and dates too if any is missing.",
+            stacklevel=2,
+        )
 
 
 def empty_cells(frame: pd.DataFrame, name: str, rows: Sequence[int]) -> None:
