@@ -17,7 +17,13 @@ from tagloss._design.fit_checks import Bins, By, FitTable
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals
-from tagloss._design.trials import TableWithTrials, TrialCounts, describe_trials, lay_out_trials
+from tagloss._design.trials import (
+    TableWithTrials,
+    TrialCounts,
+    describe_trials,
+    formula_of_trial,
+    lay_out_trials,
+)
 from tagloss._errors import TagLossError, in_words
 from tagloss._inference.effects import Effects
 from tagloss._inference.intervals import LikelihoodInference
@@ -321,7 +327,9 @@ class Setup:
 
     def check_design(self) -> None:
         """Refuse a study that is known not to identify what no trial measures."""
-        self.model_data.check_design()
+        names = self.description.trials or ()
+        measured = [formula_of_trial(name, self.spec.parameters)[0] for name in names]
+        self.model_data.check_design(measured)
 
     def parametric(self, maximum: Maximum) -> Resampler:
         """Return a parametric bootstrap of the records, and of any side experiments."""

@@ -51,6 +51,11 @@ def as_frame(data: object, name: str = "data") -> pd.DataFrame:
     if isinstance(data, Mapping):
         try:
             data = pd.DataFrame(data)
+        except UnicodeEncodeError as error:
+            raise RecordError(
+                f"{name} has a text with a broken character. Correct it, or read the file again "
+                "with encoding=."
+            ) from error
         except (ValueError, TypeError, AttributeError, OverflowError) as error:
             raise RecordError(f"Give the columns of {name} as lists of one length.") from error
     if not isinstance(data, pd.DataFrame):
