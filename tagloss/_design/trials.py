@@ -28,7 +28,7 @@ TrialCounts: TypeAlias = dict[str, tuple[int, int]]
 
 _USAGE = (
     "trials= maps a probability to its successes and its number of trials, as in "
-    "{'retain': (45, 50)}; in R, list(retain = c(45, 50))."
+    "{'retain': (45, 50)}; in R, list(retain = c(45, 50)); on the command line, retain=45/50."
 )
 
 
