@@ -316,6 +316,7 @@ def test_the_test_of_fit_sees_a_trial_that_the_records_contradict():
     assert check.g == pytest.approx(without.gof().g + conflict)
     assert check.df == without.gof().df + 1
     assert check.bootstrap_pvalue == 0.05
+    assert "trials= disagree" in fit.gof().summary()
     assert list(check.table) == list(without.gof().table)
 
 
