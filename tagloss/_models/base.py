@@ -550,7 +550,7 @@ class TagLossModel(GenericLikelihoodModel):
         setup = setup_of(model)
         density, modes = searches[-1]
         found = sample(density, modes, run, rng, n_jobs, progress)
-        sampled = Sampled.of(setup, chosen, found, tune, int(rng.integers(2**63)))
+        sampled = Sampled.of(setup, chosen, found, run.tune, int(rng.integers(2**63)))
         problems = sampled.problems(setup.spec.names)
         if problems:
             warn(" ".join(problems), ConvergenceWarning)
