@@ -204,8 +204,10 @@ def rough_chances(study: CaptureHistories) -> dict[str, float]:
     """Return a first look at survival for one unit of time, and at detection."""
     count = study.count
     # Between its first and its last sighting, an animal was there to be seen.
-    not_looked_for = (study.no_survey & from_now_on(study.seen) & study.after_release).sum(axis=1)
-    chances_to_see = count @ np.maximum(study.last - study.first - 1 - not_looked_for, 0)
+    between = np.maximum(study.last - study.first - 1, 0)
+    if study.no_survey.any():
+        between -= (study.no_survey & study.after_release & from_now_on(study.seen)).sum(axis=1)
+    chances_to_see = count @ between
     sightings = count @ np.maximum(study.seen.sum(axis=1) - 2, 0)
     detect = np.clip((sightings + 1) / (chances_to_see + 2), 0.05, 0.95)
 

@@ -387,7 +387,7 @@ def _outcomes(plan: HistoryPlan) -> list[tuple[str, str, int]]:
     last_sighting = np.arange(len(study)), study.last
     not_known_lost = study.every & ~study.known_gone[last_sighting]
     seen_again = study.last > study.first
-    retagged = study.new_tags.any(axis=1)
+    retagged = study.new_tags.max(axis=1) > 0
     all_read = study.on[last_sighting] == not_known_lost
     # An animal was known by something, so its only tag was on even if nobody wrote that down.
     all_read |= count_tags(not_known_lost) + study.permanent == 1

@@ -72,7 +72,7 @@ class CaptureHistories:
         """The set of all the tags."""
         return 2 ** len(self.types) - 1
 
-    @property
+    @cached_property
     def after_release(self) -> Array:
         """Whether each occasion is later than each record's release."""
         return np.arange(len(self.moments)) > self.first[:, None]
@@ -92,13 +92,15 @@ class CaptureHistories:
     def ever_tagged(self) -> Array:
         """The places that had been given a tag, at release or by the end of each occasion."""
         released = self.released.astype(np.uint8)[:, None]
+        if not self.retagged:
+            return np.broadcast_to(released, self.on.shape)
         return released | np.bitwise_or.accumulate(self.new_tags, axis=1)
 
     @cached_property
     def tag_sets(self) -> Array:
         """The distinct sets of tags that followed animals had at release, or were ever given."""
-        given = self.released | np.bitwise_or.reduce(self.new_tags, axis=1)
-        return np.union1d(self.released[self.steps > 0], given[self.steps > 0])
+        followed = self.steps > 0
+        return np.union1d(self.released[followed], self.ever_tagged[followed, -1])
 
     @cached_property
     def taggings(self) -> Array:
@@ -123,6 +125,8 @@ class CaptureHistories:
     @property
     def losses(self) -> Array:
         """The number of tags that each record's animals were seen to have lost."""
+        if not self.retagged:
+            return count_tags(np.bitwise_or.reduce(self.off, axis=1) & self.released)
         newly_gone = self.off[:, 1:] & ~self.known_gone[:, :-1]
         return count_tags(newly_gone * self.after_release[:, 1:]).sum(axis=1)
 
@@ -160,7 +164,9 @@ class CaptureHistories:
 def write_signs(seen: Array, on: Array, off: Array, new_tags: Array, width: int) -> Array:
     """Return the text of each occasion, with a sign for each of `width` tags, or else 0 and 1."""
     sets = 2**MOST_TAGS
-    texts = [_signs_of(*tags, width) for tags in product(range(sets), repeat=3)]
+    texts = [
+        _signs_of(kept, gone, new, width) for kept, gone, new in product(range(sets), repeat=3)
+    ]
     code = (on.astype(np.int16) * sets + off) * sets + new_tags
     return np.array([*texts, "0"], dtype=object)[np.where(seen, code, len(texts))]
 

@@ -112,7 +112,7 @@ def read_histories(
     # The model takes an animal without tags or a mark as unseen, so that is how its row is kept.
     found_bare = (so_far(off, new_tags) == every_tag) & ~marked[:, None]
     bare = seen & np.logical_or.accumulate(found_bare, axis=1)
-    cut_short = bare.any(axis=1)
+    cut_short: Array = np.any(bare, axis=1)
     ledger.note(cut_short, BARE, shown)
     for tags_noted in (on, off, new_tags):
         tags_noted[bare] = 0
@@ -225,6 +225,8 @@ def _by_occasion(captures: Captures, bits: Array, occasions: int) -> Array:
 
 def _marked_cells(captures: Captures, cells: Cells, occasions: int) -> Array:
     """Mark some cells among the rows of the table and the occasions."""
+    if not len(cells.history):
+        return np.zeros((len(captures.sources.group), occasions), dtype=bool)
     table = np.zeros((captures.sources.size, occasions), dtype=bool)
     # A history that is too long has been rejected.
     within = cells.occasion < occasions
@@ -239,7 +241,7 @@ def _read_tags(
     encounters = captures.encounters(types, times)
     at_release = encounters.at_first
     has_tag = encounters.tag >= 0
-    untagged = ~has_tag.any(axis=1)
+    untagged = has_tag.sum(axis=1) == 0
     is_new = encounters.put_on & ~at_release[:, None]
     # After a release without tags, a + is likelier to show a wrong first sighting than a new tag.
     unannounced = (is_new & (captures.signs == b"+")).any(axis=1) & untagged[encounters.first]

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+from array import array
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cache
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -157,32 +159,27 @@ class Captures:
         marked: Array,
     ) -> Captures:
         """Read histories of `width` tags, in signs, or in codes whose `meanings` are signs."""
-
-        @cache
-        def signs_of(cell: str) -> bytes:
-            return _read_cell(cell, meanings, width)[1].encode()
-
-        @cache
-        def kind_of(cell: str) -> int:
-            return _read_cell(cell, meanings, width)[0].value
-
         group, first, histories = _split(columns, marked, coded=meanings is not None)
+        # Each distinct cell is read once, and gets the next code.
+        code_of: defaultdict[str, int] = defaultdict(count().__next__)
         sizes = []
-        of_each_cell = bytearray()
-        written = bytearray()
+        of_each_cell = array("I")
         for cells in histories:
             sizes.append(len(cells))
-            of_each_cell.extend(map(kind_of, cells))
-            written.extend(b"".join(map(signs_of, cells)))
+            of_each_cell.extend(map(code_of.__getitem__, cells))
+        codes = np.asarray(of_each_cell)
+        readings = [_read_cell(cell, meanings, width) for cell in code_of]
+        kinds = np.array([kind for kind, _ in readings], dtype=np.uint8)
+        signs = np.array([written for _, written in readings], dtype=f"S{width}")
+        if _Kind.ZERO not in kinds:
+            kinds[kinds == _Kind.BLANK] = _Kind.ZERO
+        kinds = kinds[codes]
 
         lengths = np.array(sizes, dtype=int)
         ends = np.cumsum(lengths)
-        kinds = np.array(of_each_cell, dtype=np.uint8)
-        if not (kinds == _Kind.ZERO).any():
-            kinds[kinds == _Kind.BLANK] = _Kind.ZERO
 
         def cells_with(kind: _Kind) -> Cells:
-            positions = np.flatnonzero(kinds == kind)
+            positions = np.flatnonzero(kinds == kind.value)
             history = np.searchsorted(ends, positions, side="right")
             return Cells(history, positions - (ends - lengths)[history])
 
@@ -193,7 +190,7 @@ class Captures:
             marked=marked[first],
             history=captures.history,
             occasion=captures.occasion,
-            signs=np.array(written, dtype=np.uint8).view("S1").reshape(-1, width),
+            signs=signs[codes[kinds == _Kind.CAPTURE.value]].view("S1").reshape(-1, width),
             dots=cells_with(_Kind.DOT),
             blanks=cells_with(_Kind.BLANK),
         )
@@ -257,7 +254,8 @@ def _read_cell(cell: str, meanings: Mapping[str, str] | None, width: int) -> tup
     signs = cell.lower().translate(_DASHES).replace("?", "u")
     if meanings is None and len(signs) == width and set(signs) <= _SIGNS:
         return _Kind.CAPTURE, signs
-    return _Kind.CAPTURE, "!" * width
+    unreadable = "!" * width
+    return _Kind.CAPTURE, unreadable
 
 
 def _split(
