@@ -69,7 +69,6 @@ class CaptureHistoryResults(TagLossResults):
             ``ignored``. The second fit is of `CaptureHistory.ignoring_tag_loss`. It shares this
             one's c-hat and its constraints on survival and detection, but not its ``cov_type``.
             If every animal has a permanent mark, a lost tag hides no survivor, so the two agree.
-            A last column, ``note``, then says so.
         """
         labels = []
         tables = []
@@ -78,10 +77,7 @@ class CaptureHistoryResults(TagLossResults):
             renamed = query.labels.rename(columns={"parameter": "tag_loss"})
             labels.append(renamed.assign(tag_loss=tag_loss))
             tables.append(view.table(query, alpha, method))
-        comparison = assemble(labels, tables)
-        if tags_tell_nothing_of_survival(view_of(self)):
-            comparison["note"] = "all have a permanent mark, so tag loss hides no survivor"
-        return comparison
+        return assemble(labels, tables)
 
     def gof(
         self,

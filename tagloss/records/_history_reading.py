@@ -152,7 +152,7 @@ def _warn_of_blanks(columns: list[pd.Series], blanks: Array) -> None:
     warn(
         f"The histories have both zeros and blanks, in {where}. A blank or NA is taken as an "
         "occasion with no survey for that animal. If it was looked for and not seen, write 0. "
-        "Otherwise write a dot, as with .astype(object).fillna('.'), and this warning goes.",
+        "Otherwise write a dot, as with .replace(np.nan, '.'), and this warning goes.",
         RecordWarning,
     )
 

@@ -59,9 +59,7 @@ def test_a_blank_beside_zeros_is_a_dot(dotted):
     with pytest.warns(RecordWarning, match="in occasion 4. .* no survey"):
         pasted = [" ".join(x).replace(".", "NA") for x in dotted]
         assert loglike(pasted) == pytest.approx(loglike(dotted))
-    assert loglike(blanks.astype(object).fillna("."), blanks.columns) == pytest.approx(
-        loglike(dotted)
-    )
+    assert loglike(blanks.replace(np.nan, "."), blanks.columns) == pytest.approx(loglike(dotted))
     assert loglike(wide.mask(wide == "0"), wide.columns) == pytest.approx(loglike(dotted))
 
 

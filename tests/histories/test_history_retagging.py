@@ -91,7 +91,8 @@ def test_with_a_permanent_mark_the_likelihood_falls_into_two(curve):
     survival = res.model.ignoring_tag_loss().fit()
     assert res.llf == pytest.approx(shedding.llf + survival.llf, abs=1e-3)
     np.testing.assert_allclose(res.params[shedding.params.index], shedding.params, atol=1e-3)
-    assert "permanent mark" in res.compare_survival(method="wald")["note"][0]
+    both = res.compare_survival(method="wald").set_index("tag_loss")["estimate"]
+    np.testing.assert_allclose(both["allowed for"], both["ignored"], atol=1e-4)
 
 
 @pytest.mark.slow
@@ -176,6 +177,12 @@ def test_a_saved_fit_keeps_its_new_tags(fit, tmp_path):
 def loglike(histories, **options):
     held = {"survive": 0.8, "shed": 0.2, "retain": 0.9}
     return tlf.histories("", histories, **{"tags": "LR", "fixed": held} | options).loglike([0.3])
+
+
+def test_the_summary_says_why_a_permanent_mark_makes_tag_loss_harmless(seals, fit):
+    marked = tlf.histories("", seals[seals["permanent"]], tags="LR").fit()
+    assert "hides no survivor" in " ".join(str(marked.summary()).split())
+    assert "hides no survivor" not in " ".join(str(fit.summary()).split())
 
 
 def test_ways_to_write_a_new_tag():
