@@ -186,9 +186,8 @@ def _rate_rows(
     states = pd.DataFrame(totals.states[formula]).drop(columns=frame.columns, errors="ignore")
     if not states.columns.empty:
         frame = states.drop_duplicates().merge(frame, how="cross")
-    lacks_calendar = "calendar" in spec.clocks_in(formula) and "calendar" not in frame
-    if spec.fishery is not None and lacks_calendar:
-        frame = frame.merge(pd.DataFrame({"calendar": spec.fishery.calendar_middles}), how="cross")
+    if "calendar" in spec.clocks_in(formula) and "calendar" not in frame:
+        frame = frame.merge(_default_calendar(spec, formula), how="cross")
     clock = spec.parameters.clock_of(formula)
     if clock in spec.designs[formula].variables and clock not in frame:
         ages = _default_ages(spec, totals, formula, frame)
@@ -198,6 +197,20 @@ def _rate_rows(
     if given is None:
         frame = _known_rows(spec, formula, frame)
     return frame
+
+
+def _default_calendar(spec: Specification, formula: str) -> pd.DataFrame:
+    """Return the middle of each period of the calendar that a formula tells from the others."""
+    assert spec.fishery is not None
+    middles = spec.fishery.calendar_middles
+    keys: list[Array] = []
+    for factor in spec.designs[formula].expressions.values():
+        if factor.variables == ("calendar",):
+            keys.extend(np.atleast_2d(factor.evaluate({"calendar": middles})))
+        elif "calendar" in factor.variables:
+            keys.append(middles)
+    _, first = _columns.group_codes(keys, len(middles))
+    return pd.DataFrame({"calendar": middles[np.sort(first)]})
 
 
 def _known_rows(spec: Specification, formula: str, frame: pd.DataFrame) -> pd.DataFrame:

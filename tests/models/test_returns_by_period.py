@@ -235,6 +235,8 @@ def test_rates_have_a_row_for_each_calendar_year():
     fishing = res.rates(method="wald").query("parameter == 'fishing'")
     assert fishing["calendar"].tolist() == [1960.5, 1961.5, 1962.5]
     assert fishing["estimate"].tolist() == pytest.approx([0.5545, 0.6965, 0.4314], abs=1e-4)
+    two_periods = hoenig("fishing ~ I(calendar > 1961)").fit().rates(method="wald")
+    assert two_periods["calendar"].dropna().tolist() == [1960.5, 1961.5]
 
 
 def test_the_test_of_fit_has_empty_periods_and_those_never_returned():
