@@ -204,6 +204,14 @@ def test_a_loss_at_age_0_rules_out_only_the_models_without_loss_at_tagging():
     assert study.retention(0)["estimate"][0] == pytest.approx(60 / 63, abs=1e-3)
 
 
+def test_recaptures_at_age_0_alone_need_time_none():
+    at_once = counts(("AA", "AA", 0, 10), ("AA", "A", 0, 2))
+    with pytest.raises(tagloss.TagLossError, match=r"No model could be fitted.*time=None"):
+        tagloss.analyse(at_once)
+    assert tagloss.analyse(at_once, time=None).retention(1)["estimate"][0] == pytest.approx(20 / 22)
+
+
+@pytest.mark.slow
 def test_a_permanent_mark_measures_dependence():
     marked = simulate(6, size=800, rate=0.3, retain=1, frailty=1, permanent=True)
     study = tagloss.analyse(marked, permanent=True)
@@ -227,6 +235,17 @@ def test_groups_get_a_random_effect():
     best, worst = study.retention(3, {"tagger": ["T0", "T7"]})["estimate"]
     assert best - worst > 0.4
     assert "averaged over the levels of tagger" in study.headline
+
+
+@pytest.mark.slow
+def test_frailty_is_not_joined_with_a_changing_rate_in_animals_seen_again():
+    first = simulate(8, size=40, rate=0.3, retain=1, permanent=True).assign(time=1.0, entry=0.0)
+    first["id"] = np.arange(len(first))
+    second = first.query("recaptured == 'A'").assign(released="A", entry=1.0, time=2.0)
+    second["recaptured"] = np.resize(["A", "none"], len(second))
+    study = tagloss.analyse(pd.concat([first, second]), animal="id", permanent=True)
+    assert "seen again" in left_out(study)["Weibull + dependence"]
+    assert {"Weibull", "constant + dependence"} <= set(study)
 
 
 def test_overdispersion_goes_through_c_hat():

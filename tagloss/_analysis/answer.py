@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._analysis.candidates import ages_at_shares
-from tagloss._analysis.search import records_of
+from tagloss._analysis.search import OUT_OF_THE_RUNNING, records_of
 from tagloss._arrays import Array
 from tagloss._comparison import groups_of_all
 from tagloss._design.odds_ratio import why_no_odds_ratio
@@ -77,7 +77,7 @@ class Answer:
         self._parameters = [setup_of(fit).spec.parameters for fit in analysis.values()]
         self._unit = choose_unit(self._setup, unit)
         self._one_age = len(np.unique(self._records.rows.oldest)) == 1
-        self._measured = not all(each.dependence.traits.independent for each in self._parameters)
+        self._measured = self._dependence_measured()
 
         self._all_groups = self._groups_by_size()
         self.groups = self._all_groups.head(_MOST_GROUPS)
@@ -88,6 +88,13 @@ class Answer:
         several = self._releases_with_several_tags()
         if several:
             self.loss = analysis.total_loss(self.ages, exog, several, alpha=alpha, method=method)
+
+    def _dependence_measured(self) -> bool:
+        """Say whether a model in the running lets the tags on an animal be lost together."""
+        for name in self._fitted.index[self._fitted["delta"] < OUT_OF_THE_RUNNING]:
+            if not setup_of(self._analysis[name]).spec.parameters.dependence.traits.independent:
+                return True
+        return False
 
     # Which animals and ages
 
@@ -138,7 +145,7 @@ class Answer:
         """Give retention and the loss of all tags at the telling age, for the commonest group."""
         age = self._age_labels[self.ages.tolist().index(self.telling_age)]
         of_each_type = self._at_telling_age(self.retention).drop_duplicates("tags")
-        shares = []
+        shares: list[str] = []
         for _, row in of_each_type.iterrows():
             tags = f"{row['tags']} tags" if len(of_each_type) > 1 else "tags"
             estimate, limits = _percentages(row)
@@ -189,7 +196,7 @@ class Answer:
             lines.append("The records are simulated.")
         if not self.loss.empty and not self._measured:
             text = (
-                'The loss of all tags is "at least", because every model takes the tags on an '
+                'The loss of all tags is "at least", because the best models take the tags on an '
                 "animal to be lost independently. If they go together, retention is lower too."
             )
             if not why_no_odds_ratio(setup):

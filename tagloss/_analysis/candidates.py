@@ -170,7 +170,8 @@ def usual_shapes(records: CheckedRecords) -> dict[Shape, str]:
     step_ages = ages_at_shares(records, _STEP_SHARES)
     step_ages = step_ages[(step_ages > 0) & (step_ages < ages[-1])]
     breaks = tuple(sorted({float(f"{age:.3g}") for age in step_ages}))
-    steps = Shape("steps", breaks=breaks or (float(ages[-1] / 2),))
+    # Steps that are left out still need a break, for the code that lists them.
+    steps = Shape("steps", breaks=breaks or (1.0,))
     steps_at_tagging = Shape("steps + loss at tagging", _BOTH, breaks=steps.breaks)
     others = [AT_TAGGING, WEIBULL, steps, steps_at_tagging]
     if len(ages) == 1:

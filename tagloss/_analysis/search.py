@@ -47,8 +47,8 @@ _LOSSES_A_COEFFICIENT = 5
 _MOST_LEVELS = 20
 # Rows that one model cannot use are left out of all, up to this share.
 _MOST_LEFT_OUT = 0.2
-# A shape whose QAIC is this far above the best is not fitted again.
-_OUT_OF_THE_RUNNING = 10
+# A model whose QAIC is this far above the best has next to no weight.
+OUT_OF_THE_RUNNING = 10
 _SIGNIFICANT = 0.05
 
 
@@ -109,8 +109,10 @@ class Search:
         fullest = list(self._fitted)
         self._add(Candidate(self._simplest))
         if not self._fitted:
-            reasons = [entry["note"] for entry in self._found.entries]
-            raise TagLossError(f"No model could be fitted. {reasons[-1]}")
+            raise TagLossError(
+                f"No model could be fitted. {self._found.entries[-1]['note']} For a study of one "
+                "period, pass time=None."
+            )
 
         fullest = fullest or list(self._fitted)
         self._c_hat = self._test_fit(min(fullest, key=self._qaic), c_hat)
@@ -170,8 +172,7 @@ class Search:
         if any(entry["name"] == candidate.name for entry in self._found.entries):
             return
         try:
-            if candidate.random_terms and "shed" not in candidate.shape.varying:
-                self._check_loss_at_tagging()
+            self._check_worth_fitting(candidate)
             model = self._build_quietly(candidate)
             if setup_of(model).totals.fingerprint != setup_of(self._plain).totals.fingerprint:
                 raise _Unsupported("It cannot use the same rows as the other models.")
@@ -184,11 +185,19 @@ class Search:
             note = str(error)
         self._list(candidate.name, note, candidate)
 
-    def _check_loss_at_tagging(self) -> None:
-        """Refuse a random effect on a loss at tagging that is not seen. Its fit takes minutes."""
-        rivals = [each for each in self._fitted if each.shape in (CONSTANT, AT_TAGGING)]
-        if rivals and min(rivals, key=self._qaic).shape == CONSTANT:
-            raise _Unsupported("The records show no loss at tagging for the groups to differ in.")
+    def _check_worth_fitting(self, candidate: Candidate) -> None:
+        """Refuse the two kinds of model whose fits can take minutes."""
+        seen_again = records_of(self._plain).rows.entry.any()
+        if seen_again and candidate.shape.ageing and DEPENDENCE in candidate.terms:
+            self._add(candidate.without([DEPENDENCE]))
+            raise _Unsupported(
+                "With animals that were seen again, this can take minutes. Fit it by hand if both "
+                "dependence and a rate that changes with age have some weight."
+            )
+        if candidate.random_terms and "shed" not in candidate.shape.varying:
+            rivals = [each for each in self._fitted if each.shape in (CONSTANT, AT_TAGGING)]
+            if rivals and min(rivals, key=self._qaic).shape == CONSTANT:
+                raise _Unsupported("The records show no loss at tagging for groups to differ in.")
 
     def _check_worth_profiling(self, candidate: Candidate, fit: TagLossResults, note: str) -> None:
         """Refuse a random effect on a boundary, whose limits take minutes, unless it fits best."""
@@ -345,5 +354,5 @@ class Search:
             if simpler in self._fitted and self._qaic(simpler) < self._qaic(best):
                 needless.append(term)
         for candidate in fullest:
-            if self._qaic(candidate) < self._qaic(best) + _OUT_OF_THE_RUNNING:
+            if self._qaic(candidate) < self._qaic(best) + OUT_OF_THE_RUNNING:
                 self._add(candidate.without(needless))
