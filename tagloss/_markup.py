@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import io
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+|inf)([eE][-+]?\d+)?")
+_ROUNDING_ERROR = 1e-10
 _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -86,9 +88,21 @@ def format_cell(value: object) -> str:
     return f"{number:.3g}"
 
 
-def format_p(p: float) -> str:
-    """Write a p-value with its sign, as in ``= 0.0312`` or ``< 0.0001``."""
-    return "< 0.0001" if p < 1e-4 else f"= {p:.4f}"
+def format_p(p: float, replicates: int = 0) -> str:
+    """Write a p-value with its sign, as in ``= 0.031`` or ``< 0.001``.
+
+    One that comes from some `replicates` is never written smaller than they can show.
+    """
+    least = 1 / (replicates + 1) if replicates else 0.0
+    least_shown = max(math.ceil(round(1000 * least, 9)), 1) / 1000
+    if p < least_shown:
+        return f"< {least_shown:.3f}"
+    return f"= {p:.3f}"
+
+
+def without_rounding_error(value: float) -> float:
+    """Return 0 for a value such as the mean of a centred covariate, which is 0 but for rounding."""
+    return 0.0 if abs(value) < _ROUNDING_ERROR else value
 
 
 def format_settings(row: pd.DataFrame) -> str:
@@ -101,7 +115,7 @@ def format_settings(row: pd.DataFrame) -> str:
         if isinstance(value, Condition):
             settings.append(value.text)
         elif isinstance(value, float | np.floating) and abs(float(value)) < 1000:
-            settings.append(f"{name} = {value:.4g}")
+            settings.append(f"{name} = {without_rounding_error(float(value)):.4g}")
         else:
             settings.append(f"{name} = {format_cell(value)}")
     return ", ".join(settings)
@@ -121,6 +135,11 @@ def _latex_character(mark: str) -> str:
     accented_latin = len(parts) == 2 and parts[0].isascii() and ord(mark) < 0x180
     if mark.isprintable() and (mark.isascii() or accented_latin or mark in _SAFE_IN_LATEX):
         return mark
+    return code_point(mark)
+
+
+def code_point(mark: str) -> str:
+    """Stand in for a character that a format cannot hold."""
     return f"(U+{ord(mark):04X})"
 
 

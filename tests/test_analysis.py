@@ -103,10 +103,11 @@ def test_the_summary_opens_with_the_answer(study):
     loss = study.total_loss(2).query("sex == 'M'").iloc[0]
     text = text_of(study)
     assert text.startswith(
-        f"After 2 units of time, {row['estimate']:.0%} of tags (95% interval {row['lower']:.0%} "
+        f"After 2 units of time, among animals with sex = M, {row['estimate']:.0%} of tags "
+        f"(95% interval {row['lower']:.0%} "
     )
-    assert f"Of animals tagged AA, at least {loss['estimate']:.0%} (" in text
-    assert "sex = M (the commonest group) and length = " in text
+    assert f"are still on, and at least {loss['estimate']:.0%} (" in text
+    assert "That is the commonest group. It is for length = " in text
     assert text.startswith(study.headline)
     assert "Left out: models with dependence." in text
     summary = study.summary(unit="years")

@@ -315,8 +315,7 @@ class Analysis(Mapping[str, TagLossResults]):
         check_alpha(alpha)
         if exog is None:
             exog = groups_of_all(self)
-        if method == "auto" and count_losses(records_of(self.best)) >= _LOSSES_FOR_WALD:
-            method = "wald"
+        method = self._method_of_limits(method)
         weights = self._ranking["weight"]
         weights = weights[weights >= _NEGLIGIBLE]
         weights = weights / weights.sum()
@@ -337,10 +336,25 @@ class Analysis(Mapping[str, TagLossResults]):
         _warn_of_troubles(troubles, weights)
         return average(tables, weights.to_numpy(), alpha, tail_areas=True)
 
-    def _answer(self, alpha: float, method: str, unit: str | None) -> Answer:
+    def _method_of_limits(self, method: str) -> str:
+        if method == "auto" and count_losses(records_of(self.best)) >= _LOSSES_FOR_WALD:
+            return "wald"
+        return method
+
+    def _answer(
+        self,
+        alpha: float,
+        method: str,
+        unit: str | None,
+        times: Numbers | None = None,
+        tags: Tags = None,
+    ) -> Answer:
+        """Return the answer at `times` in the unit shown. The default answer is kept."""
+        if times is not None or tags is not None:
+            return Answer(self, alpha, method, unit, times, tags)
         key = (alpha, method, unit)
         if key not in self._answers:
-            self._answers[key] = Answer(self, alpha, method, unit)
+            self._answers[key] = Answer(self, alpha, method, unit, None, None)
         return self._answers[key]
 
     @property
@@ -371,6 +385,8 @@ class Analysis(Mapping[str, TagLossResults]):
         path: FilePath,
         *,
         title: str = "Tag shedding",
+        times: Numbers | None = None,
+        tags: Tags = None,
         unit: str | None = None,
         alpha: float = 0.05,
         method: str = "auto",
@@ -378,11 +394,11 @@ class Analysis(Mapping[str, TagLossResults]):
         nrep: int = 0,
         seed: Seed = None,
     ) -> Path:
-        """Write the averaged answer and the candidates, and then the best model in full.
+        """Write the averaged answer, the candidates and the methods, and then the best model.
 
         Parameters
         ----------
-        path, title, unit, alpha, method, figures, nrep, seed
+        path, title, times, tags, unit, alpha, method, figures, nrep, seed
             As in `tagloss.report`.
 
         Returns
@@ -391,9 +407,9 @@ class Analysis(Mapping[str, TagLossResults]):
             The file written.
         """
         check_path(path)
-        opening = self._answer(alpha, method, unit).report_parts()
-        options = Options(unit, alpha, method, figures, nrep, seed)
-        return write_report({next(iter(self)): self.best}, path, title, options, opening)
+        averaged = self._answer(alpha, method, unit, times, tags).for_report()
+        options = Options(unit, alpha, method, figures, nrep, seed, times, tags)
+        return write_report({next(iter(self)): self.best}, path, title, options, averaged)
 
 
 def _warn_of_troubles(troubles: Mapping[str, str], weights: pd.Series) -> None:

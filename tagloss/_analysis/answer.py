@@ -4,53 +4,40 @@ from __future__ import annotations
 
 import html
 import textwrap
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from tagloss._analysis.candidates import ages_at_shares
-from tagloss._analysis.search import OUT_OF_THE_RUNNING, records_of
-from tagloss._arrays import Array
+from tagloss._analysis.search import ONLY_SOME_MODELS, OUT_OF_THE_RUNNING, records_of
 from tagloss._comparison import groups_of_all
 from tagloss._design.odds_ratio import why_no_odds_ratio
+from tagloss._design.queries import Tags
 from tagloss._design.specification import changes_with_age
 from tagloss._errors import in_words
 from tagloss._markup import Table, as_csv, format_settings, latex_text
 from tagloss._output import notes
 from tagloss._output.conversion import choose_unit
-from tagloss._output.report.curves import ages_to_quote
-from tagloss._output.report.document import Caution, Cautions, Heading, Paragraph, Part
+from tagloss._output.report.ages import ages_to_quote
+from tagloss._output.report.digits import percent_with_limits, percentages
+from tagloss._output.report.document import Caution, Fold, Paragraph
+from tagloss._output.report.headline import Share, answer_in_words, releases_asked_about
+from tagloss._output.report.left_out import plain_note
+from tagloss._output.report.methods import candidate_sentences, criterion_in_words
+from tagloss._output.report.writing import Average
 from tagloss._output.summary import Summary
 from tagloss._results.view import setup_of, view_of
+from tagloss._types import Numbers
 
 if TYPE_CHECKING:
     from tagloss._analysis.analysis import Analysis
 
-# The answer is given at a round age that at least a tenth of the recaptures reached.
-_TELLING_SHARE = 0.9
 # More groups than this are shown at the telling age alone.
 _MOST_GROUPS_BY_AGE = 3
 _MOST_GROUPS = 12
 _WIDTH = 78
-
-
-def _percentages(row: pd.Series) -> tuple[str, str]:
-    """Write an estimate and its limits in percent, with decimals if they are near 0 or 100."""
-    chances = row[["estimate", "lower", "upper"]].to_numpy(dtype=float)
-    from_edge = np.minimum(chances, 1 - chances)
-    # An estimate on the edge takes its decimals from its other limit.
-    size = from_edge[0] if from_edge[0] > 1e-6 else np.nanmax(from_edge)
-    decimals = int(size < 0.1) + int(size < 0.005)
-    estimate, lower, upper = (f"{chance:.{decimals}%}" for chance in chances)
-    if np.isnan(chances[0]):
-        estimate = "an undetermined share"
-    return estimate, f"{lower} to {upper}"
-
-
-def _with_limits(row: pd.Series) -> str:
-    estimate, limits = _percentages(row)
-    return f"{estimate} ({limits})"
 
 
 class Answer:
@@ -67,7 +54,15 @@ class Answer:
         have a row for each group and age, in that order, within each value of ``tags``.
     """
 
-    def __init__(self, analysis: Analysis, alpha: float, method: str, unit: str | None) -> None:
+    def __init__(
+        self,
+        analysis: Analysis,
+        alpha: float,
+        method: str,
+        unit: str | None,
+        times: Numbers | None,
+        tags: Tags,
+    ) -> None:
         self._analysis = analysis
         self._level = f"{100 * (1 - alpha):g}%"
         self._candidates = analysis.candidates
@@ -76,16 +71,22 @@ class Answer:
         self._records = records_of(analysis.best)
         self._parameters = [setup_of(fit).spec.parameters for fit in analysis.values()]
         self._unit = choose_unit(self._setup, unit)
-        self._one_age = len(np.unique(self._records.rows.oldest)) == 1
+        self._tags = tags
+        self._criterion = "AIC" if analysis.c_hat == 1 else "QAIC"
+        self._method = analysis._method_of_limits(method)
         self._measured = self._dependence_measured()
 
         self._all_groups = self._groups_by_size()
         self.groups = self._all_groups.head(_MOST_GROUPS)
-        self.ages, self._age_labels, self.telling_age = self._choose_ages()
+        self._ages = ages_to_quote(view_of(analysis.best), self._unit, times)
+        if times is None and len(self.groups) > _MOST_GROUPS_BY_AGE:
+            self._ages = self._ages.only_telling()
+        self.ages = self._ages.values
+        self.telling_age = self.ages[self._ages.telling]
         exog = None if self.groups.columns.empty else self.groups
-        self.retention = analysis.retention(self.ages, exog, alpha=alpha, method=method)
+        self.retention = analysis.retention(self.ages, exog, tags, alpha=alpha, method=method)
         self.loss = self.retention.iloc[:0]
-        several = self._releases_with_several_tags()
+        several = releases_asked_about(self._setup, tags)
         if several:
             self.loss = analysis.total_loss(self.ages, exog, several, alpha=alpha, method=method)
 
@@ -113,29 +114,6 @@ class Answer:
             sizes.append(records.count[members].sum())
         return groups.iloc[np.argsort(-np.array(sizes), kind="stable")].reset_index(drop=True)
 
-    def _choose_ages(self) -> tuple[Array, list[str], float]:
-        """Return the ages to show, their labels, and the one of them that the answer leads with."""
-        totals = self._setup.totals
-        if self._one_age and not totals.timeless:
-            label = self._unit.time(totals.longest / self._unit.length)
-            return np.array([totals.longest]), [label], totals.longest
-        ages, labels = ages_to_quote(view_of(self._analysis.best), self._unit)
-        (reached,) = ages_at_shares(self._records, [_TELLING_SHARE])
-        telling = max(int((ages <= reached).sum()) - 1, 0)
-        if len(self.groups) > _MOST_GROUPS_BY_AGE:
-            return ages[[telling]], [labels[telling]], ages[telling]
-        return ages, labels, ages[telling]
-
-    def _releases_with_several_tags(self) -> list[str]:
-        """Return the labels of the releases with more than one tag, the commonest first."""
-        totals = self._setup.totals
-        write = self._setup.spec.parameters.notation.format
-        seen = {write(tags): 0 for tags in totals.releases if len(tags) > 1}
-        for released, _, number in totals.outcomes:
-            if released in seen:
-                seen[released] += number
-        return sorted(seen, key=seen.__getitem__, reverse=True)
-
     def _at_telling_age(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["time"] == self.telling_age]
 
@@ -143,49 +121,46 @@ class Answer:
 
     def headline(self) -> str:
         """Give retention and the loss of all tags at the telling age, for the commonest group."""
-        age = self._age_labels[self.ages.tolist().index(self.telling_age)]
-        of_each_type = self._at_telling_age(self.retention).drop_duplicates("tags")
-        shares: list[str] = []
-        for _, row in of_each_type.iterrows():
-            tags = f"{row['tags']} tags" if len(of_each_type) > 1 else "tags"
-            estimate, limits = _percentages(row)
-            if not shares:
-                limits = f"{self._level} interval {limits}"
-            shares.append(f"{estimate} of {tags} ({limits})")
-        text = f"After {age}, {in_words(shares)} are still on."
-        if self.loss.empty:
-            return text
-        row = self._at_telling_age(self.loss).iloc[0]
-        share = _with_limits(row) if self._measured else f"at least {_with_limits(row)}"
-        return f"{text} Of animals tagged {row['tags']}, {share} have lost all their tags."
+        kept = self._first_shares(self.retention)
+        if self._tags is None and len(kept) == 1:
+            kept = [replace(kept[0], label="")]
+        lost = next(iter(self._first_shares(self.loss)), None)
+        among = format_settings(self.groups.iloc[[0]][_factors(self.groups)])
+        age = self._ages.labels[self._ages.telling]
+        text = answer_in_words(age, among, kept, lost, self._level, at_least=not self._measured)
+        return f"{text}."
+
+    def _first_shares(self, table: pd.DataFrame) -> list[Share]:
+        """Return the commonest group's row at the telling age, for each value of ``tags``."""
+        notation = self._setup.spec.parameters.notation
+        rows = self._at_telling_age(table).drop_duplicates("tags")
+        return [Share(notation.parse(row["tags"]), row["tags"], row) for _, row in rows.iterrows()]
 
     def scope(self) -> str:
         """Say for which animals the `headline` holds, and what it rests on."""
         first = self.groups.iloc[[0]]
         factors = _factors(first)
         numbers = first.drop(columns=factors)
-        conditions = []
+        sentences = []
         if factors:
-            conditions.append(f"{format_settings(first[factors])} (the commonest group)")
+            sentences.append("That is the commonest group.")
         if not numbers.columns.empty:
-            conditions.append(f"{format_settings(numbers)} (the mean)")
-        subject = f"animals with {in_words(conditions)}" if conditions else "all the animals alike"
+            sentences.append(f"It is for {format_settings(numbers)} (the mean).")
         grouped_by = [each.group for each in self._parameters if each.group is not None]
         if grouped_by:
-            subject += f", averaged over the levels of {grouped_by[0]}"
-        sentences = [f"This is for {subject}."]
+            sentences.append(f"It is averaged over the levels of {grouped_by[0]}.")
         if len(self.groups) > 1:
             by_size = self._at_telling_age(self.retention).sort_values("estimate")
-            least = _percentages(by_size.iloc[0])[0]
-            most = _percentages(by_size.iloc[-1])[0]
+            least = percentages(by_size.iloc[0])[0]
+            most = percentages(by_size.iloc[-1])[0]
             sentences.append(f"Among the groups shown, retention runs from {least} to {most}.")
         animals = notes.counted(self._setup.totals.animals)
         if len(self._fitted) > 1:
             sentences.append(
-                f"It is an average of {len(self._fitted)} models, fitted to {animals}."
+                f"The answer is an average of {len(self._fitted)} models, fitted to {animals}."
             )
         else:
-            sentences.append(f"It rests on one model, fitted to {animals}.")
+            sentences.append(f"The answer rests on one model, fitted to {animals}.")
         return " ".join(sentences)
 
     def cautions(self) -> list[str]:
@@ -207,6 +182,9 @@ class Answer:
                 "The records cannot show whether the rate changes with tag age, so the intervals "
                 "at other ages than theirs may be much too narrow."
             )
+        if not setup.totals.timeless and self.ages[-1] > setup.totals.longest:
+            last = self._unit.time(setup.totals.longest / self._unit.length)
+            lines.append(f"The records end at {last}, so values at later ages are extrapolated.")
         if setup.totals.first_entry > 0:
             first = self._unit.time(setup.totals.first_entry / self._unit.length)
             lines.append(f"No tag was watched before {first}, so early loss is extrapolated.")
@@ -236,7 +214,9 @@ class Answer:
 
     def estimate_tables(self) -> list[Table]:
         """Set out retention, and the loss of all tags."""
-        tables = [self._by_group_and_age(self.retention, "Chance that one tag is still on")]
+        single = all(len(share.tags) == 1 for share in self._first_shares(self.retention))
+        subject = "one tag" if single else "at least one tag"
+        tables = [self._by_group_and_age(self.retention, f"Chance that {subject} is still on")]
         if not self.loss.empty:
             title = "Chance that all tags are lost"
             if not self._measured:
@@ -247,11 +227,11 @@ class Answer:
     def _by_group_and_age(self, estimates: pd.DataFrame, title: str) -> Table:
         columns = {}
         for tags, rows in estimates.groupby("tags", sort=False):
-            columns[str(tags)] = [_with_limits(row) for _, row in rows.iterrows()]
+            columns[str(tags)] = [percent_with_limits(row) for _, row in rows.iterrows()]
         factors = _factors(self.groups)
         labels = []
         for _, group in self.groups.iterrows():
-            for age in self._age_labels:
+            for age in self._ages.labels:
                 labels.append([*map(str, group[factors]), age])
         cells = zip(labels, *columns.values(), strict=True)
         lines = [[*label, *numbers] for label, *numbers in cells]
@@ -262,12 +242,11 @@ class Answer:
 
     def candidate_table(self) -> Table:
         """Set out the fits, best first."""
-        criterion = "AIC" if self._analysis.c_hat == 1 else "QAIC"
         rows = []
         for number, (name, row) in enumerate(self._fitted.iterrows(), 1):
             numbers = [str(row["parameters"]), f"{row['delta']:.2f}", f"{row['weight']:.3f}"]
             rows.append([str(number), str(name), *numbers])
-        header = ["", "model", "coefs", f"delta {criterion}", "weight"]
+        header = ["", "model", "coefs", f"delta {self._criterion}", "weight"]
         return Table(header, rows, "Models fitted", 2)
 
     def summary(self) -> Summary:
@@ -280,19 +259,40 @@ class Answer:
         tables = [*self.estimate_tables(), self.candidate_table()]
         return AnswerSummary([self.headline(), self.scope()], tables, lines)
 
-    def report_parts(self) -> list[Part]:
-        """Return the opening of the analysis's report."""
+    def for_report(self) -> Average:
+        """Return what the analysis's report says in place of its best model."""
         calls = [[str(number), call] for number, call in enumerate(self._fitted["call"], 1)]
-        return [
-            Heading("Result", 2),
-            Paragraph(f"{self.headline()} {self.scope()}"),
-            *self.estimate_tables(),
-            Cautions([Caution(line) for line in self.cautions()]),
-            Heading("Candidates", 2),
-            self.candidate_table(),
-            *map(Paragraph, self.candidate_notes()),
-            Table(["", "model"], calls, "To fit them by hand", 2),
-        ]
+        by_hand = Table(["", "call"], calls, "The code that builds each model", 2)
+        ranking = self.candidate_table()
+        header = ["", "model", "coefficients", f"{self._criterion} above best", "weight"]
+        title = f"The models that were fitted, ranked by {self._criterion}"
+        return Average(
+            self.headline(),
+            self.scope(),
+            self.estimate_tables(),
+            [Caution(plain_note(line)) for line in self.cautions()],
+            [replace(ranking, header=header, title=title), *map(Paragraph, self.candidate_notes())],
+            list(self._methods()),
+            Fold("Code", "to fit the models by hand", [by_hand]),
+        )
+
+    def _methods(self) -> Iterator[str]:
+        """Yield the sentences of the methods on the candidates and their averaging."""
+        yield from (note for note in self._analysis.notes if ONLY_SOME_MODELS in note)
+        if len(self._fitted) > 1:
+            yield from candidate_sentences(list(map(setup_of, self._analysis.values())))
+        if len(self._fitted) < len(self._candidates):
+            yield "Other models, which the records could not support, were left out."
+        if len(self._fitted) == 1:
+            return
+        own = "Wald" if self._method == "wald" else "profile-likelihood"
+        yield (
+            "Retention and the loss of all tags were averaged over the candidates, with Akaike "
+            f"weights from {criterion_in_words(self._analysis.c_hat)}, of which the largest was "
+            f"{self._fitted['weight'].iloc[0]:.2f}. Their {self._level} limits are model-averaged "
+            f"tail-area limits (Fletcher and Turek 2011), approximated from each model's {own} "
+            "interval."
+        )
 
 
 def _factors(groups: pd.DataFrame) -> list[str]:

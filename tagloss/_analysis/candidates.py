@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from tagloss._arrays import Array
 from tagloss._design.parameters import CurveChoice
+from tagloss._output.report.ages import ages_at_shares
 from tagloss._retention.named_curves import Piecewise
 from tagloss._tables.record_arrays import CheckedRecords
 
@@ -154,14 +154,6 @@ def candidate_of(shape: Shape, terms: Sequence[Term]) -> Candidate:
 def count_losses(records: CheckedRecords) -> int:
     """Return the number of tags that were seen to be lost."""
     return int(records.count @ records.lost)
-
-
-def ages_at_shares(records: CheckedRecords, shares: Sequence[float]) -> Array:
-    """Return the tag ages by which some shares of the recaptures had been made."""
-    ages = records.rows.oldest
-    order = np.argsort(ages)
-    made = np.cumsum(records.count[order]) / records.count.sum()
-    return ages[order][np.searchsorted(made, shares)]
 
 
 def usual_shapes(records: CheckedRecords) -> dict[Shape, str]:

@@ -50,6 +50,8 @@ _MOST_LEFT_OUT = 0.2
 # A model whose QAIC is this far above the best has next to no weight.
 OUT_OF_THE_RUNNING = 10
 _SIGNIFICANT = 0.05
+# The words by which the methods find their sentence among the notes.
+ONLY_SOME_MODELS = "that only some models could use"
 
 
 class Entry(TypedDict):
@@ -309,7 +311,7 @@ class Search:
         if not len(unusable):
             return
         self._found.notes.append(
-            f"{counted(len(unusable), 'row')} that only some models could use had to be left out "
+            f"{counted(len(unusable), 'row')} {ONLY_SOME_MODELS} had to be left out "
             "of all, so that the models can be compared."
         )
         self._table = self._table.iloc[np.delete(np.arange(len(self._table)), unusable)]

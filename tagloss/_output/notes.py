@@ -147,14 +147,20 @@ def lower_bound_notes(view: FitView, unit: Unit) -> list[str]:
     """Give the loss of both tags as a lower bound, if the study cannot show dependence."""
     if not loss_is_lower_bound(view.setup):
         return []
-    if why_no_odds_ratio(view.setup):
+    return [f"{_least_loss(view, unit)}: {_if_tags_go_together(view.setup)}"]
+
+
+def lower_bound_reason(setup: Setup) -> str:
+    """Say why the loss of both tags is a lower bound, where its value has been given."""
+    return f"The loss of both tags is at least that given: {_if_tags_go_together(setup)}"
+
+
+def _if_tags_go_together(setup: Setup) -> str:
+    if why_no_odds_ratio(setup):
         advice = "To see how much, use odds_ratio= on a conditional fit of first recaptures."
     else:
         advice = "See how much with odds_ratio= in total_loss."
-    return [
-        f"{_least_loss(view, unit)}: more if tags go together, which here looks the same as a "
-        f"falling hazard. {advice}"
-    ]
+    return f"more if tags go together, which here looks the same as a falling hazard. {advice}"
 
 
 def _least_loss(view: FitView, unit: Unit) -> str:

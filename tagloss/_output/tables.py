@@ -53,7 +53,6 @@ def fit_coefficient_table(
     results: TagLossResults,
     alpha: float,
     names: Sequence[str] | None = None,
-    write_p: Callable[[float], str] = "{:.3f}".format,
 ) -> Table:
     """Write `fit_coefficients`, under the caller's `names` if there are any."""
     coefficients = fit_coefficients(results, alpha)
@@ -72,7 +71,7 @@ def fit_coefficient_table(
         else:
             estimate = format_cell(row.estimate)
         statistic = "" if np.isnan(row.statistic) else f"{row.statistic:.3f}"
-        p = "" if np.isnan(row.pvalue) else write_p(row.pvalue)
+        p = "" if np.isnan(row.pvalue) else f"{row.pvalue:.3f}"
         limits = [format_cell(row.lower), format_cell(row.upper)]
         rows.append([row.name, estimate, format_cell(row.se), statistic, p, *limits])
     letter = "t" if results.use_t else "z"
@@ -91,12 +90,14 @@ def posterior_coefficient_table(posterior: Posterior, alpha: float) -> Table:
     return Table(header, rows, _COEFFICIENTS)
 
 
-def prior_table(posterior: Posterior, unit: Unit) -> Table:
+def prior_table(
+    posterior: Posterior, unit: Unit, write: Callable[[float], str] = format_cell
+) -> Table:
     """Write every prior, with its central 95%."""
     rows = []
     described = posterior.priors.itertuples()
     for (name, text, default), prior in zip(described, sampled_of(posterior).priors, strict=True):
-        limits = [format_cell(limit) for limit in prior.distribution.ppf([0.025, 0.975])]
+        limits = [write(limit) for limit in prior.distribution.ppf([0.025, 0.975])]
         rows.append([name, text, "default" if default else "given", *limits])
     title = f"Priors (for time in {unit.fitted})" if unit.converts else "Priors"
     return Table(["", "prior", "source", *_limit_headings(0.05)], rows, title)

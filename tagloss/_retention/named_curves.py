@@ -114,7 +114,7 @@ class Weibull(ExactCurve):
     """``exp(-(shed * t) ** shape)``."""
 
     name = "weibull"
-    description = "followed a Weibull curve, exp(-(shed t)^shape) at tag age t"
+    description = "followed a Weibull curve, exp(-(at)^b) at tag age t"
     parameters = {"shed": RATE, "shape": _POSITIVE}
 
     def log_decay(self, time: Array, predictors: Mapping[str, Jet]) -> Jet:

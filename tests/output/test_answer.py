@@ -29,7 +29,7 @@ def write(tmp_path):
 
 
 def first_screen(text):
-    return re.split("## Comparison|<details>", text)[0]
+    return re.split("## Comparison|## Methods", text)[0]
 
 
 def cell(row):
@@ -72,9 +72,9 @@ def test_no_heading_is_a_raw_column_name(write):
 
 def test_a_lack_of_fit_leads_and_no_p_is_zero(write):
     fit = tlf.conditional("", MISFIT).fit()
-    assert "(p < 0.0001)" in fit.gof().summary()
+    assert "(p < 0.001)" in fit.gof().summary()
     text = write(fit)
-    assert "lack of fit (p &lt; 0.0001)" in first_screen(text)
+    assert "lack of fit (p &lt; 0.001)" in first_screen(text)
     assert not re.search(r"0\.0000?\b", text)
 
 
@@ -155,8 +155,8 @@ def test_figures_are_files_that_no_other_report_shares(write, tmp_path, ending, 
     for stem in ("a b", "a%b"):
         text = write(fit, f"{stem}.{ending}", figures=True)
         names += re.findall(link, text.split("begin{document}")[-1])
-    assert len(set(names)) == 6 and all(re.fullmatch(r"[\w-]+\.png", name) for name in names)
-    assert sorted(names) == sorted(path.name for path in tmp_path.glob("*.png"))
+    assert len(set(names)) == 6 and all(re.fullmatch(r"[\w-]+\.p(ng|df)", name) for name in names)
+    assert sorted(names) == sorted(path.name for path in tmp_path.glob("*-figure-*"))
 
 
 def test_anything_with_a_view_has_a_report(write):

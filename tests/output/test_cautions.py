@@ -43,11 +43,13 @@ ONE_TIME = like_tags([2, 1], 1.0, count=[500, 300])
 def test_the_loss_of_both_tags_is_a_lower_bound(result):
     fit = tlf.conditional("shed ~ 1", ONE_TIME).fit()
     # A tag is lost with the chance 3 / 13.
-    for text in (words(fit.summary()), words(fit.summary2()), result(fit)):
+    for text in (words(fit.summary()), words(fit.summary2())):
         assert "both tags by 1 unit of time is at least 0.053" in text
+    assert re.search(r"After 1 unit of time, .* at least 5.3% .* lost both tags", result(fit))
+    for text in (words(fit.summary()), words(fit.summary2()), result(fit)):
         assert "falling hazard" in text
         assert "odds_ratio=" in text
-    row = re.search(r"\| AA \| (\S+) .*? \| (\S+) .*? \| (\S+) ", result(fit))
+    row = re.search(r"\| AA \| 1 unit of time \| (\S+) .*? \| (\S+) .*? \| (\S+) ", result(fit))
     expected = [9 * ratio / (160 + 9 * ratio) for ratio in (1, 2, 4)]
     assert list(map(float, row.groups())) == pytest.approx(expected, abs=6e-4)
 

@@ -1,6 +1,5 @@
 """Reports, and labels that must stay text in every format."""
 
-import base64
 import csv
 import io
 import re
@@ -11,7 +10,6 @@ from html.parser import HTMLParser
 
 import pytest
 from figure_cases import AWKWARD, EDGES, cod, fitted
-from PIL import Image, ImageChops
 
 import tagloss
 
@@ -79,7 +77,7 @@ def test_fits_of_different_records_are_not_ranked(write):
     ],
 )
 def test_the_methods_are_true_of_the_model(write, name, said, unsaid):
-    methods = write(fitted(name)).split("# Methods")[1]
+    methods = write(fitted(name)).split("# Methods")[1].split("# Records")[0]
     assert [words for words in said if words not in methods] == []
     assert [words for words in unsaid if words in methods] == []
 
@@ -93,7 +91,8 @@ def test_awkward_fits_have_figures_and_no_nan(write, name):
 
 def test_every_awkward_fit_goes_in_one_report(write):
     text = write({name: fitted(name) for name in EDGES})
-    assert text.count("### Methods") == len(EDGES)
+    assert text.count("## Model: ") == len(EDGES)
+    assert text.count("# Methods") == 1
 
 
 def test_html_is_self_contained_and_keeps_labels_as_text(write):
@@ -133,19 +132,25 @@ def test_latex_escapes_labels(write):
 
 
 @pytest.mark.skipif(
-    not all(map(shutil.which, ["pdflatex", "pdfimages"])), reason="needs pdflatex and poppler"
+    not all(map(shutil.which, ["pdflatex", "pdftotext"])), reason="needs pdflatex and poppler"
 )
 def test_latex_compiles_with_the_figures_that_were_drawn(write, tmp_path):
-    fit = fitted("awkward labels")
-    write(fit, "tex", figures=True, title="Håbrand & 鱈")
+    write(fitted("awkward labels"), "tex", figures=True, title="Håbrand & 鱈")
     for command in (
         ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "report.tex"],
-        ["pdfimages", "report.pdf", "figure"],
+        ["pdftotext", "report.pdf"],
     ):
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    png = base64.b64decode(Page(write(fit, "html", figures=True)).links[0].split(",")[1])
-    with Image.open(tmp_path / "figure-000.ppm") as found, Image.open(io.BytesIO(png)) as drawn:
-        assert ImageChops.difference(found, drawn.convert("RGB")).getbbox() is None
+    assert "Time since tagging" in (tmp_path / "report.txt").read_text("utf-8")
+
+
+def test_latex_gets_vector_figures_in_fonts_that_journals_take(write, tmp_path):
+    assert "{report-tex-figure-1.pdf}" in write(fitted("cod"), "tex", figures=True)
+    figure = (tmp_path / "report-tex-figure-1.pdf").read_bytes()
+    assert figure.startswith(b"%PDF")
+    assert b"/CIDFontType2" in figure
+    assert b"/Type3" not in figure
+    assert b"/Subtype /Image" not in figure
 
 
 def test_without_matplotlib_the_figures_are_left_out_aloud(write, monkeypatch):
@@ -157,7 +162,7 @@ def test_without_matplotlib_the_figures_are_left_out_aloud(write, monkeypatch):
 @pytest.mark.parametrize(
     ("fits", "path", "message"),
     [
-        (lambda fit: fit, "report.docx", r"\.html"),
+        (lambda fit: fit, "report.pdf", r"\.docx, \.html"),
         (lambda fit: fit, "absent/report.md", "folder that exists"),
         (lambda fit: [fit], "report.md", "dict of fits"),
         (lambda fit: fit.model, "report.md", r"\.fit\(\)"),

@@ -116,13 +116,15 @@ def first_groups(groups: list[Group], most: int = MOST_CURVES) -> list[Group]:
     return groups[:most]
 
 
-def all_groups(setup: Setup, exog: Exog, tags: Tags, notes: list[str]) -> list[Group]:
-    """List every curve. By default, tag types that the model treats alike share one."""
+def all_groups(
+    setup: Setup, exog: Exog, tags: Tags, notes: list[str], *, merge: bool = False
+) -> list[Group]:
+    """List every curve. Tags that the model treats alike share one, by default or with `merge`."""
     spec = setup.spec
     alike: dict[Hashable, tuple[Animals, list[Combination]]] = {}
     for combination in read_tags(spec, tags):
         animals = Animals(spec, setup.totals, combination, exog)
-        key = model_of_tags(spec, combination) if tags is None else combination
+        key = model_of_tags(spec, combination) if merge or tags is None else combination
         _, combinations = alike.setdefault(key, (animals, []))
         combinations.append(combination)
 

@@ -48,10 +48,7 @@ class Points:
 def thin_groups(groups: Sequence[Group], notes: list[str]) -> list[int]:
     """Return the places of groups so small that their intervals would hide the others."""
     setup = groups[0].setup
-    records = setup.records
-    if records is None or len(groups) == 1:
-        return []
-    sizes = [int(records.count[_returned(group, records)].sum()) for group in groups]
+    sizes = [group_size(group) for group in groups]
     # A group that the caller made up has no records, and its band rests on the others.
     thin = [place for place, size in enumerate(sizes) if 0 < size < _FEWEST_RECORDS]
     thin = [place for place in thin if 10 * sizes[place] <= max(sizes)]
@@ -97,6 +94,14 @@ def find_points(
     if spec.parameters.reports:
         notes.append("Points assume equal reporting.")
     return [points for points in found.values() if len(points.table)]
+
+
+def group_size(group: Group) -> int:
+    """Count the records of a group's animals that came back; 0 if the fit has no records."""
+    records = group.setup.records
+    if records is None:
+        return 0
+    return int(records.count[_returned(group, records)].sum())
 
 
 def oldest_seen(group: Group) -> float:

@@ -12,6 +12,7 @@ from tagloss._comparison import compare
 from tagloss._errors import TagLossError, in_words
 from tagloss._markup import Table
 from tagloss._output.report.document import Heading, Paragraph, Part
+from tagloss._output.report.methods import candidate_sentences, criterion_in_words
 from tagloss._output.report.sections import ModelSections
 from tagloss._results.comparisons import check_comparable
 from tagloss._results.results import TagLossResults
@@ -69,6 +70,17 @@ class Ranking:
         if len(close) > _MOST_NAMED:
             text += f", among {len(close)} in all"
         return f"{text}."
+
+    def methods(self) -> Iterator[str]:
+        """Yield the sentences on the candidates, and on the choice among them."""
+        if len(self.models) == 1:
+            return
+        yield from candidate_sentences([model.setup for model in self.models])
+        yield (
+            f"They were ranked by {criterion_in_words(self._c_hat)}, and the estimates are those "
+            f"of the best model, whose Akaike weight was {self._table['weight'].iloc[0]:.2f}. Its "
+            "intervals do not allow for that choice."
+        )
 
     def parts(self) -> Iterator[Part]:
         """Yield the table of information criteria, and what it assumes."""

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, ClassVar, cast
 
+import numpy as np
 import pandas as pd
 
 from tagloss._design.odds_ratio import loss_is_lower_bound
-from tagloss._errors import TagLossError, in_words
+from tagloss._errors import TagLossError
 from tagloss._markup import Table
 from tagloss._output.conversion import convert_estimates, convert_times
 from tagloss._output.labels import shown_labels, without_class_column
 from tagloss._output.notes import counted, left_out_cautions
 from tagloss._output.plots.diagnostics import draw_fit
 from tagloss._output.plots.estimates import draw_chances
+from tagloss._output.report.ages import year_of
+from tagloss._output.report.digits import (
+    format_interval,
+    format_number,
+    percent_with_limits,
+    percentages,
+    with_interval,
+)
 from tagloss._output.report.document import Caution, Paragraph, Part
-from tagloss._output.report.estimates import format_interval, format_number, in_plain_words
+from tagloss._output.report.estimates import estimate_table, in_plain_words
 from tagloss._output.report.fits import FitCheck, ReportedFit
+from tagloss._output.report.left_out import plain_note
 from tagloss._tables.labels import Combination, fullest_first
 from tagloss._tables.record_arrays import CheckedRecords
 
@@ -66,15 +76,25 @@ class ReportedData:
         """Yield whatever leads the result, before retention."""
         yield from ()
 
+    def answer_in_words(self) -> str:
+        """Return a clause on what the fit estimates besides tag loss, for the first sentence."""
+        return ""
+
+    def _estimates_of(self, parameter: str) -> pd.DataFrame:
+        rates = self.reported.rates
+        return rates[rates["parameter"] == parameter].dropna(subset="estimate")
+
     def cautions(self) -> Iterator[Caution]:
         """Yield what was left out or set aside."""
         totals = self.setup.totals
-        yield from map(Caution, left_out_cautions(self.setup))
+        for note in left_out_cautions(self.setup):
+            yield Caution(plain_note(note))
         for reason, (rows, number) in totals.left_out.items():
-            yield Caution(
+            text = (
                 f"Set aside for {reason}: {counted(number, totals.noun)} in "
                 f"{counted(rows, 'row')}. {_ABOUT_SET_ASIDE.get(reason, _REPORT_THEM)}"
             )
+            yield Caution(plain_note(text))
 
     def remedy_for_misfit(self) -> str:
         """Say what to do about a failed test of fit."""
@@ -88,10 +108,13 @@ class ReportedData:
         """Yield any figures beyond those of retention."""
         yield from ()
 
-    def methods(self) -> Iterator[str]:
-        """Yield the sentences on the data and the likelihood, which open the methods paragraph."""
+    def opening(self) -> str:
+        """Return the sentence on the data, which opens the methods paragraph."""
         simulated = "simulated records of " if self.setup.description.simulated else ""
-        yield f"Tag shedding was estimated from {simulated}{self.size}."
+        return f"Tag shedding was estimated from {simulated}{self.size}."
+
+    def methods(self) -> Iterator[str]:
+        """Yield the sentences on the likelihood."""
         yield self._likelihood_sentence()
 
     def _likelihood_sentence(self) -> str:
@@ -116,12 +139,25 @@ def _two_decimals(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: numbers[name].map("{:.2f}".format) for name in numbers})
 
 
+def _in_percent(table: pd.DataFrame) -> str:
+    """Write one chance with its limits, or the range of several."""
+    if table.empty:
+        return "undetermined"
+    by_size = table.sort_values("estimate")
+    if np.isclose(by_size["estimate"].iloc[0], by_size["estimate"].iloc[-1]):
+        return percent_with_limits(by_size.iloc[0])
+    return f"between {percentages(by_size.iloc[0])[0]} and {percentages(by_size.iloc[-1])[0]}"
+
+
 class ReportedRecaptures(ReportedData):
     """Outcomes by the tags at release and at recapture."""
 
     meanings: ClassVar[dict[str, str]] = {
         "total": "total mortality",
         "natural": "natural mortality",
+        "fishing": "fishing mortality",
+        "reported": "share of captures reported",
+        "tagging_survival": "survival of tagging",
         "report": "relative reporting rate",
         "report_double": "relative reporting of two tags",
     }
@@ -136,6 +172,54 @@ class ReportedRecaptures(ReportedData):
             "re_released": "seen before",
             **_RESIDUALS,
         }
+
+    def answer_in_words(self) -> str:
+        """Give the exploitation rate of a model of mortality, or else its total mortality."""
+        if self._exploitation is not None:
+            period, table = self._exploitation
+            rate = _in_percent(table.dropna(subset="estimate"))
+            if "reported" not in self.setup.spec.parameters.own:
+                rate += ", counting only the captures that were reported"
+            return f"the exploitation rate in {period} is {rate}"
+        total = self._estimates_of("total").sort_values("estimate")
+        if total.empty:
+            return ""
+        amount = with_interval(total.iloc[0])
+        if len(total) > 1:
+            least, most = map(format_number, total["estimate"].iloc[[0, -1]])
+            amount = f"between {least} and {most}"
+        return f"total mortality {self.reported.unit.per} is {amount}"
+
+    @cached_property
+    def _exploitation(self) -> tuple[str, pd.DataFrame] | None:
+        """The first year, or unit of time, in words, and the exploitation rates in it."""
+        fishery = self.setup.spec.fishery
+        if fishery is None:
+            return None
+        reported = self.reported
+        unit = reported.unit
+        length = year_of(reported.view, unit)
+        period = "the first year"
+        if not length <= fishery.duration or np.isinf(length):
+            length = min(unit.length, fishery.duration)
+            period = f"the first {unit.time(length / unit.length).removeprefix('1 ')}"
+        options = reported.options
+        try:
+            table = reported.fit.exploitation_rate(
+                fishery.first_release + length, alpha=options.alpha, method=options.method
+            )
+        except TagLossError:
+            return None
+        return period, table
+
+    def answer(self) -> Iterator[Part]:
+        """Yield the exploitation rates, if groups differ in them."""
+        if self._exploitation is None:
+            return
+        period, table = self._exploitation
+        if len(table) > 1:
+            labels = in_plain_words(table.iloc[:, 2 : table.columns.get_loc("estimate")], {})
+            yield estimate_table(self.reported, labels, table, f"Exploitation rate in {period}")
 
     def records(self) -> Iterator[Part]:
         """Yield the times, the outcomes and the numbers released."""
@@ -202,17 +286,14 @@ class ReportedRecaptures(ReportedData):
         labels = [name for name in table if name not in ["time", *numbers]]
         if not (self.setup.totals.timeless or by_period):
             numbers.insert(0, "time")
-        shown = _two_decimals(table).assign(time=table["time"].map("{:.4g}".format))
+        shown = _two_decimals(table).assign(time=table["time"].map(format_number))
         headings = {**self.headings, "time": reported.unit.heading("mean time")}
         shown = in_plain_words(shown[[*labels, *numbers]], headings)
         yield Table.from_frame(shown, title, len(labels))
 
     def methods(self) -> Iterator[str]:
-        """Yield the sentences on the records and the likelihood."""
+        """Yield the sentences on the likelihood."""
         totals = self.setup.totals
-        yield self._records_sentence()
-        for reason, (_, number) in totals.left_out.items():
-            yield f"Records of {counted(number, totals.noun)} were set aside for {reason}."
         likelihood = self._likelihood_sentence()
         if totals.timeless:
             likelihood = likelihood.replace(", its time at liberty", "")
@@ -220,16 +301,20 @@ class ReportedRecaptures(ReportedData):
         if not self.setup.overridden:
             yield from self._what_was_observed()
 
-    def _records_sentence(self) -> str:
+    def opening(self) -> str:
+        """Return the sentence on the records."""
         totals = self.setup.totals
         not_returned = sum(number for _, kept, number in totals.outcomes if kept == "not returned")
         records = "simulated records" if self.setup.description.simulated else "records"
         recaptures = counted(totals.observations - not_returned, "recapture")
-        text = f"Tag shedding was estimated from {records} of {recaptures}"
-        if not_returned:
-            text += f", and from the {not_returned:,} never returned"
+        what = "Tag shedding was"
+        if self.setup.spec.fishery is not None:
+            what = "Mortality and tag shedding were"
+        text = f"{what} estimated from {records} of {recaptures}"
         if totals.animals < totals.observations:
             text += f" of {counted(totals.animals)}"
+        if not_returned:
+            text += f", and from the {not_returned:,} never returned"
         return f"{text}."
 
     def _what_was_observed(self) -> Iterator[str]:
@@ -266,8 +351,9 @@ class ReportedRecaptures(ReportedData):
             return
         estimated = [name for name, source in reporting.items() if source.formula]
         if estimated:
-            yield f"Relative reporting rates were estimated ({in_words(estimated)})."
-        yield "All other relative reporting rates were 1."
+            yield "Some relative reporting rates were estimated, and the others were 1."
+        else:
+            yield "All other relative reporting rates were 1."
 
 
 class ReportedHistories(ReportedData):
@@ -296,6 +382,13 @@ class ReportedHistories(ReportedData):
         """Yield the animals by their tags at release, and when they were last seen."""
         rows = [[tags, last, f"{count:,}"] for tags, last, count in self.setup.totals.outcomes]
         yield Table(["at release", "at the last sighting", "animals"], rows, "Outcomes", labels=2)
+
+    def answer_in_words(self) -> str:
+        """Give survival."""
+        survival = self._estimates_of("survive")
+        if survival.empty:
+            return ""
+        return f"apparent survival {self.reported.unit.per} is {_in_percent(survival)}"
 
     def answer(self) -> Iterator[Part]:
         """Yield the figure of survival, and survival with and without allowing for tag loss."""
@@ -357,14 +450,13 @@ class ReportedHistories(ReportedData):
         shown = in_plain_words(_two_decimals(_worst_cells(check.table)), self.headings)
         yield Table.from_frame(shown, title, labels=3)
 
-    def methods(self) -> Iterator[str]:
-        """Yield the sentences on the histories and the likelihood."""
+    def opening(self) -> str:
+        """Return the sentence on the histories."""
         size = self.size
         if self.setup.description.simulated:
             size = size.replace("histories", "simulated histories")
         what = "Survival, tag loss and detection" if self._tagged else "Survival and detection"
-        yield f"{what} were estimated from {size}."
-        yield self._likelihood_sentence()
+        return f"{what} were estimated from {size}."
 
     def assumptions(self) -> Iterator[str]:
         """Yield the sentences on animals without tags, and on unread tags."""

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+from tagloss._errors import import_extra
 from tagloss._markup import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -18,9 +24,10 @@ class Heading:
 
 @dataclass(frozen=True)
 class Paragraph:
-    """Plain text."""
+    """Plain text. One that is the `lead` gives the answer, and stands out."""
 
     text: str
+    lead: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,15 +52,24 @@ class Cautions:
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG image."""
+    """A figure, which each format saves in its own way."""
 
-    png: bytes
+    figure: Figure
     caption: str
+
+    def image(self, kind: str, dpi: int) -> io.BytesIO:
+        """Return the figure as a file of some `kind`: ``png`` or ``pdf``."""
+        file = io.BytesIO()
+        # Journals refuse the Type 3 fonts that matplotlib puts in a PDF by default.
+        with import_extra("matplotlib", "plot").rc_context({"pdf.fonttype": 42}):
+            self.figure.savefig(file, format=kind, dpi=dpi, facecolor="white", transparent=False)
+        file.seek(0)
+        return file
 
 
 @dataclass(frozen=True)
 class Beside:
-    """A picture, with some parts next to it where the page is wide enough."""
+    """Some parts and then a picture, which is next to them where the page is wide enough."""
 
     picture: Picture
     parts: Sequence[Part]

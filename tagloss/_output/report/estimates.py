@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from tagloss._errors import TagLossError
-from tagloss._markup import Table, format_settings
+from tagloss._markup import Table, format_settings, without_rounding_error
 from tagloss._output.conversion import formula_of, unit_of_formula
+from tagloss._output.report.digits import format_interval, format_number, format_to_error
 from tagloss._output.report.document import Paragraph, Part
 from tagloss._output.report.fits import ReportedFit
 from tagloss._retention.curves import ExactCurve
@@ -23,6 +24,8 @@ _MEANINGS = {
     "shape": "shape of the curve",
     "fraction": "share that can be shed",
 }
+# The digits of a smaller standard error say nothing.
+_NO_ERROR = 1e-7
 _STATES = {"alone": "tag on its own", "double": "double-tagged"}
 
 
@@ -50,35 +53,23 @@ class DerivedQuantity:
 DERIVED_QUANTITIES: list[DerivedQuantity] = []
 
 
-def format_number(value: float) -> str:
-    """Write a value to three digits, or to more where those would round it to 1."""
-    if np.isnan(value):
-        return "undetermined"
-    if np.isinf(value):
-        return "infinite" if value > 0 else "-infinite"
-    if value in (0, 1) or 100 <= abs(value) < 1e6:
-        return f"{value:,.0f}"
-    if 0.9995 <= value < 0.999995:
-        return f"{value:.5f}"
-    return f"{value:#.3g}"
-
-
-def format_interval(row: pd.Series) -> str:
-    """Write a row's limits; nothing if it has none, or if the value was not estimated."""
-    lower = row["lower"]
-    upper = row["upper"]
-    if lower == upper or (np.isnan(lower) and np.isnan(upper)):
-        return ""
-    return f"{format_number(lower)} to {format_number(upper)}".replace("infinite", "infinity")
-
-
 def in_plain_words(frame: pd.DataFrame, headings: Mapping[str, str]) -> pd.DataFrame:
     """Give columns their `headings`, and write flags as yes and no."""
     shown = frame.copy()
     for name in frame:
         if name in _STATES or frame[name].dtype == bool:
             shown[name] = frame[name].map(_yes_or_no)
+        elif frame[name].dtype.kind in "fO":
+            shown[name] = pd.Series(map(_plain_label, frame[name]), frame.index, object)
     return shown.rename(columns={**_STATES, **headings})
+
+
+def _plain_label(value: object) -> object:
+    """Write a covariate's value to four digits, and never with an exponent."""
+    if not isinstance(value, float) or not 0 < abs(value) < 100:
+        return value
+    number = without_rounding_error(value)
+    return np.format_float_positional(number, 4, fractional=False, trim="-")
 
 
 def _yes_or_no(flag: object) -> object:
@@ -88,7 +79,7 @@ def _yes_or_no(flag: object) -> object:
     return words.get(flag, flag)
 
 
-def _estimate_table(
+def estimate_table(
     reported: ReportedFit, labels: pd.DataFrame, estimates: pd.DataFrame, title: str
 ) -> Table:
     """Set each row's labels before its estimate, spread and interval."""
@@ -127,7 +118,7 @@ def derived_tables(reported: ReportedFit) -> Iterator[Part]:
         elif quantity.time_power == -1:
             title += f" ({unit.per})"
         labels = in_plain_words(table.iloc[:, : table.columns.get_loc("estimate")], {})
-        yield _estimate_table(reported, labels, table, title)
+        yield estimate_table(reported, labels, table, title)
 
 
 class Rates:
@@ -170,7 +161,7 @@ class Rates:
         labels = self._covariates.copy()
         names = [self._described(name) for name in self._rates["parameter"]]
         labels.insert(0, "parameter", names, allow_duplicates=True)
-        return _estimate_table(self._reported, labels, self._rates, "Parameters")
+        return estimate_table(self._reported, labels, self._rates, "Parameters")
 
     def comparison_cells(self) -> dict[str, str]:
         """Return each estimate with its standard error, under a label that models share."""
@@ -182,6 +173,22 @@ class Rates:
             label = f"{name} ({details})" if details else name
             cells[label] = _with_standard_error(rate)
         return cells
+
+    def noun(self, name: str) -> str:
+        """Put the left side of a formula in words, as in ``the shedding rate of tag A``."""
+        parameters = self._parameters
+        for parameter, tag in parameters.definitions:
+            if name.lower() not in (parameter.lower(), f"{parameter}_{tag}".lower()):
+                continue
+            declared = parameters.definitions[parameter, tag].meaning.meaning
+            meaning = declared or self._meanings.get(parameter) or f"parameter {parameter}"
+            if name in self._setup.spec.designs:
+                meaning = self._meaning(name) or meaning
+            if name.lower() == parameter.lower():
+                return f"the {meaning}"
+            label = tag if isinstance(tag, str) else parameters.notation.format(tag)
+            return f"the {meaning} of tag {label}"
+        return f"the {self._meanings.get(name, f'parameter {name}')}"
 
     def _described(self, name: str) -> str:
         """Follow a name with its meaning and unit, as in ``shed: shedding rate, per year``."""
@@ -228,9 +235,7 @@ def _with_standard_error(rate: pd.Series) -> str:
     if rate["at_boundary"]:
         return f"{format_number(estimate)} (boundary)"
     if np.isnan(error):
-        return f"{estimate:.3g}"
-    if not 1e-6 < error < 1e4:
-        return f"{estimate:.3g} ({error:.2g})"
-    # Two significant digits of the standard error.
-    digits = max(1 - int(np.floor(np.log10(error))), 0)
-    return f"{estimate:.{digits}f} ({error:.{digits}f})"
+        return format_number(estimate)
+    if error < _NO_ERROR:
+        return f"{format_number(estimate)} ({format_number(error)})"
+    return f"{format_to_error(estimate, error, 2)} ({format_to_error(error, error, 2)})"

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import io
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from tagloss._design.fit_checks import GoodnessOfFit, PredictiveCheck
-from tagloss._errors import TagLossError, in_words, listing
-from tagloss._markup import format_p
+from tagloss._design.queries import Tags
+from tagloss._errors import TagLossError, listing
+from tagloss._markup import Table, format_p
 from tagloss._output import notes, tables
 from tagloss._output.conversion import choose_unit
 from tagloss._output.labels import shown_rates
 from tagloss._output.plots.fitted_curves import uses_profile
 from tagloss._output.plots.posterior_plots import plot_priors, plot_trace
 from tagloss._output.plots.style import Plot, blank_axes
+from tagloss._output.report.digits import format_decimals, format_number, format_to_error
 from tagloss._output.report.document import Caution, Paragraph, Part, Picture
 from tagloss._output.tables import Fit
 from tagloss._results.fitted import fitted_of
@@ -28,15 +30,15 @@ from tagloss._results.results import TagLossResults
 from tagloss._results.sampled import sampled_of
 from tagloss._results.view import view_of
 from tagloss._tables.units import Unit
-from tagloss._types import Seed
+from tagloss._types import Numbers, Seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FitCheck: TypeAlias = GoodnessOfFit | PredictiveCheck
-_DPI = 200
 _PREDICTIVE_REPLICATES = 500
 _MOST_PANELS = 24
+_SIGNIFICANT = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Options:
     figures: bool
     nrep: int
     seed: Seed
+    times: Numbers | None = None
+    tags: Tags = None
 
     @property
     def level(self) -> str:
@@ -58,11 +62,27 @@ class Options:
 
 @dataclass(frozen=True)
 class TestOfFit:
-    """A test of fit. `p` is NaN if it has no p-value, and `rough` if its table is too sparse."""
+    """A test of fit. `p` is NaN if it has no p-value, and `rough` if its table is too sparse.
+
+    `name` says what test it is, and `replicates` how many its p-value rests on, if any.
+    """
 
     check: FitCheck
+    name: str
     p: float
+    replicates: int = 0
     rough: bool = False
+
+    @property
+    def failed(self) -> bool:
+        """Whether the test shows a lack of fit."""
+        return self.p < _SIGNIFICANT
+
+    @property
+    def result(self) -> str:
+        """The p-value, in words."""
+        text = f"p {format_p(self.p, self.replicates)}"
+        return f"{text}, from a sparse table" if self.rough else text
 
 
 class ReportedFit:
@@ -114,14 +134,18 @@ class ReportedFit:
             figure = draw(plot)
         except TagLossError as error:
             return Paragraph(f"There is no figure of {subject}. {error}")
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=_DPI, facecolor="white", transparent=False)
-        return Picture(buffer.getvalue(), f"{caption} {plot.note_text}".strip())
+        return Picture(figure, f"{caption} {plot.note_text}".strip())
 
     def cautions(self) -> Iterator[Caution]:
         """Yield what is doubtful about the inference."""
         if not self.view.inference.converged:
             yield Caution(f"The fit did not converge. {notes.REFIT}", "not converged", general=True)
+
+    @property
+    def _coefficient_title(self) -> str:
+        if self.setup.totals.timeless:
+            return "Coefficients (link scale)"
+        return f"Coefficients (link scale, for rates {self.unit.as_fitted.per})"
 
     def coefficients(self) -> Iterator[Part]:
         """Yield the coefficients, and the facts of the fitting."""
@@ -198,17 +222,30 @@ class ReportedMaximum(ReportedFit):
         """Yield the coefficients and the information criteria."""
         fit = self.fit
         if len(fit.params):
-            table = tables.fit_coefficient_table(fit, self.options.alpha, write_p=_bare_p)
-            statistic = "t" if fit.use_t else "z"
-            limits = [f"{end} {self.options.level} Wald limit" for end in ("lower", "upper")]
-            header = ["coefficient", self.estimate_heading, self.spread_heading, statistic, "p"]
-            title = table.title
-            if not self.setup.totals.timeless:
-                title = f"Coefficients (link scale, for rates {self.unit.as_fitted.per})"
-            yield replace(table, header=[*header, *limits], title=title)
+            yield self._coefficient_table()
+        yield from map(Paragraph, notes.constraint_notes(fit))
         yield Paragraph(
             f"The log-likelihood is {fit.llf:.2f}, AIC is {fit.aic:.2f} and BIC is {fit.bic:.2f}."
         )
+
+    def _coefficient_table(self) -> Table:
+        fit = self.fit
+        table = tables.fit_coefficients(fit, self.options.alpha)
+        table["statistic"] = np.asarray(fit.tvalues)
+        table["estimable"] = np.asarray(fit.estimable)
+        rows = []
+        for _, row in table.iterrows():
+            name, estimate, error, limits = _coefficient_cells(row)
+            if row["at_boundary"]:
+                estimate = "boundary"
+            elif not row["estimable"]:
+                estimate = "not estimable"
+            statistic = format_decimals(row["statistic"], 2)
+            p = "" if np.isnan(row["pvalue"]) else format_p(row["pvalue"]).removeprefix("= ")
+            rows.append([name, estimate, error, limits, statistic, p])
+        header = ["coefficient", self.estimate_heading, self.spread_heading]
+        header += [f"{self.options.level} Wald interval", "t" if fit.use_t else "z", "p"]
+        return Table(header, rows, self._coefficient_title)
 
     def test(self) -> TestOfFit:
         """Return ``gof``."""
@@ -217,9 +254,12 @@ class ReportedMaximum(ReportedFit):
         if self.setup.data_if_kept is None:
             raise TagLossError("Its records were removed.")
         check = self.fit.gof(nrep=self.options.nrep, seed=self.options.seed)
-        if check.nrep:
-            return TestOfFit(check, check.bootstrap_pvalue)
-        return TestOfFit(check, check.g_pvalue, rough=check.sparse)
+        name = f"a G test of observed against expected outcomes (G = {check.g:.1f}, {check.df} df)"
+        if not check.nrep:
+            return TestOfFit(check, name, check.g_pvalue, rough=check.sparse)
+        replicates = check.nrep - check.n_failed
+        name += f", with {replicates:,} replicates of a parametric bootstrap"
+        return TestOfFit(check, name, check.bootstrap_pvalue, replicates)
 
     def methods(self) -> Iterator[str]:
         """Yield the sentences on the search, the covariance and the intervals."""
@@ -227,49 +267,52 @@ class ReportedMaximum(ReportedFit):
         if not len(fit.params):
             yield "Every parameter was fixed, so nothing was estimated."
             return
-        search = _search_in_words(fit.mle_settings["optimizer"])
         if not fit.converged:
-            yield f"The search by {search} did not converge, so the values shown are not a maximum."
+            yield "The search did not converge, so the values shown are not a maximum."
             return
-        yield f"The likelihood was maximised by {search}."
-        yield from notes.constraint_notes(fit)
-        yield self._covariance_sentence()
+        yield (f"The likelihood was maximised numerically, and {self._source_of_errors()}.")
+        if notes.constraint_notes(fit):
+            yield "The coefficients were constrained, as is stated with their table."
         yield self._interval_sentence()
         if fit.at_boundary.any():
             limit = "" if self.setup.data_if_kept is None else ", and a one-sided profile interval"
             yield (
-                f"The maximum lay on a boundary ({in_words(fit.params.index[fit.at_boundary])}). A "
-                f"rate there has no standard error{limit}; the other standard errors take it as "
-                "known."
+                "The maximum lay on a boundary of the values allowed. An estimate there has no "
+                f"standard error{limit}; the other standard errors take it as known."
             )
 
-    def _covariance_sentence(self) -> str:
+    def _source_of_errors(self) -> str:
         fit = self.fit
+        if fit.cov_type == "cluster":
+            return "standard errors came from a sandwich estimator that allowed for clusters"
         if fit.cov_type != "nonrobust":
-            return f"A sandwich covariance was used. {fit.cov_kwds['description']}"
-        text = "Standard errors came from the observed information"
+            return "standard errors came from a sandwich estimator"
+        text = "standard errors came from the observed information"
         if fit.scale != 1:
-            text += f", with variances multiplied by c-hat = {fit.scale:.4g}"
-        return f"{text}."
+            text += f", with variances multiplied by c-hat = {fit.scale:.4g} for overdispersion"
+        return text
 
     def _interval_sentence(self) -> str:
         profile = self.rates.attrs.get("method") == "profile"
         kind = "profile-likelihood" if profile else "link-scale Wald"
-        text = f"Rates are given with {self.options.level} {kind} intervals"
+        text = f"The model's estimates have {self.options.level} {kind} intervals"
+        if self.setup.spec.parameters.curves and self.interval_kind not in kind:
+            text = (
+                f"The model's parameters have {self.options.level} {kind} intervals, and its "
+                f"retention {self.interval_kind} intervals"
+            )
         if self.fit.use_t:
             text += f", from Student's t on {self.fit.df_resid_inference:,} df"
         return f"{text}."
 
 
-def _bare_p(p: float) -> str:
-    return format_p(p).removeprefix("= ")
-
-
-def _search_in_words(optimizer: str) -> str:
-    if optimizer == "newton":
-        return "Newton's method"
-    first = "iteratively reweighted Gauss-Newton" if optimizer == "irls" else optimizer
-    return f"{first} and then Newton's method"
+def _coefficient_cells(row: pd.Series) -> list[str]:
+    """Write a coefficient's name, estimate, spread and limits, to three digits of the spread."""
+    estimate, error, lower, upper = (
+        format_to_error(row[name], row["se"], 3) for name in ("estimate", "se", "lower", "upper")
+    )
+    limits = f"{lower} to {upper}" if lower and upper else ""
+    return [row["name"], estimate, error, limits]
 
 
 class ReportedPosterior(ReportedFit):
@@ -308,11 +351,15 @@ class ReportedPosterior(ReportedFit):
 
     def coefficients(self) -> Iterator[Part]:
         """Yield the priors, and the coefficients with their diagnostics."""
-        yield tables.prior_table(self.fit, self.unit)
-        table = tables.posterior_coefficient_table(self.fit, self.options.alpha)
-        limits = [f"{end} {self.options.level} limit" for end in ("lower", "upper")]
-        header = ["coefficient", self.estimate_heading, self.spread_heading, *limits]
-        yield replace(table, header=[*header, "R-hat", "effective draws"])
+        priors = tables.prior_table(self.fit, self.unit, format_number)
+        yield replace(priors, header=["parameter", "prior", "source", "2.5%", "97.5%"], labels=3)
+        rows = []
+        for _, row in tables.posterior_coefficients(self.fit, self.options.alpha).iterrows():
+            effective = min(row["ess_bulk"], row["ess_tail"])
+            rows.append([*_coefficient_cells(row), f"{row['r_hat']:.3f}", f"{effective:,.0f}"])
+        header = ["coefficient", self.estimate_heading, self.spread_heading]
+        header += [f"{self.options.level} interval", "R-hat", "effective draws"]
+        yield Table(header, rows, self._coefficient_title)
 
     def test(self) -> TestOfFit:
         """Return the posterior predictive check."""
@@ -320,7 +367,8 @@ class ReportedPosterior(ReportedFit):
             raise TagLossError("Its records were removed.")
         seed = 0 if self.options.seed is None else self.options.seed
         check = self.fit.gof(nrep=self.options.nrep or _PREDICTIVE_REPLICATES, seed=seed)
-        return TestOfFit(check, check.pvalue)
+        name = f"a posterior predictive check of the G statistic, with {check.nrep:,} replicates"
+        return TestOfFit(check, name, check.pvalue, check.nrep)
 
     def figures(self) -> Iterator[Part]:
         """Yield the priors against the posterior, and the chains."""
@@ -329,12 +377,12 @@ class ReportedPosterior(ReportedFit):
         yield self.picture(
             "the priors",
             lambda plot: plot_priors(self.fit, plot.figure),
-            "Each prior, over its posterior.",
+            "Each prior (line), over the draws from its posterior.",
         )
         yield self.picture(
             "the chains",
             lambda plot: plot_trace(self.fit, plot.figure),
-            "The chains, which should overlap.",
+            "The draws of each coefficient. Each colour is a chain, and they should overlap.",
         )
 
     def methods(self) -> Iterator[str]:
@@ -342,8 +390,7 @@ class ReportedPosterior(ReportedFit):
         sampled = sampled_of(self.fit)
         checks = self.fit.diagnostics
         chains, draws, _ = sampled.points.shape
-        priors = in_words(f"{text} for {name}" for name, text in self.fit.priors["prior"].items())
-        yield f"In the notation of scipy.stats, the priors were: {priors}."
+        yield "The inference was Bayesian, with the priors that are tabled with the estimates."
         yield (
             "The posterior was sampled with nutpie's No-U-Turn sampler, in "
             f"{notes.counted(chains, 'chain')} of {draws:,} draws after {sampled.tune:,} for "

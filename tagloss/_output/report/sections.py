@@ -13,25 +13,23 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._design.misfit import where_misfit_lies
+from tagloss._design.odds_ratio import loss_is_lower_bound
 from tagloss._errors import ApproximationWarning, BoundaryWarning, RecordWarning, TagLossError, warn
-from tagloss._markup import format_p
 from tagloss._output import notes
 from tagloss._output.conversion import convert_times
 from tagloss._output.plots.estimates import draw_random_effects
-from tagloss._output.report.curves import ReportedCurves
+from tagloss._output.report.curves import ReportedCurves, beside
 from tagloss._output.report.data import reported_data
 from tagloss._output.report.document import Caution, Paragraph, Part
 from tagloss._output.report.estimates import Rates, derived_tables
 from tagloss._output.report.fits import Options, TestOfFit, reported_fit
-from tagloss._output.report.methods import methods_paragraph
+from tagloss._output.report.methods import fit_sentences, model_sentences
 from tagloss._output.tables import Fit
 
 # The calls of `progress` that one model makes.
 STEPS = 4
 # A longer table of parameters goes with the details.
 _MOST_LEADING_RATES = 12
-# A test of fit below this is a caution.
-_SIGNIFICANT = 0.05
 _ABOUT_NUMBERS = (ApproximationWarning, BoundaryWarning, ConvergenceWarning, RecordWarning)
 
 
@@ -40,14 +38,16 @@ class ModelSections:
 
     Attributes
     ----------
+    headline : str
+        Its answer in one sentence, which opens the report if it is the best model.
+    scope : list of str
+        The sentences on the animals for which that holds.
     answer : list of Part
-        Its main estimates, which lead the report if it is the best model.
+        Its main estimates. `figure` is the figure of retention among them, if there is one.
     verdict : str
         The outcome of its test of fit, unless that is among the `cautions`.
     details : dict
         The parts of each of its further sections, by title.
-    methods : str
-        Its paragraph of methods.
     """
 
     def __init__(self, name: str, fit: Fit, options: Options, progress: Callable[[], None]) -> None:
@@ -57,12 +57,15 @@ class ModelSections:
         self.setup = self.reported.setup
         self.cautions: list[Caution] = []
         self.answer: list[Part] = []
+        self.figure: Part | None = None
+        self.scope: list[str] = []
         self.verdict = ""
+        self._test: TestOfFit | None = None
+        self._clauses: list[str] = []
         self.details: dict[str, list[Part]] = {
             "Estimates": [],
             "Goodness of fit": [],
             "Figures": [],
-            "Methods": [],
         }
         with self._warnings_as_cautions():
             self.rates = Rates(self.reported, self.data.headings, self.data.meanings)
@@ -71,11 +74,11 @@ class ModelSections:
             self._add_test()
             progress()
             self._add_answer(progress)
-            lower_bound = notes.lower_bound_notes(self.reported.view, self.reported.unit)
-            self.cautions += map(Caution, lower_bound)
+            self._clauses.append(self.data.answer_in_words())
+            if loss_is_lower_bound(self.setup):
+                self.cautions.append(Caution(notes.lower_bound_reason(self.setup)))
             self.cautions += self.data.cautions()
             self.cautions += map(Caution, notes.caveats(self.setup))
-            self.methods = methods_paragraph(self.reported, self.data)
             self._add_details()
             progress()
 
@@ -83,6 +86,24 @@ class ModelSections:
     def converged(self) -> bool:
         """Whether the fit converged."""
         return self.reported.view.inference.converged
+
+    @property
+    def headline(self) -> str:
+        """The answer in one sentence."""
+        if not self.converged and self.reported.llf is not None:
+            return "The fit did not converge, so it gives no answer."
+        text = "; ".join(clause for clause in self._clauses if clause)
+        if not text:
+            return "The fit has no one curve of retention, so its answer is the table of rates."
+        return f"{text[0].upper()}{text[1:]}."
+
+    def model_methods(self, subject: str = "") -> list[str]:
+        """Return the sentences of the methods on the model's form, as that of some `subject`."""
+        return model_sentences(self.reported, self.rates.noun, subject)
+
+    def fit_methods(self) -> list[str]:
+        """Return the sentences of the methods on the assumptions, the inference and the test."""
+        return fit_sentences(self.reported, self.data, self._test)
 
     @property
     def description(self) -> str:
@@ -116,7 +137,8 @@ class ModelSections:
             return
         table = convert_times(test.check.table, ["time"], self.reported.unit)
         in_shown_unit = replace(test.check, table=table)
-        self._judge(replace(test, check=in_shown_unit))
+        self._test = replace(test, check=in_shown_unit)
+        self._judge(self._test)
         section.append(Paragraph(in_shown_unit.summary()))
         section += self.data.test_details(test.check)
 
@@ -125,18 +147,15 @@ class ModelSections:
         if np.isnan(test.p):
             self.verdict = "No degrees of freedom are left to test its fit."
             return
-        result = f"p {format_p(test.p)}"
-        if test.rough:
-            result += ", from a sparse table"
-        if test.p >= _SIGNIFICANT:
-            self.verdict = f"A test found no lack of fit ({result})."
+        if not test.failed:
+            self.verdict = f"A test found no lack of fit ({test.result})."
             return
         if self.reported.c_hat > 1:
             consequence = "c-hat widens the intervals, but cannot correct a wrong curve"
         else:
             consequence = "estimates may be biased, and intervals too narrow"
         sentences = [
-            f"A test shows a lack of fit ({result}): {consequence}.",
+            f"A test shows a lack of fit ({test.result}): {consequence}.",
             where_misfit_lies(test.check.table),
             self.data.remedy_for_misfit(),
         ]
@@ -148,12 +167,12 @@ class ModelSections:
             self.details["Estimates"].append(self.rates.table())
         elif len(self.rates):
             leading_rates.append(self.rates.table())
-        self.answer += self.data.answer()
         if self.setup.spec.parameters.curves:
             self._add_curves(leading_rates)
             self.answer += derived_tables(self.reported)
         else:
             self.answer += leading_rates
+        self.answer += self.data.answer()
         progress()
         if self.reported.options.figures:
             self.answer += self._random_effects()
@@ -161,16 +180,20 @@ class ModelSections:
     def _add_curves(self, rates: list[Part]) -> None:
         """Lead with retention and the `rates`, and with the hazard if it changes with age."""
         try:
-            curves = ReportedCurves(self.reported)
-            retention = curves.retention(rates)
-            hazard = curves.hazard()
+            curves = ReportedCurves(self.reported, self.reported.options.tags)
+            tables: list[Part] = [curves.retention_table(), *curves.loss_tables()]
+            of_one_tag = curves if curves.single else ReportedCurves(self.reported, None)
+            hazard = of_one_tag.hazard()
         except TagLossError as error:
             self.answer += [*rates, Paragraph(f"The curves cannot be shown. {error}")]
             return
+        self._clauses.append(curves.answer_in_words())
+        if self.converged:
+            self.scope += curves.scope()
         self.cautions += curves.cautions()
-        self.answer += retention
-        self.answer += curves.loss_of_both()
-        if curves.hazard_changes:
+        self.figure = curves.retention_figure()
+        self.answer += [*beside(tables, self.figure), *rates]
+        if of_one_tag.hazard_changes:
             self.answer += hazard
         else:
             self.details["Figures"] += hazard
@@ -182,17 +205,19 @@ class ModelSections:
         for name in parameters.random:
             draw = partial(draw_random_effects, view=reported.view, name=name, alpha=options.alpha)
             caption = (
-                f"The value of {name} for each {parameters.group}, with {options.level} "
-                "intervals. Those with few records are drawn towards the median."
+                f"Estimates of {self.rates.noun(name)} for each {parameters.group}, with "
+                f"{options.level} intervals. Those with few records are drawn towards the median."
             )
             yield reported.picture(f"each {parameters.group}", draw, caption)
 
     def _add_details(self) -> None:
         unit = self.reported.unit
         estimates = self.details["Estimates"]
+        estimates.insert(
+            0, Paragraph(f"In the notation of tagloss, the model is {self.description}.")
+        )
         estimates += self.reported.coefficients()
         estimates.append(Paragraph(notes.fixed_note(self.setup, unit)))
         estimates += map(Paragraph, notes.conversion_notes(self.setup, unit))
         if self.reported.options.figures:
             self.details["Figures"] += [*self.data.figures(), *self.reported.figures()]
-        self.details["Methods"].append(Paragraph(self.methods))
