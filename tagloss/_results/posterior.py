@@ -6,7 +6,8 @@ Summaries, plots and the saved format are built on posteriors, so they are impor
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -271,18 +272,14 @@ class Posterior(Estimates):
         -------
         arviz.InferenceData or xarray.DataTree
             The first before ArviZ 1, and the second since. It has a variable for each coefficient.
-            A slash in a name becomes a division sign, so that the draws can be saved as netCDF.
+            A slash in a name becomes a division sign in a netCDF file, and in ArviZ 1.
         """
-        arviz = library("arviz")
         setup = setup_of(self.model)
         sampled = self._sampled
         chains, draws, _ = sampled.points.shape
         posterior = {}
         for name, column in self.draws.items():
-            # In a netCDF file, a slash divides a path.
-            posterior[name.replace("/", "\N{DIVISION SIGN}")] = column.to_numpy().reshape(
-                chains, draws
-            )
+            posterior[name] = column.to_numpy().reshape(chains, draws)
         statistics = {name: values.copy() for name, values in sampled.statistics.items()}
         parts = {"posterior": posterior, "sample_stats": statistics}
         if log_likelihood and (setup.data_if_kept is not None or groups is not None):
@@ -293,10 +290,7 @@ class Posterior(Estimates):
                     f"{error} For the draws alone, pass log_likelihood=False."
                 ) from None
             parts["log_likelihood"] = {"outcome": logs.reshape(chains, draws, -1)}
-        dims = {"outcome": ["unit"]}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**parts, dims=dims)
-        return arviz.from_dict(parts, dims=dims)
+        return _for_arviz(parts)
 
     def plot_trace(self) -> Figure:
         """Plot each coefficient's chains, which should overlap and show no trend."""
@@ -326,3 +320,28 @@ class Posterior(Estimates):
     def __repr__(self) -> str:
         posterior = f"{type(self.model).__name__} posterior of '{self.model.formula}'"
         return f"<{posterior}: {self.n_animals:,} animals, {len(self._sampled.flat):,} draws>"
+
+
+def _for_arviz(groups: dict[str, dict[str, Array]]) -> InferenceData | DataTree:
+    """Return arrays by group and name, in the class that the installed ArviZ uses."""
+    arviz = library("arviz")
+    dims = {"outcome": ["unit"]}
+    if not arviz.__version__.startswith("0."):
+        renamed = {_without_slash(name): draws for name, draws in groups["posterior"].items()}
+        return arviz.from_dict({**groups, "posterior": renamed}, dims=dims)
+    data = arviz.from_dict(**groups, dims=dims)
+    if any("/" in name for name in groups["posterior"]):
+        data.to_netcdf = partial(_to_netcdf, data)
+    return data
+
+
+def _to_netcdf(data: InferenceData, *arguments: Any, **keywords: Any) -> str:
+    """Save under names without a slash, and leave the coefficients' own names in memory."""
+    names = {name: _without_slash(name) for name in data.posterior.data_vars}
+    renamed = data.rename_vars(names, groups="posterior")
+    return type(data).to_netcdf(renamed, *arguments, **keywords)
+
+
+def _without_slash(name: str) -> str:
+    # In a netCDF file and in a DataTree, a slash divides a path.
+    return name.replace("/", "\N{DIVISION SIGN}")

@@ -168,6 +168,8 @@ def test_a_term_with_a_slash_is_saved_as_netcdf(tmp_path):
     saved = library("arviz").from_netcdf(str(tmp_path / "draws.nc"))
     name = "shed.I(size \N{DIVISION SIGN} 10)"
     assert_array_equal(saved.posterior[name][0], post.draws["shed.I(size / 10)"])
+    if library("arviz").__version__.startswith("0."):
+        assert "shed.I(size / 10)" in post.to_arviz().posterior
 
 
 def test_loo_keeps_an_animals_rows_together():
