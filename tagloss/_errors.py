@@ -91,6 +91,29 @@ class BoundaryWarning(UserWarning):
 class RecordWarning(UserWarning):
     """Rows were left out or labels were merged.
 
+    Notes
+    -----
+    Every model of recaptures reads each animal's rows in order, whoever made the table.
+
+    - A tag that the previous row did not end with was put on at that sighting, and has its own age.
+      Without ids, the model warns if ``retain`` or a curve makes that matter.
+    - A tag of unknown age counts for a constant rate, but not for ``retain``. If the rate changes
+      with age, its row is left out with a warning.
+    - If like tags of different ages cannot be told apart, and the animal was seen again, a rate
+      that changes with age is refused.
+    - Repeated animals without an ``entry``, or with their first tags as ``released`` in every row,
+      begin each row as the previous one ended, with a warning.
+    - Rows that overlap, a tag that vanishes between rows, and an unused column that looks like
+      counts, entries or ids each draw a warning.
+    - A builder's rows in several units of time are converted to that of the first, with a warning.
+      A ``time`` in another unit than ``entry`` is refused, where the ids or ages show it.
+    - ``exact=True`` and ``permanent=True`` are refused if a builder left out the losses of last
+      tags. Give ``permanent=True`` to the builder.
+
+    After retagging, a covariate in ``retain`` has its value at the newest tagging. In other
+    formulas a factor has its value at the tagging of the row's oldest tag, with a warning if the
+    tags differ in it, and a number keeps that of the first tagging.
+
     Examples
     --------
     Make a script stop whenever a row would be left out:

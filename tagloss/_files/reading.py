@@ -76,6 +76,50 @@ def read_table(
     See Also
     --------
     read_records : The same, checked as records.
+
+    Notes
+    -----
+    **The header.** A header may name its columns by date or year. Where it has two rows, repeated
+    names become ``release_site`` and ``recapture_site``. R's row names become ``column_1``. A row
+    of units, a repeated header, a comment and a last row of totals are skipped, and a short row is
+    filled with blanks, each with a warning. Too many cells in a row, or an unclosed quote, is an
+    error. Keywords that name a column ignore case and spaces.
+
+    **Numbers.** If a few words spoil a column of numbers, it stays text and a warning lists them. A
+    column holds tag numbers if it has a name such as ``id`` or ``tag_no``, or a cell such as
+    ``007`` or ``61325e2``, unless it has the name of a measurement. Last zeros that a spreadsheet
+    dropped from a PIT tag are put back. A column ``history`` or ``ch`` stays text if its cells are
+    of one length.
+
+    **Missing values.** These marks draw a warning until you list them in `na_values`.
+
+    - ``.``, ``na``, ``nd`` and ``#DIV/0!`` are missing among numbers or dates. Among tag numbers
+      they are kept, since a blank there would be a lost tag.
+    - A dash is missing among measurements or dates. Among counts it may mean none, so it is kept.
+    - ``-99``, ``-999`` and ``-9999`` are kept, with a warning if no other value is negative.
+    - ``NA`` among codes such as ``SA`` and ``NP`` is missing, unless the column is in `text`.
+
+    **Dates** may have the year, the day or the month first, or a named month. A year of two digits
+    is the latest that is not in the future. The order comes from any day above 12 in the column, or
+    else from the file's other dates. Day numbers from 1927 on, such as ``43861``, and ``20200131``
+    are dates in a column with ``date`` in its name. A column with an impossible date stays text.
+
+    **Workbooks.** A stored number or date keeps its value whatever `decimal` and `dayfirst` say,
+    also in the calendar of 1904. A formula gives its saved value. A merged cell gives its value to
+    each row that it covers, so a merged count is counted twice. Prefer xlsx: xls and ods lose zeros
+    that only a format shows, may give ``#REF!`` as a blank, and are loaded whole. In ods only the
+    first merged cell gets the value, with a warning.
+
+    **Encodings.** Text that is not Unicode is read as cp1252, with a warning if it looks garbled. A
+    single wrong accent can escape that check.
+
+    **Limits.** Larger input is refused before it fills the memory. Group like rows with a
+    ``count``.
+
+    - A file: 10,000,000 rows, 16,384 columns, 2 GB unpacked, and 1 MB in a line.
+    - Cells: 200,000,000 read, and 2,000,000 blanks added to short rows beyond 300 in each.
+    - An ``.inp`` file: 10,000,000 records, and 50,000,000 counts and covariates.
+    - A model: 8 tags on an animal, 100 types of tag, and 500 coefficients.
     """
     layout = {"names": names, "header": header, "sheet": sheet, "sep": sep, "encoding": encoding}
     table = read_numbered(path, layout, text, na_values, dayfirst, decimal, columns=columns)
@@ -134,6 +178,13 @@ def read_records(
     ------
     RecordError
         If a model would refuse the records. Rows are named by their line in the file.
+
+    Notes
+    -----
+    Without `columns`, one warning names any doubtful covariate without quoting its cells, so that
+    names and addresses stay out of your logs. Unclear numbers stay text, and two columns called
+    ``notes`` become ``notes_1`` and ``notes_2``. List such a column in `columns` to see the
+    details. The ``tagloss_`` columns of a builder's table are always read.
     """
     layout = {"names": names, "header": header, "sheet": sheet, "sep": sep, "encoding": encoding}
     other_roles = {"time": time, "count": count, "entry": entry, "permanent": permanent}

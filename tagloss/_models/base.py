@@ -247,7 +247,24 @@ class TagLossModel(GenericLikelihoodModel):
         return self._setup.spec.transform @ self._setup.objective.domain.first_start
 
     def loglike(self, params: Coefficients) -> float:
-        """Return the log-likelihood at `params`, without multinomial constants."""
+        """Return the log-likelihood at `params`, without multinomial constants.
+
+        Notes
+        -----
+        A subclass may override this, ``loglikeobs`` or ``nloglikeobs``, as statsmodels'
+        ``PenalizedMixin`` does. Derivatives are then numerical, unless it gives ``score`` and
+        ``hessian`` too.
+
+        - Standard errors, profiles, constraints and the tables of rates work. Fits are compared
+          only within one class. ``simulate``, the parametric bootstrap, ``gof`` and residuals are
+          refused.
+        - Sandwich errors and influence need ``loglikeobs`` or ``nloglikeobs``, with a value for
+          each record used, times its count. So do the case and cluster bootstraps, which also need
+          ``loglike`` to be left alone.
+        - The class attribute ``extra_params_names`` adds parameters, which come last in `params`.
+          They start at 0 and have no limits, and `sample` needs a prior for each. The results'
+          ``predict`` is then refused.
+        """
         return self._objective("loglike").evaluate(self._scaled(params), 0).value
 
     def score(self, params: Coefficients) -> Array:
@@ -532,6 +549,25 @@ class TagLossModel(GenericLikelihoodModel):
         -----
         statsmodels.tools.sm_exceptions.ConvergenceWarning
             If R-hat is above 1.01, there are under 400 effective draws, or any draw diverged.
+
+        Notes
+        -----
+        The draws are made by nutpie's No-U-Turn sampler. The more exact name of a prior wins, so
+        ``shed_B`` overrides ``shed``. These are the default priors, where T is the mean time at
+        liberty, or between occasions.
+
+        - A shedding or mortality rate is lognormal, with median 0.2 / T and log standard deviation
+          2.5. So is ``wear`` times T to the power of ``power`` less 1.
+        - A probability is uniform. For ``survive`` that is the survival over T.
+        - A shape, ratio, power or relative reporting rate is lognormal, with median 1 and log
+          standard deviation 1.5. So is ``frailty``, with median 0.3.
+        - The standard deviation of a random effect is half-normal, with scale 1.
+        - Any other term is normal. The most that it moves any animal from the average has a
+          standard deviation of 2.5 on the link scale, or of 1 / T in an additive hazard.
+
+        They do not depend on the units of time or of covariates, except in a curve of your own, so
+        give its parameters priors yourself. A run that would fill the memory is refused: about 2
+        million draws in all with 10 coefficients, or 540,000 with 100.
         """
         check_subclass(self, self._setup)
         run = Run(draws, chains, tune, target_accept)

@@ -39,6 +39,11 @@ class CovariateHazard(TagLossModel):
     :math:`(b_0 + b_1 L) t + b_2 t^2 / 2` under the identity link, and a Gompertz hazard under the
     log link. An additive hazard is kept non-negative over each animal's time at liberty.
 
+    Each animal's integral is split wherever ``time`` is compared with a column, so a step such as
+    ``I(time > caged)`` is exact. A blank in such a column means never, with a warning. By default,
+    predictions are for the mean age of change. An additive hazard takes no offset, and its
+    coefficients can be held only at 0 or in proportion.
+
     References
     ----------
     Xiao, Y., Brown, L. P., Walker, T. I. and Punt, A. E. (1999). Estimation of instantaneous rates

@@ -79,6 +79,23 @@ class CaptureHistory(TagLossModel):
     An animal with no tags and no permanent mark cannot be seen. The likelihood is conditional on
     each first release, and takes no account of which tags went unread.
 
+    **Tags.** A tag is taken to go unrecorded equally often whether it is there or not. An ``r`` or
+    a ``+`` where there never was a tag is an extra tag. Only an animal with a permanent mark can be
+    seen as ``--`` or ``rr``. If a code does not say whether the old or the new of two like tags was
+    lost, ``retain`` and curves are refused. If every animal has a permanent mark, tag loss hides no
+    survivor, unless ``detect`` uses ``alone``.
+
+    **Ages.** In a formula for ``shed``, ``age`` is the animal's and not the tag's. If ``shed``
+    changes with the occasion or that age, ``retention`` is refused: use `curve`.
+
+    **Faulty rows.** Histories that lost their leading zeros, and negative counts outside an
+    ``.inp`` file, are refused even with ``errors="drop"``. Histories that look like known-fate or
+    live-dead data draw a warning. There can be 10,000 occasions, and 25 million intervals over the
+    distinct histories.
+
+    ``nobs`` counts the releases before the last occasion, as program MARK does. ``simulate`` leaves
+    tags unrecorded, replaces them and removes animals as often as the data did.
+
     References
     ----------
     Laake, J. L., Johnson, D. S., Diefenbach, D. R. and Ternent, M. A. (2014). Hidden Markov model

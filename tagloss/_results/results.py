@@ -60,6 +60,22 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
     model : TagLossModel
         The model that was fitted, or a copy of it with more quadrature nodes.
 
+    Notes
+    -----
+    These points differ from other models of statsmodels.
+
+    - ``nobs`` counts a row with a ``count`` of 5 as five. ``llf`` has no multinomial constants, so
+      grouped and expanded records give the same ``llf``, ``aic``, ``bic`` and ``bse``.
+    - ``llnull`` cuts every formula down to its intercept, and keeps the curve, offsets, fixed
+      values, constraints and any random effect. ``prsquared`` is refused where exact times are
+      outcomes, since it would depend on their unit.
+    - Residuals are of the number of tags kept, so they are negative after a loss. ``deviance`` and
+      ``pearson_chi2`` are not chi-square: test the fit with `gof`.
+    - A single tag on a permanently marked animal is a binomial GLM of its loss, with the
+      complementary log-log link and the offset log(time).
+    - ``anova_lm``, ``get_robustcov_results`` and other tools that need one design matrix raise an
+      error that says what to use.
+
     References
     ----------
     Venzon, D. J. and Moolgavkar, S. H. (1988). A method for computing profile-likelihood-based

@@ -66,6 +66,33 @@ def load(fname: File) -> TagLossResults | Posterior:
     Returns
     -------
     TagLossResults or Posterior
+
+    Notes
+    -----
+    A fit opens under any version of pandas. ``pickle`` and ``copy.deepcopy`` work too, and a
+    bootstrap is saved with ``pickle``. A fit that was saved without its records gives its summary,
+    Wald intervals and predictions for new rows. It cannot profile, simulate or test its fit.
+
+    Your own functions, curves and subclasses are stored by cloudpickle. Those from a module need
+    that module. Those from a script or a notebook, or that read a global variable, load only under
+    the same minor version of Python. A warning says if one gives another log-likelihood than was
+    saved. A subclass keeps its attributes even with ``remove_data=True``.
+
+    **The format.** The pickle is one call, ``tagloss._restore({"format": 1, "tagloss": version,
+    "state": ...})``. It declares the lowest format that can hold it: 2 adds such things as random
+    effects, frailty and followed animals, and 3 adds trials, returns by period and the unit of
+    time. The state is made of plain Python types. A tuple's first item names what it stands for,
+    such as ``"array"`` or ``"frame"``. Its main keys are these.
+
+    - ``model`` and ``options``: the class's public name, and its options.
+    - ``structure``: formulas, curves, fixed values, levels, what patsy's transforms learnt, and
+      ``basis``, the matrix from scaled coefficients to ``params``.
+    - ``records`` and ``starts``: the records with their source table, and the starting points.
+    - ``totals``: the counts that stand in for removed records.
+    - ``subclass``: your own class and its attributes.
+    - ``fit``: ``params``, ``llf`` and any constraints; and in scaled coefficients the maximum, its
+      covariances and its boundary directions.
+    - ``posterior``: the draws in scaled coefficients, the priors and the diagnostics.
     """
     data = Path(fname).read_bytes() if isinstance(fname, str | os.PathLike) else fname.read()
     loaded = None

@@ -51,6 +51,13 @@ class Curve:
     breaks : tuple of float
         Tag ages at which the hazard jumps, if any.
 
+    Notes
+    -----
+    The search starts ``shed`` from a rough estimate, and other positive parameters from 1, or from
+    the mean time at liberty or its inverse. If those are poor guesses, write `starts`. A hazard may
+    be infinite at age 0, but one that is negative or has no integral is an error. Your code runs
+    once for each distinct set of parameters, so factors are much quicker than measurements.
+
     References
     ----------
     Wetherall, J. A. (1982). Analysis of double-tagging experiments. Fishery Bulletin 80: 687-701.

@@ -100,6 +100,19 @@ def dependence_test(
     The test for unlike tags is Myhre's, with the Bayesian form of Leigh and Hearn (eqs. 1 to 4).
     The tests for like tags are this library's derivation from their abstract, and may differ from
     theirs. A dropped return would count as a tag that never came back, so `missing` is ``raise``.
+
+    With r returns from N animals, a return rate has the posterior Beta(r, N - r). For like tags,
+    let p2 and p1 be the chances that one of Nd double-tagged animals comes back with two tags and
+    with one. The hypothesis is that p2 + p1 / 2 equals p, the return rate of the Ns single-tagged
+    animals. The posterior of the three outcomes is Dirichlet; with a count of 0 its prior is (1/4,
+    1/2, 1/4). The score statistic is the squared difference over ``(q * (1 - q) - q1 / 4) / Nd + q
+    * (1 - q) / Ns``, where q is the two rates pooled by animals, and q1 is the likeliest p1 given
+    q.
+
+    Fisher's one-sided P value is the posterior probability of a difference, once each release has
+    one extra animal that speaks against it. The exact test does the same with the Dirichlet
+    posterior, and doubles the smaller tail, as in melded confidence intervals (Fay et al. 2015,
+    doi:10.1111/biom.12231). There is no proof that it never rejects too often.
     """
     check_choice("method", method, ("score", "exact"))
     ends = read_end_times(times)

@@ -145,6 +145,12 @@ def tabulate(
         and ``one`` for like tags; ``both``, ``only_A`` and ``only_B`` for unlike tags; ``returns``
         for single tags. Returns outside `breaks` or without tags are left out, with a warning,
         and so are an animal's recaptures after its first.
+
+    Notes
+    -----
+    Using only first recaptures costs precision, but causes no bias. Do not set ``entry`` to 0 in
+    later rows, or use each animal's last sighting: an animal is seen again only while it keeps a
+    tag, so both would bias the rate.
     """
     edges = increasing_times("breaks", breaks, least=2)
     sample = read_returns(

@@ -98,6 +98,13 @@ def shedding_regression(
     -------
     RegressionResults
         With the parameter names of the likelihood models: ``retain``, ``shed``, ``shape``, ...
+
+    Notes
+    -----
+    Inverse-variance weights come from the same counts as the response, so small counts bias the
+    fit, and one below 5 draws a warning. Wider intervals are usually the cure. The two straight
+    lines warn if they give a ``retain`` above 1 or a negative rate. The curves keep each estimate
+    in its range, and few tables can determine more than three of their parameters.
     """
     check_choice("method", method, _TITLES)
     if method in _LINEAR and (curve is not None or fixed):

@@ -92,6 +92,13 @@ def stock_synthesis(
     -----
     ApproximationWarning
         If the error is above `tolerance`.
+
+    Notes
+    -----
+    The lines follow ``1 # TG_custom`` in the control file. Set ``init_values_src`` to 0 in
+    ``starter.ss``, or they are ignored. A posterior is exported by its median retention at each
+    age. If `unit` differs from the one that the records tell, theirs is used, with a warning unless
+    you gave ``years``.
     """
     own = {"tagging_mortality": tagging_mortality, "groups": groups, "odds_ratio": odds_ratio}
     given, listed = by_release(exog, results=results, unit=unit, tags=tags, years=years, **own)

@@ -60,6 +60,23 @@ class Study:
         For a random effect such as ``(1 | tagger)``: how many taggers share every release evenly.
         If their releases differ, give `releases` a column ``tagger`` and name it in `strata`.
 
+    Notes
+    -----
+    The expected returns, at the nodes of a Gauss-Legendre rule, go through the same likelihood as
+    real records. Standard errors come from the expected information. The simultaneous likelihood
+    treats returns as Poisson counts, so ``sd`` is a sandwich, with the numbers released held fixed.
+    Power is a noncentral chi-square, from the deviance of the null fitted to the expected returns,
+    scaled in the same way.
+
+    The best split is a numerical search over the shares, and then exchanges of whole animals. For
+    power, with a random effect, and in the rounding, it may stop at a split that is only better
+    than its neighbours.
+
+    The information under a random effect is averaged over the effects. That is too hopeful when
+    each group has few returns, above all for the standard deviation. A null must keep the random
+    effects, so find the power to detect them by simulation. A comparison between taggers has much
+    less power than one that every tagger makes.
+
     References
     ----------
     Barrowman, N. J. and Myers, R. A. (1996). Estimating tag-shedding rates for experiments with

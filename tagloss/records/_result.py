@@ -42,6 +42,42 @@ class Records(pd.DataFrame):
         The numbers released, to pass as a model's ``releases=``. It comes from `from_tag_numbers`,
         and from `from_status` if the table lists animals that were never recaptured.
 
+    Notes
+    -----
+    **Columns.** One of yours that a model would misread gains ``_source``, as a clock ``time``
+    does. A column ``tag``, ``alone``, ``double`` or ``age`` is given under both names. These
+    columns are written where they are needed, and survive a merge, a selection and a CSV file.
+
+    - ``tagloss_days`` is the row's ``time`` in days, which tells the unit.
+    - ``tagloss_animal`` is an id for each animal. Different tables get different ids.
+    - ``tagloss_applied_1`` and so on say when each tag was put on, or are blank if that is unknown.
+    - ``tagloss_kept_1`` and so on are 1 if that tag stayed, or blank if a count does not say.
+    - ``tagloss_tagging_1_tagger`` and the like hold a column's value when that tag was put on.
+    - ``tagloss_occasions`` holds the seasons of histories. Unlike seasons cannot be joined.
+    - ``tagloss_left_out`` is the account of the rows that were dropped.
+
+    An ``entry`` of 0 is the tagging. A tag that was already on at first sight has 1e-12.
+
+    **Problems.** Each faulty row is listed once, with the first reason that applies. For most
+    reasons ``errors="drop"`` leaves out that row, and one interval runs across a sighting whose
+    tags are unknown. A dropped recapture stays among the numbers released. These reasons differ.
+
+    - ``no tags and no permanent mark``: the interval in which the last tag was lost is left out.
+      The models allow for such animals going unseen, so this causes no bias.
+    - ``duplicate``: the first copy stays, which causes no bias.
+    - ``tag came back``: the animal is left out. That biases the rate high, since its tags lasted.
+    - ``conflicting sightings`` and ``repeated release``: the animal is left out. Its rows disagree
+      on one day, or it has a second release with no new tag and no recapture before it.
+    - ``repeated recapture``: one day's recaptures disagree, and are left out. If one recapture was
+      entered as a row for each tag, merge those rows.
+    - ``numbers of two animals``: the row that joins them is left out, or both if no one row does.
+    - ``number on two animals``: both are left out if they were tagged with it, and otherwise the
+      later sighting.
+    - ``number written twice`` is no problem if most animals have one number on both tags.
+    - ``faulty release`` and ``faulty animal``: the row depends on a faulty one. In a log, an animal
+      is left out if its first row is faulty, or if any row has no date and there is no
+      ``release_date``.
+
     References
     ----------
     Barrowman, N. J. and Myers, R. A. (1996). Estimating tag-shedding rates for experiments with

@@ -112,6 +112,12 @@ def to_histories(
         A row for each animal: its ``history``, and its first row of the log, with that row's
         index. The column ``tagloss_occasions`` holds the seasons and their times for the model.
 
+    Notes
+    -----
+    With `date`, seasons run across New Year if the break there is under 90 days, and another break
+    is over 90 days and more than twice as long. The last season listed in `seasons` is taken to be
+    no longer than the longest of the others.
+
     Examples
     --------
     >>> import pandas as pd

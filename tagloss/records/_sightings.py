@@ -90,6 +90,11 @@ def from_sightings(
     -----
     With ``errors="drop"``, an interval runs across a sighting with an unread tag. An animal whose
     tag comes back is left out whole, unless ``came_back="overlooked"``.
+
+    Without `animal`, a warning says if numbers seem to have been used again: if linked rows differ
+    in species or sex, or a gap is over ten times as long as nine in ten of the gaps. Retagging may
+    also be written as two rows for the day: the animal as it was found, and then with the new
+    number.
     """
     ledger = Ledger(data)
     data = ledger.data

@@ -112,6 +112,17 @@ def from_tag_numbers(
         that both have stays with the release, and the recapture's gains ``_recapture``. Its
         ``releases`` counts first releases without a problem, for `tagloss.SimultaneousRelease`.
         An interval that ends at a second release has no index label.
+
+    Notes
+    -----
+    Case and spaces in a tag number are ignored, but ``007`` is not ``7``. A word such as
+    ``missing``, a ``0``, or a filler such as ``9999`` that turns up on one animal after another is
+    a problem until you list it in `lost` or `unknown`. Codes of letters are accepted where the
+    other tags are written that way too.
+
+    A tag that was there at a recapture, but not at that day's second release, was taken off and is
+    no loss. If new tags are added beside old ones that stay on, list their columns in `tags` and
+    not in `new_tags`.
     """
     # An array that is not named for one table has the releases and the recaptures end to end.
     out = Ledger(releases, "releases")
