@@ -1,49 +1,41 @@
-"""The command line: ``tagloss fit`` and ``tagloss check``.
+"""The command line: ``tagloss analyse``, ``tagloss fit`` and ``tagloss check``.
 
-`options` parses the line, `layouts` turns the files into a model's data, `commands` runs each
-command, and `output` prints the result.
+- `options` parses the line, `layouts` turns the files into a model's data, and `commands` runs
+  each command.
+- `output`, `analysis_output` and `check_output` print the results.
+- `messages` puts the library's errors and warnings in the command line's words.
+- `guessing` recognises a file's layout, and `suggestions` writes the command for it.
 """
 
 from __future__ import annotations
 
 import io
 import os
-import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from tagloss._cli.options import MODELS, build_parser, flag
+from tagloss._cli import messages
+from tagloss._cli.options import build_parser
 from tagloss._errors import TagLossError
 
 # The shell's status for Ctrl-C.
 _INTERRUPTED = 130
-# What the library's messages name, where the option is not simply the keyword with dashes.
-_SPELLINGS = {
-    "dayfirst=": "--dayfirst or --monthfirst",
-    "permanent=": "--permanent or --permanent-column",
-    "exact=": "--exact or --exact-column",
-    "errors=": "--errors drop",
-    "time=None": "--no-time",
-    ".problems": "tagloss check",
-    "tagloss.records.from_status": "--status with --codes",
-    "tagloss.records.from_tag_numbers": "--tags with --recaptures or --recapture-tags",
-    "from_sightings": "--tags on one file",
-    "from_status": "--status with --codes",
-    "from_counts": "--outcomes",
-    **{f"tlf.{model}": f"--model {model}" for model in MODELS},
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    options = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    options = build_parser().parse_args(words)
+    # What follows the command's name, which check repeats in the command that it suggests.
+    options.words = words[1:]
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # Text is for the console, whatever that can show. CSV and JSON are for other programs.
+        encoding = None if options.format == "text" else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
     def say(kind: str, message: object) -> None:
-        note = _note_on_options(str(message), vars(options))
-        print(f"tagloss: {kind}: {message}{note}", file=sys.stderr)
+        messages.say(kind, message, options)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
@@ -68,13 +60,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return _INTERRUPTED
     return 1
-
-
-def _note_on_options(message: str, options: Iterable[str]) -> str:
-    """Return a note that gives the option for each Python name in a message."""
-    spellings = {f"{name}=": flag(name) for name in options} | _SPELLINGS
-    words = dict.fromkeys(re.findall(r"time=None|\.problems|\w[\w.]*\w=?", message))
-    found = [f"{word} is {spellings[word]}" for word in words if word in spellings]
-    if not found:
-        return ""
-    return f" (Here, {'; '.join(found)}.)"

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import pandas as pd
 
@@ -18,7 +18,8 @@ from tagloss._cli.options import ONE_PERIOD, Keywords, flag, given, number_or_te
 from tagloss._errors import RecordError, TagLossError, listing
 from tagloss._files.inp import read_inp
 from tagloss._files.reading import read_numbered
-from tagloss._tables.columns import ROLES, get_column, label_key, match_column
+from tagloss._files.roles import as_records
+from tagloss._tables.columns import ROLES, get_column, label_key, match_column, read_numbers
 from tagloss.records._tags import LOST
 
 Builder = Callable[..., records.Records]
@@ -67,6 +68,8 @@ _LOG = (
     "unknown",
 )
 _LOG_AND_MODEL = ("unit", "dayfirst", "errors")
+# The columns that a file of records has under these names, unless an option gives another.
+_NEEDED_ROLES = ("released", "recaptured", "time")
 _LAYOUT_NAMES: dict[Builder, str] = {
     records.from_counts: "--outcomes",
     records.from_tag_numbers: "--recaptures",
@@ -74,6 +77,54 @@ _LAYOUT_NAMES: dict[Builder, str] = {
     records.from_sightings: "a log of sightings",
     records.from_status: "a table with a row for each recapture",
 }
+
+
+class Contents(NamedTuple):
+    """What ``check`` found: records, or for a model of `survival` its animals by outcome."""
+
+    table: pd.DataFrame
+    problems: pd.DataFrame | None = None
+    survival: bool = False
+
+
+def contents_of(options: argparse.Namespace) -> Contents:
+    """Read and check a file as a model would."""
+    if wants_histories(options):
+        return _contents_of_histories(options)
+    roles: Keywords = {role: role if role in _NEEDED_ROLES else None for role in ROLES}
+    if options.releases and not is_triangle(options):
+        read_releases(options.releases)
+    if is_triangle(options) or (options.interval and options.release_time):
+        returns, keywords = analysis_data(options)
+        return Contents(as_records(returns, **(roles | keywords)))
+    table = read(options)
+    builder = choose_builder(options)
+    if builder is not None:
+        built = build(builder, table, options)
+        return Contents(as_records(built, **roles), built.problems)
+    try:
+        return Contents(as_records(table, **(roles | given(options, ROLES))))
+    except RecordError as first:
+        # A model stops at one kind of fault, and a builder lists them all.
+        try:
+            build(records.from_status, table, options)
+        except TagLossError as error:
+            first.problems = getattr(error, "problems", None)
+        raise
+
+
+def _contents_of_histories(options: argparse.Namespace) -> Contents:
+    # Imported here, so that other checks need not wait for statsmodels.
+    from tagloss._results.view import setup_of
+    from tagloss.formula.api import histories
+
+    data, keywords = read_histories(options)
+    check_keywords(histories, keywords, "capture histories")
+    model = histories("", data, **keywords)
+    columns = ["released", "last", "animals"]
+    outcomes = pd.DataFrame(setup_of(model).totals.outcomes, columns=columns)
+    problems = pd.concat([getattr(data, "problems", None), model.problems])
+    return Contents(outcomes, problems, survival=True)
 
 
 def model_data(options: argparse.Namespace, model: str) -> tuple[pd.DataFrame, Keywords]:
@@ -103,9 +154,66 @@ def model_data(options: argparse.Namespace, model: str) -> tuple[pd.DataFrame, K
     return built, keywords
 
 
+def analysis_data(options: argparse.Namespace) -> tuple[pd.DataFrame, Keywords]:
+    """Return the records for ``analyse``, and its keywords that describe them."""
+    if options.occasions:
+        raise TagLossError("--occasions is for survival. Use tagloss fit with --model histories.")
+    if is_inp(options) or options.season or options.seasons:
+        return _records_from_histories(options), {}
+    if options.removed:
+        raise TagLossError("--removed is for survival. Use tagloss fit with --model histories.")
+    if is_triangle(options) or (options.interval and not options.outcomes):
+        returns, keywords = model_data(options, "mortality")
+        # The numbers released are for a model of mortality.
+        keywords.pop("releases", None)
+        return _at_midpoints(returns, keywords.pop("interval")), keywords
+    if options.release_time:
+        raise TagLossError(
+            "--release-time needs --releases, a triangle's column of numbers tagged."
+        )
+    return model_data(options, "simultaneous" if options.releases else "conditional")
+
+
+def _records_from_histories(options: argparse.Namespace) -> records.Records:
+    if not options.tags:
+        raise TagLossError(
+            "Capture histories show tag loss only with --tags, and with --codes if they are "
+            'digits. For survival, use tagloss fit with the formula "survive ~ 1; detect ~ 1".'
+        )
+    # Only in a .inp file do the covariates say how to read it: they name the numbers after the
+    # counts, which become the column "group".
+    numbers = None
+    if is_inp(options):
+        named = [*(options.covariates or ()), options.group]
+        numbers = [name for name in named if name not in ("group", None)] or None
+    histories, keywords = read_histories(changed(options, covariates=numbers))
+    check_keywords(records.from_histories, keywords, "tag loss from capture histories")
+    return records.from_histories(histories, **keywords)
+
+
+def _at_midpoints(returns: pd.DataFrame, interval: Sequence[str]) -> pd.DataFrame:
+    """Give returns by period the middle of their period as their time, as ``from_counts`` does."""
+    if len(interval) != 2:
+        raise TagLossError("--interval takes two columns, as in from,to.")
+    start, end = (read_numbers(get_column(returns, name, "interval")) for name in interval)
+    return returns.assign(time=(start + end) / 2)
+
+
+def changed(options: argparse.Namespace, **values: object) -> argparse.Namespace:
+    """Return a copy of the options with some other values."""
+    return argparse.Namespace(**(vars(options) | values))
+
+
+def describes_layout(options: argparse.Namespace) -> bool:
+    """Say whether any option says what the file's columns mean."""
+    names = (*_BUILDING, *_ONLY_HISTORIES, "long", "release_time")
+    # These are of use whatever the layout is.
+    return bool(given(options, names).keys() - {"unit", "errors", "permanent", "recaptures"})
+
+
 def is_triangle(options: argparse.Namespace) -> bool:
     """Say whether the file is a triangle of returns, of which ``--releases`` names a column."""
-    if not vars(options).get("release_time") or not options.releases:
+    if not options.release_time or not options.releases:
         return False
     return "=" not in options.releases and not Path(options.releases).is_file()
 
@@ -166,9 +274,11 @@ def _history_columns(options: argparse.Namespace) -> list[str]:
 
 def _used_columns(options: argparse.Namespace) -> list[str]:
     """List every word that may name a column, since only those columns can stop a command."""
-    values = given(options, (*_BUILDING, "strata", "fixed", "exact", "release_time")).values()
-    in_formula = re.findall(r"\w+", options.formula)
-    quoted_in_formula = re.findall(r"""Q\(['"](.*?)['"]\)""", options.formula)
+    others = ("strata", "fixed", "exact", "release_time", "covariates", "group")
+    values = given(options, (*_BUILDING, *others)).values()
+    formulas = " ".join(options.formulas)
+    in_formula = re.findall(r"\w+", formulas)
+    quoted_in_formula = re.findall(r"""Q\(['"](.*?)['"]\)""", formulas)
     return ["status", "date", *_texts(list(values)), *in_formula, *quoted_in_formula]
 
 
@@ -281,18 +391,22 @@ def check_keywords(function: Callable[..., object], keywords: Keywords, what: st
             raise TagLossError(f"{what} needs {flag(name)}.")
 
 
-def _is_inp(options: argparse.Namespace) -> bool:
+def is_inp(options: argparse.Namespace) -> bool:
+    """Say whether the file is one of program MARK."""
     named_so = re.search(r"\.inp(\.gz)?$", options.file, re.IGNORECASE)
+    if options.command == "analyse":
+        # Its --covariates are for any layout.
+        return bool(named_so or options.groups)
     return bool(named_so or given(options, _INP))
 
 
 def wants_histories(options: argparse.Namespace) -> bool:
     """Say whether the options ask for the model of capture histories."""
     signs = [flag(name) for name in given(options, _ONLY_HISTORIES)]
-    if _is_inp(options):
+    if is_inp(options):
         signs.append("A .inp file")
     if options.model is None:
-        in_formula = re.search(r"(^|[;\n])\s*(survive|detect)\s*~", options.formula)
+        in_formula = re.search(r"(^|[;\n])\s*(survive|detect)\s*~", ";".join(options.formulas))
         return bool(signs or in_formula)
     if signs and options.model != "histories":
         raise TagLossError(
@@ -306,7 +420,7 @@ def read_histories(options: argparse.Namespace) -> tuple[pd.DataFrame, Keywords]
     keywords = _builder_keywords(options, (*_BUILDING, *_ONLY_HISTORIES, "dayfirst", "long"))
     if options.occasions:
         keywords["occasions"] = read_numbered(options.occasions, {})
-    if _is_inp(options):
+    if is_inp(options):
         names = _take(keywords, _INP)
         return read_inp(_source(options.file), encoding=options.encoding, **names), keywords
     if not options.season and not options.date:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Iterable
+from functools import cache
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from tagloss._errors import TagLossError
@@ -31,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Return the parser of both commands."""
+    """Return the parser of all the commands."""
     parser = _Parser(
         prog="tagloss",
         description="Tag-shedding rates from double-tagging experiments.",
@@ -48,43 +49,85 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--format", choices=("text", "json", "csv"), default="text")
         return sub
 
-    fit = command("fit", "FILE FORMULA [options]", "Fit a model to a file of records.")
+    analyse = command(
+        "analyse", "FILE [options]", "Fit the usual models, and give the answer averaged over them."
+    )
+    _add_analysis(analyse)
+    fit = command("fit", "FILE FORMULA... [options]", "Fit one formula, or compare several.")
     _add_model(fit)
     _add_sampling(fit)
-    check = command("check", "FILE [options]", "Check a file of records, and say what it holds.")
+    check = command(
+        "check", "FILE [options]", "Say what a file holds, and suggest the command for it."
+    )
     check.add_argument("--model", choices=("histories",), help="check the file for survival")
-    check.set_defaults(formula="")
-    for each in (fit, check):
+    check.add_argument("--all", action="store_true", help="list every problem and every column")
+    check.set_defaults(formulas=[])
+    for each in (analyse, fit):
+        _add_output(each)
+    for each in (analyse, fit, check):
         _add_columns(each)
+        _add_releases(each)
         _add_status_and_counts(each)
         _add_tag_numbers(each)
-        _add_survival(each)
+        _add_survival(each, inp_covariates=each is not analyse)
         _add_reading(each)
     return parser
 
 
+@cache
+def keywords_of(command: str) -> frozenset[str]:
+    """Return the keywords for which a command has an option."""
+    positional = ["FILE", "FORMULA"] if command == "fit" else ["FILE"]
+    names = set(vars(build_parser().parse_args([command, *positional])))
+    if command == "analyse":
+        # It has a default for this, but no option.
+        names.remove("model")
+    return frozenset(names - {"command", "file", "formulas"})
+
+
+def _add_analysis(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--covariates", type=_items, metavar="COLUMN,...", help="what shedding may depend on")
+    add("--group", metavar="COLUMN", help="taggers or the like, which get a random effect")
+    add("--odds-ratio", type=float, metavar="RATIO", help="also answer for tags lost together")
+    add("--all", action="store_true", help="print every age, group and model")
+    _add_exact(parser)
+    parser.set_defaults(formulas=[], model=None)
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--report", metavar="PATH", help="also write a .docx, .html, .tex or .md report")
+    add("--ages", type=_times, metavar="AGE,...", help="the tag ages at which to give retention")
+    add("--for-tags", type=_items, metavar="LABEL,...", help="the tags for which to give it: A,AA")
+    add("--time-unit", metavar="UNIT", help="show times and rates in this unit")
+    add("--alpha", type=float, default=0.05, help="0.05 gives 95%% intervals")
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "formula", metavar="FORMULA", help="such as 'shed ~ sex; retain ~ 1'; it is run as code"
+        "formulas",
+        nargs="+",
+        metavar="FORMULA",
+        help='such as "shed ~ sex; retain ~ 1"; it is run as code',
     )
-    parser.add_argument("--report", metavar="PATH", help="also write an .html, .tex or .md report")
-    parser.add_argument("--time-unit", metavar="UNIT", help="show times and rates in this unit")
-    parser.add_argument("--alpha", type=float, default=0.05, help="0.05 gives 95%% intervals")
     model = parser.add_argument_group("model")
     add = model.add_argument
     add("--model", choices=MODELS, help="conditional, or simultaneous given --releases")
     add("--curve", choices=CURVES, help="exponential by default")
     add("--fixed", type=pairs, metavar="NAME=VALUE,...", help="parameters to hold: shed_A=0")
-    add("--releases", metavar="LABEL=N,...|FILE|COLUMN", help="numbers released: A=1000,AA=200")
     add("--trials", type=pairs, metavar="NAME=S/N,...", help="side experiments: retain=45/50")
-    add("--release-time", metavar="COLUMN", help="each cohort's year, for --model mortality")
     add("--link", choices=("log", "identity"), help="for --model hazard")
     add("--duration", type=float, help="the study's length, for --model mortality")
     add("--effort", metavar="FILE", help="start, end and effort by period, for --model mortality")
     add("--exploitation", type=_times, metavar="TIME,...", help="give it between these: 0,1,2")
     add("--breaks", type=_times, metavar="TIME,...", help="where a function of time jumps")
     add("--within", choices=("midpoint", "average"), help="for --model grouped")
-    add = model.add_mutually_exclusive_group().add_argument
+    _add_exact(parser)
+
+
+def _add_exact(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
     add("--exact", action="store_const", const=True, help="each loss happened at its row's time")
     add("--exact-column", dest="exact", metavar="COLUMN", help="which losses did")
 
@@ -92,7 +135,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 def _add_sampling(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("a posterior, in place of maximum likelihood").add_argument
     add("--sample", action="store_true", help="sample; each option below implies it")
-    add("--prior", action="append", metavar="NAME=PRIOR", help="'retain=beta(9,1)'; repeat it")
+    add("--prior", action="append", metavar="NAME=PRIOR", help='"retain=beta(9,1)"; repeat it')
     add("--draws", type=int, metavar="N", help="the draws of each chain: 1000")
     add("--chains", type=int, metavar="N", help="the number of chains: 4")
     add("--tune", type=int, metavar="N", help="the draws with which each chain tunes itself: 300")
@@ -111,11 +154,17 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add("--count", metavar="COLUMN", help="animals in each row")
     add("--entry", metavar="COLUMN", help="tag age at re-release")
     add("--animal", metavar="COLUMN", help="ids that say which rows are one animal")
-    add("--strata", type=_items, metavar="COLUMN,...", help="the cohorts of the numbers released")
     add("--long", type=pairs, metavar="NAME=PATTERN,...", help="stack columns: date=date#")
     add = group.add_mutually_exclusive_group().add_argument
     add("--permanent", action="store_const", const=True, help="all are known without their tags")
     add("--permanent-column", dest="permanent", metavar="COLUMN", help="which animals are")
+
+
+def _add_releases(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the numbers released").add_argument
+    add("--releases", metavar="LABEL=N,...|FILE|COLUMN", help="as in A=1000,AA=200")
+    add("--strata", type=_items, metavar="COLUMN,...", help="their cohorts")
+    add("--release-time", metavar="COLUMN", help="each cohort's year, as in a triangle of returns")
 
 
 def _add_status_and_counts(parser: argparse.ArgumentParser) -> None:
@@ -147,15 +196,16 @@ def _add_tag_numbers(parser: argparse.ArgumentParser) -> None:
     add("--times", type=_items, metavar="TIME,...", help="the number or date of each occasion")
 
 
-def _add_survival(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("survival from capture histories (--model histories)")
+def _add_survival(parser: argparse.ArgumentParser, *, inp_covariates: bool) -> None:
+    group = parser.add_argument_group("more on capture histories")
     add = group.add_argument
     add("--removed", metavar="COLUMN", help="which animals were not let go when last seen")
     add("--occasions", metavar="FILE", help="covariates, with a row for each occasion")
     add("--season", metavar="COLUMN", help="the season of each sighting in a log; or use --date")
     add("--seasons", type=_items, metavar="SEASON,...", help="every season surveyed, in order")
     add("--groups", type=_items, metavar="LABEL,...", help="the counts of a MARK .inp file")
-    add("--covariates", type=_items, metavar="NAME,...", help="the numbers after those counts")
+    if inp_covariates:
+        add("--covariates", type=_items, metavar="NAME,...", help="the numbers after those counts")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -251,7 +301,7 @@ def _read_prior(text: str) -> tuple[str, rv_frozen]:
 
     refusal = TagLossError(
         f"--prior {text!r} must be a name and a continuous distribution of scipy.stats with its "
-        "numbers, as in 'shed=gamma(2, scale=0.05)'. Repeat --prior for each prior."
+        'numbers, as in "shed=gamma(2, scale=0.05)". Repeat --prior for each prior.'
     )
     found = _PRIOR.fullmatch(text)
     if found is None:

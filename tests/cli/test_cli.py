@@ -207,7 +207,7 @@ def test_check_lists_every_problem_by_line(run):
         ("fit cod.csv shed~1 --releases coded.dat", "file of releases"),
         ("fit cod.csv shed~1 --fixed shed", "NAME=VALUE"),
         ("fit cod.csv shed~1 --alpha 5", "--alpha"),
-        ("fit cod.csv shed~1 --report fit.docx", ".html"),
+        ("fit cod.csv shed~1 --report fit.pdf", ".html"),
         ("fit cod.csv shed~1 --report absent/fit.html", "absent"),
     ],
 )

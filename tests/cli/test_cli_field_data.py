@@ -4,6 +4,7 @@ import json
 import shlex
 
 import pytest
+from command_line import run, suggested
 from field_data import FIELD, needs_field_data
 
 import tagloss
@@ -108,3 +109,33 @@ def test_the_tuna_give_the_librarys_fit_and_account_for_their_faults(fit):
     assert found["time_unit"] == "years"
     assert "no release: 91" in " ".join(found["left_out_notes"])
     assert "no release: 91" in report
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "file",
+    [
+        "dipper/dipper.csv",
+        "dipper/dipper.inp",
+        "rock-lobster/AA_Data.csv",
+        "rock-lobster/ab_Data.csv",
+        "sea-lion/sealions.csv",
+        "tuna/releases.csv",
+    ],
+)
+def test_check_leads_from_a_raw_file_to_an_answer_a_screen_at_a_time(file, monkeypatch):
+    monkeypatch.chdir(FIELD)
+    command = f"tagloss check {file}"
+    while command.startswith("tagloss check"):
+        _, out, err = run(command)
+        assert len((out + err).splitlines()) <= 30
+        command = suggested(out)[0]
+    status, _, err = run(command)
+    assert status == 0, err
+
+
+@pytest.mark.parametrize("file", ["tagonly.dat", "tattoo.dat"])
+def test_the_bears_codes_name_what_is_missing_and_are_not_guessed(file, monkeypatch):
+    monkeypatch.chdir(FIELD / "black-bear")
+    out = run(f"check {file}")[1]
+    assert not suggested(out) and "L=?,R=?" in out

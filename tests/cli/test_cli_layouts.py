@@ -84,15 +84,19 @@ def test_a_sheet_of_every_animal_gives_the_numbers_released(run):
 def test_check_gives_the_option_that_mends_a_fault(run):
     line = f"check faulty.csv {TAGS} --time year"
     status, out, err = run(line)
-    assert (status, "line 3: not a tag number" in out, "lost= is --lost" in err) == (1, True, True)
-    assert "came_back= is --came-back" in run(f"{line} --lost gone")[2]
+    assert (status, "line 3: not a tag number" in out, "filler in --lost if" in err) == (
+        1,
+        True,
+        True,
+    )
+    assert "pass --came-back overlooked." in run(f"{line} --lost gone")[2]
     assert run(f"{line} --lost gone --came-back overlooked")[0] == 0
 
 
 def test_only_a_column_that_is_used_can_stop_a_fit(run):
     Path("mass.csv").write_text('released,recaptured,time,mass\nAA,A,1,"1,234"\nAA,AA,1,"2,345"\n')
     assert run("fit mass.csv shed~1")[0] == 0
-    assert "decimal= is --decimal" in run("fit mass.csv shed~mass")[2]
+    assert '--decimal . or --decimal ","' in run("fit mass.csv shed~mass")[2]
     assert "id " not in run(f"check log.csv {TAGS} --columns date")[1]
 
 

@@ -42,4 +42,4 @@ def test_a_posterior_is_that_of_the_library(fit):
 def test_priors_that_cannot_be_read(fit, prior):
     status, _, err = fit("--prior", prior)
     assert status == 1
-    assert "as in 'shed=gamma(2, scale=0.05)'" in err
+    assert 'as in "shed=gamma(2, scale=0.05)"' in err
