@@ -19,6 +19,8 @@ from tagloss._tables.tag_ages import TAGGING
 
 # Layouts are judged from this many rows at the top.
 HEAD = 200
+# So many bytes can be searched within the processor's cache.
+CHUNK_BYTES = 1 << 17
 MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
 # The columns that the builders add for the models.
 OWN_PREFIX = "tagloss_"
@@ -89,7 +91,16 @@ def check_shape(rows: int = 0, columns: int = 0) -> None:
 
 def count_bytes(content: bytes, mark: str) -> int:
     """Count an ASCII character, several times as fast as bytes.count."""
-    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(mark)))
+    data = np.frombuffer(content, np.uint8)
+    count = 0
+    for start in range(0, len(data), CHUNK_BYTES):
+        count += int(np.count_nonzero(data[start : start + CHUNK_BYTES] == ord(mark)))
+    return count
+
+
+def holds_text(column: pd.Series) -> bool:
+    """Say whether a column of a `Grid` still holds the file's cells, and not numbers."""
+    return column.dtype.kind == "O"
 
 
 def tidy(cell: object) -> str:

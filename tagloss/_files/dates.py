@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -157,6 +158,7 @@ def _from_iso(written: Sequence[str | None]) -> Array:
     return np.where(plausible, dates, np.datetime64("NaT", "us"))
 
 
+@lru_cache(maxsize=256)
 def _month(cell: str) -> int:
     """Return a month's number, or 0."""
     if re.fullmatch(r"\d{1,2}(\.0)?", cell, re.ASCII):

@@ -20,7 +20,17 @@ import pandas as pd
 
 from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files import workbook
-from tagloss._files.cells import HEAD, Cell, Grid, Options, Row, check_shape, count_bytes, tidy
+from tagloss._files.cells import (
+    HEAD,
+    Cell,
+    Grid,
+    Options,
+    Row,
+    check_shape,
+    count_bytes,
+    holds_text,
+    tidy,
+)
 from tagloss._files.header import find_table
 from tagloss._files.numerals import is_number
 from tagloss._files.roles import unused_name
@@ -328,7 +338,7 @@ def _has_blank_row(cells: pd.DataFrame) -> bool:
 
 def _lines_where(cells: pd.DataFrame, test: Callable[[int, str], bool]) -> list[int]:
     """Return the lines that have no number, and whose every text passes ``test(place, text)``."""
-    numeric = [place for place in cells if cells[place].dtype != object]
+    numeric = [place for place in cells if not holds_text(cells[place])]
     if numeric:
         no_number = np.all([cells[place].isna() for place in numeric], axis=0)
         cells = cells[no_number].drop(columns=numeric)

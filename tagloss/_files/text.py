@@ -18,6 +18,7 @@ import pandas as pd
 
 from tagloss._errors import RecordError, RecordWarning, warn
 from tagloss._files.cells import (
+    CHUNK_BYTES,
     COPY_NAME,
     DATE_NAME,
     HEAD,
@@ -27,6 +28,7 @@ from tagloss._files.cells import (
     Row,
     check_shape,
     count_bytes,
+    holds_text,
 )
 from tagloss._files.dates import DAY_ZERO
 from tagloss._files.numerals import is_number, read_numerals
@@ -235,7 +237,7 @@ def _holds_rows(cell: str, sep: str, width: int) -> bool:
 # Before pandas 3.1, its default parser could miss a number's last digit.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
-_CHUNK_BYTES = 1 << 17
+_FEW_LEVELS = 20
 _WHOLE = re.compile(r"0|[1-9]\d{0,14}", re.ASCII)
 # A column with such a cell cannot be of PIT tags.
 _DECIMAL = re.compile(r"(?!9\d\d\.)-?\d*[.,]\d+", re.ASCII)
@@ -246,7 +248,7 @@ def read_regular(
 ) -> tuple[pd.DataFrame, str] | None:
     """Return the cells from `top` on and a decimal mark, or None if some row needs more care.
 
-    Columns that are plainly numbers come as numbers, and the others as text.
+    Columns that are plainly numbers come as numbers, and the others as text or as categories.
     """
     sep = file.sep
     if not top or sep in " ." or not sep.isascii():
@@ -255,9 +257,9 @@ def read_regular(
         return None
     lines_above = top[0].line - 1
     body = b"".join(file.content.split(b"\n", lines_above)[lines_above:])
+    columns = [[row.cells[place] for row in top] for place in range(len(names))]
     kinds = [
-        _kind_of_number(name, [row.cells[place] for row in top], options)
-        for place, name in enumerate(names)
+        _kind_of_number(name, cells, options) for name, cells in zip(names, columns, strict=True)
     ]
     decimal = options.decimal
     if decimal is None:
@@ -267,16 +269,20 @@ def read_regular(
     if wholes and _has_padding(body, sep):
         wholes = []
 
-    def parse(inferred: list[int]) -> pd.DataFrame:
-        """Read the floats as floats, let pandas type the `inferred`, and keep the rest as text."""
-        told = [place for place in range(len(names)) if place not in inferred]
+    # pandas is left to find the type of the whole numbers.
+    dtypes = {
+        place: _text_dtype(cells) for place, cells in enumerate(columns) if place not in wholes
+    }
+    dtypes |= dict.fromkeys(floats, "float")
+
+    def parse(dtypes: dict[int, str]) -> pd.DataFrame:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             return pd.read_csv(
                 io.BytesIO(body),
                 sep=sep,
                 header=None,
-                dtype={place: float if place in floats else object for place in told},
+                dtype=dtypes,
                 na_values=dict.fromkeys(floats, options.missing),
                 keep_default_na=False,
                 decimal=decimal,
@@ -285,17 +291,32 @@ def read_regular(
             )
 
     try:
-        table = parse(wholes)
+        table = parse(dtypes)
         if table.shape[1] != len(names):
             return None
-        still_whole = [place for place in wholes if _is_whole(table[place])]
-        if still_whole != wholes:
-            table = parse(still_whole)
+        mistyped = [place for place in wholes if not _is_whole(table[place])]
+        mistyped += [place for place in dtypes if _has_converted_categories(table[place])]
+        if mistyped:
+            table = parse(dtypes | dict.fromkeys(mistyped, "object"))
     except (ValueError, OverflowError):
         return None
     if not _was_read_faithfully(table, body, sep, decimal):
         return None
     return table.set_axis(top[0].line + np.arange(len(table))), decimal
+
+
+def _text_dtype(first_cells: list[str]) -> str:
+    """Choose categories for a few words that recur, which pandas then reads only once."""
+    distinct = {cell.lower() for cell in first_cells}
+    has_a_word = any(cell.isalpha() for cell in distinct - {"true", "false"})
+    return "category" if has_a_word and len(distinct) <= _FEW_LEVELS else "object"
+
+
+def _has_converted_categories(column: pd.Series) -> bool:
+    """Say whether pandas made numbers or flags of a column's categories, as 3.1 does if it can."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return column.cat.categories.inferred_type != "string"
 
 
 def _is_whole(column: pd.Series) -> bool:
@@ -305,13 +326,13 @@ def _is_whole(column: pd.Series) -> bool:
 
 def _was_read_faithfully(table: pd.DataFrame, body: bytes, sep: str, decimal: str) -> bool:
     """Say whether pandas skipped no line, padded no row, and took no doubtful cell as a number."""
-    words = [column.to_numpy() for _, column in table.items() if column.dtype == object]
+    words = [column for _, column in table.items() if holds_text(column)]
 
     def outside_words(mark: str) -> int:
         count = count_bytes(body, mark)
         # Only quotes can put the separator into a cell.
         if count and (mark != sep or b'"' in body):
-            count -= sum("".join(cells).count(mark) for cells in words)
+            count -= sum(_count_in(column, mark) for column in words)
         return count
 
     end = body[-100:]
@@ -323,6 +344,13 @@ def _was_read_faithfully(table: pd.DataFrame, body: bytes, sep: str, decimal: st
     if decimal == "," and outside_words("."):
         return False
     return not any(np.isinf(column).any() for _, column in table.items() if column.dtype == float)
+
+
+def _count_in(column: pd.Series, mark: str) -> int:
+    """Count a character in all the cells of a column of text."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return sum(cell.count(mark) * rows for cell, rows in column.value_counts().items())
+    return "".join(column.to_numpy()).count(mark)
 
 
 def _kind_of_number(name: str, cells: list[str], options: Options) -> str | None:
@@ -347,8 +375,8 @@ def _kind_of_number(name: str, cells: list[str], options: Options) -> str | None
 
 def _has_padding(body: bytes, sep: str) -> bool:
     """Say whether any cell may begin as 007, +7 or -0 do, which a whole number would not keep."""
-    for start in range(0, len(body), _CHUNK_BYTES):
-        data = np.frombuffer(body[start : start + _CHUNK_BYTES + 2], np.uint8)
+    for start in range(0, len(body), CHUNK_BYTES):
+        data = np.frombuffer(body[start : start + CHUNK_BYTES + 2], np.uint8)
         before = data[:-2]
         first = data[1:-1]
         second = data[2:]

@@ -24,6 +24,7 @@ from tagloss._files.cells import (
     Grid,
     Number,
     Options,
+    holds_text,
     tidy,
 )
 from tagloss._files.numerals import Readings, is_number, read_numerals
@@ -60,7 +61,7 @@ class _Column:
         self.source = source
         self.name = str(source.name)
         self.doubts: list[_Doubt] = []
-        self.codes, distinct = pd.factorize(source.to_numpy())
+        self.codes, distinct = pd.factorize(source.values)
         # The distinct cells as the file stores them, as text, and those that it stores as numbers.
         self.stored: list[Cell] = distinct.tolist()
         self.cells: list[str] = distinct.tolist()
@@ -129,7 +130,7 @@ class _Column:
                 continue
             if _GAP.fullmatch(cell) or _DASH.fullmatch(cell):
                 gaps.add(cell)
-            elif is_number(cell) or dates.is_written_date(cell):
+            elif dates.is_written_date(cell) or is_number(cell):
                 is_measurement = True
             else:
                 if "." in self.cells:
@@ -218,7 +219,7 @@ def convert(grid: Grid, options: Options) -> pd.DataFrame:
     for name, cells in table.items():
         if cells.dtype == float:
             marks[name] = {grid.decimal}
-        elif cells.dtype == object:
+        elif holds_text(cells):
             column = _Column(cells, options)
             columns[name] = column
             if column.numbers is not None:

@@ -280,10 +280,12 @@ ODD_LINES = ["", ",,,", " , , , ", "# a note", "a,1.5", "a,1.5,2,3,", "a,1.5,2,3
 
 
 @pytest.mark.parametrize("marks", [",.", ";,"])
-def test_pandas_reads_what_the_plain_reader_does(marks, monkeypatch):
+@pytest.mark.parametrize("few_levels", [0, 20], ids=["as text", "as categories"])
+def test_pandas_reads_what_the_plain_reader_does(marks, few_levels, monkeypatch):
     """Odd cells and lines go below the rows from which the fast path is chosen."""
     rng = np.random.default_rng(3)
     monkeypatch.setattr("tagloss._files.grid.HEAD", 8)
+    monkeypatch.setattr("tagloss._files.text._FEW_LEVELS", few_levels)
     rows = [f"{'ab'[k % 2]},{rng.lognormal(0, 3)!r},{k % 3},{k}" for k in range(12)]
     places = ("{0},1.5,1,1", "a,{0},1,1", "a,1.5,{0},{0}")
     odd = [place.format(cell) for place in places for cell in ODD_CELLS]
@@ -308,3 +310,18 @@ def test_pandas_reads_what_the_plain_reader_does(marks, monkeypatch):
             assert table == plain
         else:
             assert_frame_equal(table, plain, check_exact=True, obj=file)
+
+
+@pytest.mark.parametrize("cells", [["inf", "007", "7"], ["TRUE", "false"], ["nan", "1.50"]])
+def test_words_that_pandas_would_convert_are_kept_as_written(cells):
+    lines = ["x,code", *(f"1,{cell}" for cell in cells * 3)]
+    table = read_table(io.StringIO("\n".join(lines)), text="code")
+    assert table["code"].dropna().tolist() == [cell for cell in cells * 3 if cell != "nan"]
+
+
+def test_levels_that_first_come_late_in_a_long_file_are_read():
+    """pandas reads a long file in parts, and each part has categories of its own."""
+    sexes = ["M"] * 140_000 + [""] * 140_000 + ["F", "M"]
+    lines = ["sex,x,y,z", *(f"{sex},1,2,3" for sex in sexes)]
+    table = read_table(io.StringIO("\n".join(lines)))
+    assert table["sex"].fillna("").tolist() == sexes
