@@ -35,9 +35,11 @@ class OptimiserOptions(NamedTuple):
     def check_bounds(self, params: pd.Series) -> None:
         """Refuse a maximum outside the bounds. One inside them is the bounded maximum too."""
         lower, upper = self.bounds
-        slack = 1e-8 * np.abs(params)
-        outside = params.index[(params < lower - slack) | (params > upper + slack)]
-        if len(outside):
+        values = params.to_numpy()
+        slack = 1e-8 * np.abs(values)
+        is_outside = (values < lower - slack) | (values > upper + slack)
+        if is_outside.any():
+            outside = params.index[is_outside]
             raise TagLossError(
                 f"The maximum lies outside the bounds of {listing(outside)}, which are on the link "
                 f"scale, and a fit cannot stop at bounds. {_INSTEAD}"

@@ -79,7 +79,10 @@ def as_frame(data: object, name: str = "data") -> pd.DataFrame:
 def without_r_missing(data: pd.DataFrame) -> pd.DataFrame:
     """Return a table with a blank for each missing integer of R's; itself if there is none."""
     result = data
-    for name, column in data.items():
+    for name, dtype in zip(data.columns.tolist(), data.dtypes.tolist(), strict=True):
+        if dtype.kind not in "if":
+            continue
+        column = data[name]
         mended = blank_r_missing(column)
         if mended is not column:
             if result is data:
@@ -428,6 +431,8 @@ def group_codes(columns: Iterable[Covariate | pd.Series], size: int) -> tuple[Ar
             new_codes, distinct = pd.factorize(codes * len(distinct) + new_codes)
         codes = new_codes
         groups = len(distinct)
+        if groups == size:
+            break
     first = np.empty(groups if size else 0, dtype=np.intp)
     # Written backwards, so that each group's first row is the one that stays.
     first[codes[::-1]] = np.arange(size - 1, -1, -1)
