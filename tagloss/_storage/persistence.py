@@ -53,7 +53,7 @@ _ADDED = {
         *("bootstrap", "unit_of_time", "left_out_notes"),
         *("group_designs", "cautions", "later_rows", "trials"),
         *("return_periods", "release_calendar", "return_interval", "release_time"),
-        *("new_tags", "no_survey"),
+        *("new_tags", "no_survey", "like_tags_counted"),
     },
 }
 FORMAT = max(_ADDED)

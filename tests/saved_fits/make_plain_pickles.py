@@ -47,6 +47,8 @@ def answers(name, result):
         return [numbers(result.table), [result.nrep]]
     elif kind == "RegressionResults":
         tables = [result.params.to_frame(), result.conf_int()]
+    elif kind == "Analysis":
+        tables = [result.candidates[["weight"]], result.retention(2, method="wald")]
     elif kind == "Export":
         return [[len(result.text)]]
     elif kind == "Dataset":
@@ -60,8 +62,10 @@ def answers(name, result):
 
 def bootstraps(fits):
     found = {}
+    # Since 0.3.0 a bootstrap is saved as its fit is, so a few stand for all.
+    each_model = tagloss.__version__ in ("0.1.0", "0.2.0")
     for name, fit in fits.items():
-        if name not in ("posterior", "subclass", "extra"):
+        if each_model and name not in ("posterior", "subclass", "extra"):
             method = "case" if name == "exact" else "parametric"
             found[f"bootstrap-{name}"] = fit.bootstrap(4, method=method, seed=1)
     by_tag = tlf.conditional("shed ~ tag", simulate()).fit()
@@ -102,6 +106,8 @@ def results():
         found["gof-histories"] = fits["histories"].gof()
         found["margins"] = fit.get_margeff()
         found["influence"] = fit.get_influence()
+    if hasattr(tagloss, "analyse"):
+        found["analysis"] = tagloss.analyse(simulate(), ["sex"])
     if "posterior" in fits:
         found["gof-posterior"] = fits["posterior"].gof(nrep=20, seed=1)
     return found

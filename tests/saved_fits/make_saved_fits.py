@@ -134,7 +134,53 @@ def format_2():
     return fits
 
 
-FITS = {1: format_1, 2: format_2}
+def format_3():
+    data = simulate()
+    dated = data.assign(back=data["date"] + pd.to_timedelta(np.round(365 * data["time"]), "D"))
+    dated = dated.drop(columns=["released", "time"]).rename(columns={"recaptured": "status"})
+    dated.iloc[0, dated.columns.get_loc("status")] = "unread"
+    built = tagloss.records.from_status(
+        dated,
+        codes={label: label for label in ("AB", "A", "B")},
+        released="AB",
+        release_date="date",
+        recapture_date="back",
+        errors="drop",
+    )
+    later = data.assign(entry=np.where(data["sex"] == "F", data["time"] / 2, 0))
+    rng = np.random.default_rng(9)
+    haul = np.repeat(np.arange(200), 5)
+    time = rng.exponential(3, len(haul))
+    kept = rng.random((2, len(haul))) < np.exp(-0.2 * np.exp(rng.normal(0, 0.9, 200))[haul] * time)
+    hauls = pd.DataFrame({"released": "AB", "time": time, "haul": haul})
+    hauls["sex"] = np.where(haul % 2, "F", "M")
+    hauls["recaptured"] = ["A" * int(a) + "B" * int(b) for a, b in kept.T]
+    releases = pd.DataFrame({"released": "A", "year": [0, 1], "count": [900, 800]})
+    returns = pd.DataFrame({"released": "A", "recaptured": "A", "year": [0, 0, 0, 1, 1]})
+    returns = returns.assign(start=[0, 1, 2, 0, 1], end=[1, 2, 3, 1, 2], count=[90, 55, 30, 84, 47])
+    seals = {
+        "history": ["++,+r,++", "++,r+,-+", "++,++,++", "++,.,+-", "++,0,++", "++,++,0", "++,0,0"],
+        "count": [9, 3, 40, 8, 12, 25, 50],
+    }
+    return {
+        "built": tlf.conditional("shed ~ tag", built).fit(),
+        "later": tlf.conditional("shed ~ tag", later).fit(),
+        "hauls": tlf.conditional("shed ~ sex + (1 | haul)", hauls[kept.any(axis=0)]).fit(),
+        "periods": tlf.mortality(
+            "",
+            returns,
+            releases=releases,
+            strata="year",
+            release_time="year",
+            interval=("start", "end"),
+            fixed={"shed": 0.1},
+            trials={"tagging_survival": (45, 50)},
+        ).fit(),
+        "histories": tlf.histories("shed ~ 1", seals, tags="AB").fit(),
+    }
+
+
+FITS = {1: format_1, 2: format_2, 3: format_3}
 
 
 def answers(fit, released):
@@ -148,7 +194,8 @@ def answers(fit, released):
     if isinstance(fit, tagloss.Posterior):
         return found
     found |= {"scalars": [fit.llf, fit.aic, fit.bic, fit.nobs], "pvalues": fit.pvalues.tolist()}
-    if not isinstance(fit.model, tagloss.CaptureHistory | WithMean):
+    by_period = "tagging_survival.Intercept" in fit.params
+    if not (by_period or isinstance(fit.model, tagloss.CaptureHistory | WithMean)):
         found["predict"] = fit.predict(new).to_numpy().tolist()
     return found
 
@@ -158,10 +205,9 @@ def main():
     if folder.exists():
         sys.exit(f"{folder.name} exists, and saved fits are never rewritten.")
     folder.mkdir()
-    warnings.simplefilter("ignore", tagloss.BoundaryWarning)
-    warnings.filterwarnings("ignore", "On a boundary these limits need the records")
+    warnings.simplefilter("ignore", UserWarning)
     for name, fit in FITS[FORMAT]().items():
-        released = {"mortality": "dart+roto", "exact": "A"}.get(name, "AB")
+        released = {"mortality": "dart+roto", "exact": "A", "periods": "A"}.get(name, "AB")
         for stem in (name, f"{name}-bare"):
             if stem != name:
                 fit.remove_data()

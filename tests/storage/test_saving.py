@@ -3,6 +3,7 @@
 import copy
 import datetime
 import decimal
+import gzip
 import io
 import json
 import pickle
@@ -28,6 +29,7 @@ from tagloss._storage.plain import decode, encode
 
 PAIRS = CASES["conditional"]
 SAVED = sorted((Path(__file__).parents[1] / "saved_fits").glob("format*/*.pickle"))
+SAVED_BOOTSTRAPS = sorted(Path(__file__).parents[1].glob("saved_fits/plain/0.3.0-*/bootstrap-*.gz"))
 # These hold a script's own curves and function as bytecode, which only one Python can read.
 PYTHON = f"py{sys.version_info.major}{sys.version_info.minor}"
 SAVED += sorted((Path(__file__).parents[1] / "saved_fits" / "own-code").glob(f"*-{PYTHON}.pickle"))
@@ -62,6 +64,8 @@ def test_there_are_saved_fits_from_both_versions_of_pandas():
 @pytest.mark.parametrize("number", _ADDED)
 def test_every_key_that_a_format_added_is_in_a_saved_fit(number):
     files = [path.read_bytes() for path in SAVED if path.parent.name.startswith(f"format{number}")]
+    # A bootstrap has no save(), so its files are among the plain pickles.
+    files += [gzip.decompress(path.read_bytes()) for path in SAVED_BOOTSTRAPS if number == 3]
     texts = {x for data in files for _, x, _ in pickletools.genops(data) if isinstance(x, str)}
     assert _ADDED[number] <= texts
 
