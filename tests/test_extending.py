@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import tagloss
 import tagloss.formula.api as tlf
 from tagloss._inference.objective import Objective
-from tagloss._inference.profile import Region
 from tagloss._inference.quantities import Linear
+from tagloss._inference.region import Region
 from tagloss._inference.search import find_maximum
 from tagloss._numerics import jet
 from tagloss._numerics.derivatives import Evaluation

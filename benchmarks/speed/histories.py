@@ -1,9 +1,10 @@
 """The time and memory of fits to simulated capture histories, from the table to standard errors.
 
-Usage: python benchmarks/speed/histories.py [small] [tmb] [scaling] [memory]
+Usage: python benchmarks/speed/histories.py [small] [tmb] [scaling] [memory] [intervals]
 Times are the least CPU seconds of a few runs. `tmb` needs R with the TMB package.
 """
 
+import os
 import resource
 import shutil
 import subprocess
@@ -16,9 +17,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+import tagloss
 import tagloss.formula.api as tlf
 
 FORMULA = "survive ~ weight; detect ~ 1; shed ~ weight"
+BY_AGE = "survive ~ sex * bs(age, df=3); detect ~ C(occasion); shed ~ age + alone"
 
 
 def histories(animals, occasions, cohorts):
@@ -91,6 +94,39 @@ def memory():
     print(f"100,000 animals by 20 occasions: {seconds:.1f} s, and a peak of {peak:.0f} MB")
 
 
+def sea_lions():
+    """Return the sea lions' histories if they are at hand, or else simulated ones like them."""
+    path = Path(os.environ.get("TAGLOSS_FIELD_DATA", "field-data"), "sea-lion", "sealions.csv")
+    if path.exists():
+        return "sea lions", pd.read_csv(path), True
+    table = histories(500, 19, 1)
+    return "simulated", table.assign(sex=np.where(table["weight"] > 0, "M", "F")), False
+
+
+def intervals():
+    """Time the default calls that need profiles, as ratios to a fit by age and sex."""
+    name, table, permanent = sea_lions()
+    with tempfile.TemporaryDirectory() as folder:
+        calls = {
+            "summary": lambda res: res.summary(),
+            "compare_survival": lambda res: res.compare_survival(),
+            "report": lambda res: tagloss.report(res, Path(folder, "report.html"), unit="years"),
+        }
+        fit_times = []
+        times = {}
+        for label, call in calls.items():
+            start = time.process_time()
+            res = tlf.histories(BY_AGE, table, tags="LR", permanent=permanent).fit()
+            fit_times.append(time.process_time() - start)
+            start = time.process_time()
+            call(res)
+            times[label] = time.process_time() - start
+    fit = min(fit_times)
+    print(f"{name}, {len(res.params)} coefficients: {fit:.2f} s to fit")
+    for label, seconds in times.items():
+        print(f"  {label}: {seconds:.2f} s, or {seconds / fit:.1f} times the fit")
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["memory", "small", "scaling", "tmb"]:
+    for name in sys.argv[1:] or ["memory", "small", "scaling", "intervals", "tmb"]:
         globals()[name]()

@@ -30,6 +30,7 @@ def simulate(permanent, lives=lambda rng, size: 5 * np.exp(rng.logistic(size=siz
     at_liberty = rng.exponential(2.5, 2 * RECORDS)
     kept = np.array(["none", "A", "AA"])[(lives(rng, (2, 2 * RECORDS)) > at_liberty).sum(axis=0)]
     data = pd.DataFrame({"released": "AA", "recaptured": kept, "time": at_liberty})
+    data["sex"] = rng.choice(["F", "M"], len(data))
     return data[permanent | (kept != "none")][:RECORDS]
 
 
@@ -42,7 +43,7 @@ def wearing(rng, size):
 
 MODELS = {
     "plain": lambda: tlf.conditional("shed ~ 1; retain ~ 1", simulate(False)),
-    "spline": lambda: tlf.hazard("shed ~ cr(time, df=3, constraints='center')", simulate(False)),
+    "spline": lambda: tlf.hazard("shed ~ sex + bs(time, df=4)", simulate(False)),
     "wetherall": lambda: tlf.conditional("shed ~ 1", simulate(False, wearing), curve="wetherall"),
     "own curve, alone": lambda: tlf.conditional(
         "shed ~ alone", simulate(True), curve=LogLogistic(), permanent=True

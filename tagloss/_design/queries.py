@@ -16,6 +16,7 @@ from tagloss._design.totals import Totals, group_keys, grouping_factors, mixed_c
 from tagloss._errors import RecordError, TagLossError
 from tagloss._formulas.change_points import distinct_breaks, event_ages
 from tagloss._formulas.syntax import TAG_STATES
+from tagloss._inference.intervals import CHECKED_WALD, has_checked_wald
 from tagloss._inference.quantities import Linear, Quantity
 from tagloss._numerics.quadrature import Rule
 from tagloss._tables import columns as _columns
@@ -313,4 +314,6 @@ def assemble(labels: Sequence[pd.DataFrame], tables: Sequence[pd.DataFrame]) -> 
     clashes = {name: f"{name}_" for name in all_labels if name in numbers}
     result = pd.concat([all_labels.rename(columns=clashes), numbers], axis=1)
     result.attrs.update(tables[0].attrs)
+    if has_checked_wald(tables):
+        result.attrs["method"] = CHECKED_WALD
     return result

@@ -7,6 +7,7 @@ likelihood. Those that rest on a posterior or a bootstrap are in `draws`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -22,8 +23,9 @@ from tagloss._errors import ApproximationWarning, TagLossError, check_alpha, che
 from tagloss._inference.covariance import Covariance
 from tagloss._inference.effects import Effects
 from tagloss._inference.objective import Objective
-from tagloss._inference.profile import Profile, Region
+from tagloss._inference.profile import Profile
 from tagloss._inference.quantities import Quantity
+from tagloss._inference.region import Region
 from tagloss._inference.restriction import restriction_of
 from tagloss._inference.search import Maximum
 from tagloss._numerics.links import LINKS
@@ -36,6 +38,11 @@ COLUMNS = [*NUMBERS, "at_boundary"]
 # Past these sizes a profile is slow, so it is computed only on request or at a boundary.
 _PROFILE_ROWS = 20_000
 _PROFILE_COEFFICIENTS = 30
+# Past this `Region.work` for one table, ``auto`` keeps the Wald limits that prove good enough.
+_PROFILE_WORK = 1e8
+_PATIENCE_WITH_FEW_EVENTS = 10
+# The kind of a table that has such limits, and profile limits for any other rows.
+CHECKED_WALD = "checked wald"
 
 
 def natural(values: Array, link: str) -> Array:
@@ -52,6 +59,11 @@ def estimates_table(columns: list[Array | bool], kind: str) -> pd.DataFrame:
     table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
     table.attrs["method"] = kind
     return table
+
+
+def has_checked_wald(tables: Iterable[pd.DataFrame]) -> bool:
+    """Say whether Wald limits stand in for profile limits in any of some tables."""
+    return any(table.attrs.get("method") == CHECKED_WALD for table in tables)
 
 
 class Inference(ABC):
@@ -242,6 +254,12 @@ class LikelihoodInference(Inference):
         profiled = irregular
         if kind == "profile" or near_boundary:
             profiled = irregular | (errors > 0)
+        # The check of a Wald limit cannot see whether the true one leaves a boundary.
+        if self.converged and method == "auto" and not self.on_boundary:
+            kept = self._good_wald_rows(quantity, profiled & ~irregular, alpha)
+            if kept.any():
+                profiled = profiled & ~kept
+                kind = CHECKED_WALD
         if self.converged and profiled.any():
             run_off = np.isinf(values)
             if link == "additive":
@@ -254,14 +272,38 @@ class LikelihoodInference(Inference):
             # A profile knows nothing of clusters, so never let it narrow a robust interval.
             limits = np.array([np.fmin(limits[0], wald[0]), np.fmax(limits[1], wald[1])])
 
-        lower, upper = natural(limits, link)
         if link == "kept":
             # Retention falls as its link, the log cumulative hazard, rises.
-            lower, upper = upper, lower
+            limits = limits[::-1]
+        lower, upper = natural(limits, link)
         with np.errstate(all="ignore"):
             natural_errors = np.abs(LINKS[link].slope(values)) * errors
         columns = [natural(values, link), natural_errors, lower, upper, irregular]
         return estimates_table(columns, kind)
+
+    def _good_wald_rows(self, quantity: Quantity, regular: Array, alpha: float) -> Array:
+        """Mark the `regular` rows whose Wald limits will do, if their profiles would be slow."""
+        good = np.zeros(len(regular), dtype=bool)
+        # A search over ages, as for a median, asks for one row at a time and needs a smooth band.
+        if self.objective is None or regular.sum() < 2:
+            return good
+        region = self._region(self.objective, self.quantile(alpha) ** 2)
+        free = restriction_of(self.maximum).quantity(quantity.take(np.flatnonzero(regular)))
+        budget = _PROFILE_WORK
+        if self.objective.domain.thin:
+            budget *= _PATIENCE_WITH_FEW_EVENTS
+        if region.work(free) > budget:
+            good[regular] = region.wald_will_do(free)
+        return good
+
+    def _region(self, objective: Objective, cutoff: float) -> Region:
+        """Return the confidence region for a likelihood-ratio statistic, in the free directions."""
+        cutoff *= self.c_hat
+        if cutoff not in self._regions:
+            restriction = restriction_of(self.maximum)
+            maximum = restriction.free_maximum(self.maximum)
+            self._regions[cutoff] = Region(restriction.objective(objective), maximum, cutoff)
+        return self._regions[cutoff]
 
     def _cutoffs(self, run_off: Array, alpha: float, method: str) -> Array:
         """Return for each row the likelihood-ratio statistic at which its interval ends."""
@@ -288,18 +330,13 @@ class LikelihoodInference(Inference):
         if self.objective is None:
             self._warn_of_no_limits()
             return np.full((2, len(values)), np.nan)
-        cutoff *= self.c_hat
-        restriction = restriction_of(self.maximum)
-        objective = restriction.objective(self.objective)
-        quantity = restriction.quantity(quantity)
-        if cutoff not in self._regions:
-            maximum = restriction.free_maximum(self.maximum)
-            self._regions[cutoff] = Region(objective, maximum, cutoff)
+        region = self._region(self.objective, cutoff)
+        quantity = restriction_of(self.maximum).quantity(quantity)
 
         infinities = np.array([[-np.inf], [np.inf]])
         unlimited = np.isnan(values) | (values == infinities)
-        distinct = ~_repeats(quantity, objective.domain.first_start)
-        found = self._regions[cutoff].limits(quantity, ~unlimited & distinct)
+        distinct = ~_repeats(quantity, region.first_start)
+        found = region.limits(quantity, ~unlimited & distinct)
         last_distinct = np.maximum.accumulate(np.where(distinct, np.arange(len(values)), 0))
         limits = np.where(unlimited, infinities, found.values[:, last_distinct])
         _warn_of_search(found.highest - self.maximum.llf, limits, found.doubtful)

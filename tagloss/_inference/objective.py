@@ -153,6 +153,13 @@ class Objective(ABC):
         """Return the likelihood of about `most` of the rows, as a guide; or else itself."""
         return self
 
+    def coarsened(self, most: int, points: Array) -> Objective:
+        """Return nearly the same likelihood from about `most` rows, as a guide; or else itself.
+
+        Rows are merged if their outcomes have like chances at all of `points` (n, size).
+        """
+        return self
+
     def with_effects(self, point: Array) -> tuple[Objective, int] | None:
         """Return the likelihood with its random effects not integrated out, and their number.
 

@@ -350,6 +350,10 @@ class _Restricted(Objective):
         thinned = self._whole.thinned(most)
         return self if thinned is self._whole else _Restricted(thinned, self._equalities)
 
+    def coarsened(self, most: int, points: Array) -> Objective:
+        coarse = self._whole.coarsened(most, self._equalities.point(points))
+        return self if coarse is self._whole else _Restricted(coarse, self._equalities)
+
     def possible_scores(self, point: Array) -> Iterator[Array] | None:
         scores = self._whole.possible_scores(self._equalities.point(point))
         return None if scores is None else map(self._equalities.free_part, scores)

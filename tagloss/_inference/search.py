@@ -329,7 +329,7 @@ def search_widely(objective: Objective, maximum: Maximum, maxiter: int) -> tuple
 
     Return the highest, and how far above it the likelihood was seen to rise without a maximum.
     """
-    if maxiter < _FEW_STEPS or not _needs_multistart(objective.domain, maximum):
+    if maxiter < _FEW_STEPS or not needs_multistart(objective.domain, maximum):
         return maximum, 0.0
     subsample = objective.thinned(_SUBSAMPLE_ROWS)
     found = multistart(subsample, maximum.interior)
@@ -347,7 +347,8 @@ def search_widely(objective: Objective, maximum: Maximum, maxiter: int) -> tuple
     return maximum, 0.0
 
 
-def _needs_multistart(domain: Domain, maximum: Maximum) -> bool:
+def needs_multistart(domain: Domain, maximum: Maximum) -> bool:
+    """Say whether there may well be other maxima."""
     size = len(maximum.point)
     if not (domain.multimodal and 0 < size <= MOST_MULTISTART_COEFFICIENTS):
         return False

@@ -134,6 +134,11 @@ class WithTrials(Objective):
         fewer = self.records.thinned(most)
         return self if fewer is self.records else WithTrials(fewer, self.trials)
 
+    def coarsened(self, most: int, points: Array) -> Objective:
+        """Return the records in about `most` rows, with all the trials."""
+        fewer = self.records.coarsened(most, points)
+        return self if fewer is self.records else WithTrials(fewer, self.trials)
+
     def with_effects(self, point: Array) -> tuple[Objective, int] | None:
         """Return the records' likelihood over the coefficients and the effects, with the trials."""
         found = self.records.with_effects(point)

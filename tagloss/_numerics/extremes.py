@@ -77,6 +77,7 @@ def find_extremes(
     maxiter: int,
     callback: Callable[[], object] = lambda: None,
     groups: Array | None = None,
+    hessian: Array | None = None,
 ) -> Extremes:
     """Maximise a function, from each start, over the points whose log-likelihood reaches a goal.
 
@@ -96,9 +97,13 @@ def find_extremes(
         Called after each step.
     groups : (searches,), optional
         Sorted codes. Searches with one code seek the same extreme, so those behind may give up.
+    hessian : (size, size), optional
+        That of the log-likelihood near the starts. Each search then updates its own copy from the
+        gradients that it meets, and `likelihood` need give only one derivative.
     """
     with np.errstate(all="ignore"):
-        searches = _Searches(likelihood, function, starts, np.inf if goal is None else goal)
+        least_llf = np.inf if goal is None else goal
+        searches = _Searches(likelihood, function, starts, least_llf, hessian)
         running = np.flatnonzero(_finite(searches.likelihood) & _finite(searches.function))
         searches.record(running)
         for iteration in range(maxiter + 1):
@@ -127,6 +132,7 @@ class _Searches:
         function: Callable[[Array, Array], Evaluation],
         starts: Array,
         goal: float,
+        hessian: Array | None,
     ) -> None:
         count = len(starts)
         self._evaluate_likelihood = likelihood
@@ -134,6 +140,9 @@ class _Searches:
         self.goal = goal
         self.points = starts.astype(float)
         self.likelihood = likelihood(self.points)
+        self._updates_hessians = hessian is not None
+        if hessian is not None:
+            self.likelihood = self.likelihood._replace(hessian=np.tile(hessian, (count, 1, 1)))
         self.function = function(self.points, np.arange(count))
         self.radius = np.full(count, _FIRST_RADIUS)
         self.multiplier = np.zeros(count)
@@ -209,6 +218,9 @@ class _Searches:
         """Take the steps that prove good, resize the trust regions, and return who moved."""
         trial = self.points[running] + steps.step
         likelihood = self._evaluate_likelihood(trial)
+        if self._updates_hessians:
+            hessians = _bfgs_update(self.likelihood.take(running), likelihood.gradient, steps.step)
+            likelihood = likelihood._replace(hessian=hessians)
         function = self._evaluate_function(trial, running)
         gap = self.likelihood.value[running] - self.goal
         change = likelihood.value - self.likelihood.value[running]
@@ -242,6 +254,18 @@ class _Searches:
 
 def _finite(x: Evaluation) -> Array:
     return np.isfinite(x.value + x.gradient.sum(axis=1) + x.hessian.sum(axis=(1, 2)))
+
+
+def _bfgs_update(before: Evaluation, gradient: Array, step: Array) -> Array:
+    """Return the Hessians (searches, size, size) after a `step` that led to another `gradient`."""
+    seen = gradient - before.gradient
+    expected = np.einsum("ijk,ik->ij", before.hessian, step)
+    seen_curvature = np.einsum("ij,ij->i", seen, step)[:, None, None]
+    expected_curvature = np.einsum("ij,ij->i", expected, step)[:, None, None]
+    updated = before.hessian + seen[:, :, None] * seen[:, None] / seen_curvature
+    updated -= expected[:, :, None] * expected[:, None] / expected_curvature
+    concave = (seen_curvature < 0) & (expected_curvature < 0)
+    return np.where(concave, updated, before.hessian)
 
 
 def _venzon_moolgavkar_steps(

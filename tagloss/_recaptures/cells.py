@@ -17,6 +17,7 @@ from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._numerics.jet import IMPOSSIBLE, ZERO, Jet, StandIns
 from tagloss._numerics.predictors import Variables
+from tagloss._recaptures.like_rows import like_rows
 from tagloss._retention.blocks import Block
 from tagloss._retention.outcomes import Past
 
@@ -129,6 +130,26 @@ class CellLikelihood(Objective):
             picks = np.arange(0, len(block), stride)
             blocks.append(block.take(picks))
             counts.append(self.counts[:, rows.start + picks])
+        other = self.with_counts(np.hstack(counts))
+        other._set_blocks(blocks)
+        return other
+
+    def coarsened(self, most: int, points: Array) -> Objective:
+        """Return the likelihood with the animals of like rows moved into about `most` rows."""
+        # Rows that share a group, a past or a cohort do not each add a term of their own.
+        linked = any(block.group is not None or block.history is not None for block in self.blocks)
+        if linked or self.placement.cohort is not None:
+            return self
+        logs = np.vstack([self.log_probabilities(point) for point in points])
+        # This is between the log and the chance itself, so that rare outcomes count a little.
+        traits = np.nan_to_num(np.exp(logs / 4))
+        blocks = []
+        counts = []
+        for block, rows in self.spans():
+            classes = math.ceil(most * len(block) / self.rows)
+            typical, class_of = like_rows(traits[:, rows], self.trials[rows], classes)
+            blocks.append(block.take(typical))
+            counts.append([np.bincount(class_of, cell) for cell in self.counts[:, rows]])
         other = self.with_counts(np.hstack(counts))
         other._set_blocks(blocks)
         return other

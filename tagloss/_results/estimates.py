@@ -97,9 +97,11 @@ class Estimates(ABC):
             1 less the confidence level.
         method : {'auto', 'profile', 'wald'}
             ``auto`` is the profile likelihood, unless the fit has a sandwich covariance, more than
-            20,000 distinct rows or more than 30 coefficients. Wald intervals are built on the link
-            scale. An estimate at a boundary always gets a profile interval. Where no tag was lost,
-            ``auto`` widens it to the rate at which that would happen with the chance `alpha`.
+            20,000 distinct rows or more than 30 coefficients. If a table's profiles would be very
+            slow, ``auto`` keeps the Wald limits that a check shows to be close to them. Wald
+            intervals are built on the link scale. An estimate at a boundary always gets a profile
+            interval. Where no tag was lost, ``auto`` widens it to the rate at which that would
+            happen with the chance `alpha`.
 
         Returns
         -------
@@ -107,7 +109,7 @@ class Estimates(ABC):
             ``parameter``, the covariates, ``estimate``, ``se``, ``lower``, ``upper`` and
             ``at_boundary``. At a boundary the estimate is exactly 0, 1 or infinity and has no
             standard error. It is NaN if a boundary elsewhere leaves it undetermined.
-            ``attrs["method"]`` says which intervals were used.
+            ``attrs["method"]`` is ``profile``, ``wald``, or ``checked wald`` after that check.
         """
         return self._rates(exog, alpha, method)
 
