@@ -49,6 +49,7 @@ _PHRASES = {
     r"Give the to_arviz\(\) .* arviz\.compare\.": "Compare their estimates instead.",
     r"with fixed=, or raise maxiter": "with fixed=, or give more records",
     r"total_loss\(\.\.\., odds_ratio=3\)": "odds_ratio=3",
+    r"Leave odds_ratio out": "Leave odds_ratio= out",
     r"odds_ratio= in total_loss": "odds_ratio=",
     r"Its gof\(\) shows where": "The report shows where",
     r"\brates\(\) gives": "The table of rates gives",

@@ -76,6 +76,7 @@ def test_no_message_of_the_package_keeps_a_python_spelling(command):
         ("as in releases={'A': 500, 'AA': 300}.", 'as in --releases "A=500,AA=300".'),
         ('as in trials={"retain": (45, 50)}', "as in --trials retain=45/50"),
         ("as in interval=('from', 'to').", 'as in --interval "from,to".'),
+        ("Leave odds_ratio out.", "Leave tagloss analyse --odds-ratio out."),
         ("alpha=5.0 must lie", "--alpha 5.0 must lie"),
         ("pass permanent=True, or a column's name,", "pass --permanent, or --permanent-column,"),
         ('or use cov_type="cluster".', 'or use cov_type="cluster" (in Python).'),
