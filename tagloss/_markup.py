@@ -95,7 +95,7 @@ def format_p(p: float, replicates: int = 0) -> str:
     """
     least = 1 / (replicates + 1) if replicates else 0.0
     least_shown = max(math.ceil(round(1000 * least, 9)), 1) / 1000
-    if p < least_shown:
+    if round(p, 9) < least_shown:
         return f"< {least_shown:.3f}"
     return f"= {p:.3f}"
 

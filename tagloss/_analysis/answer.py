@@ -20,9 +20,10 @@ from tagloss._errors import in_words
 from tagloss._markup import Table, as_csv, format_settings, latex_text
 from tagloss._output import notes
 from tagloss._output.conversion import choose_unit
+from tagloss._output.plots.points import is_thin
 from tagloss._output.report.ages import ages_to_quote
 from tagloss._output.report.digits import percent_with_limits, percentages
-from tagloss._output.report.document import Caution, Fold, Paragraph
+from tagloss._output.report.document import Caution, Fold, Paragraph, Part
 from tagloss._output.report.headline import Share, answer_in_words, releases_asked_about
 from tagloss._output.report.left_out import plain_note
 from tagloss._output.report.methods import candidate_sentences, criterion_in_words
@@ -76,7 +77,7 @@ class Answer:
         self._method = analysis._method_of_limits(method)
         self._measured = self._dependence_measured()
 
-        self._all_groups = self._groups_by_size()
+        self._all_groups, self._sizes = self._groups_by_size()
         self.groups = self._all_groups.head(_MOST_GROUPS)
         self._ages = ages_to_quote(view_of(analysis.best), self._unit, times)
         if times is None and len(self.groups) > _MOST_GROUPS_BY_AGE:
@@ -99,11 +100,11 @@ class Answer:
 
     # Which animals and ages
 
-    def _groups_by_size(self) -> pd.DataFrame:
-        """Return the default groups, the commonest first; one bare row if there are none."""
+    def _groups_by_size(self) -> tuple[pd.DataFrame, list[int]]:
+        """Return the default groups, or one bare row, and their sizes, the commonest first."""
         groups = groups_of_all(self._analysis)
         if groups is None:
-            return pd.DataFrame(index=[0])
+            return pd.DataFrame(index=[0]), [self._setup.totals.observations]
         fullest = max(self._analysis.values(), key=lambda fit: setup_of(fit).totals.grid.size)
         records = records_of(fullest)
         sizes = []
@@ -111,8 +112,9 @@ class Answer:
             members = np.ones(len(records.count), dtype=bool)
             for name in _factors(groups):
                 members &= np.asarray(records.rows.covariates[name] == group[name])
-            sizes.append(records.count[members].sum())
-        return groups.iloc[np.argsort(-np.array(sizes), kind="stable")].reset_index(drop=True)
+            sizes.append(int(records.count[members].sum()))
+        order = np.argsort(-np.array(sizes), kind="stable")
+        return groups.iloc[order].reset_index(drop=True), sorted(sizes, reverse=True)
 
     def _at_telling_age(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["time"] == self.telling_age]
@@ -149,11 +151,14 @@ class Answer:
         grouped_by = [each.group for each in self._parameters if each.group is not None]
         if grouped_by:
             sentences.append(f"It is averaged over the levels of {grouped_by[0]}.")
-        if len(self.groups) > 1:
-            by_size = self._at_telling_age(self.retention).sort_values("estimate")
+        larger = sum(not is_thin(size, self._sizes[0]) for size in self._sizes[:_MOST_GROUPS])
+        if larger > 1:
+            of_larger = self._at_telling_age(self.retention).groupby("tags").head(larger)
+            by_size = of_larger.sort_values("estimate")
             least = percentages(by_size.iloc[0])[0]
             most = percentages(by_size.iloc[-1])[0]
-            sentences.append(f"Among the groups shown, retention runs from {least} to {most}.")
+            which = "groups shown" if larger == len(self.groups) else "larger groups"
+            sentences.append(f"Among the {which}, retention runs from {least} to {most}.")
         animals = notes.counted(self._setup.totals.animals)
         if len(self._fitted) > 1:
             sentences.append(
@@ -230,9 +235,11 @@ class Answer:
             columns[str(tags)] = [percent_with_limits(row) for _, row in rows.iterrows()]
         factors = _factors(self.groups)
         labels = []
-        for _, group in self.groups.iterrows():
-            for age in self._ages.labels:
-                labels.append([*map(str, group[factors]), age])
+        for (_, group), size in zip(self.groups.iterrows(), self._sizes, strict=False):
+            levels = list(map(str, group[factors]))
+            if is_thin(size, self._sizes[0]):
+                levels[-1] += f" ({notes.counted(size, self._setup.totals.noun)})"
+            labels += [[*levels, age] for age in self._ages.labels]
         cells = zip(labels, *columns.values(), strict=True)
         lines = [[*label, *numbers] for label, *numbers in cells]
         title += f" ({self._level} interval)"
@@ -261,20 +268,43 @@ class Answer:
 
     def for_report(self) -> Average:
         """Return what the analysis's report says in place of its best model."""
+        estimates = []
+        for table in self.estimate_tables():
+            tags = map(self._tag_heading, table.header[table.labels :])
+            estimates.append(replace(table, header=[*table.header[: table.labels], *tags]))
         calls = [[str(number), call] for number, call in enumerate(self._fitted["call"], 1)]
         by_hand = Table(["", "call"], calls, "The code that builds each model", 2)
-        ranking = self.candidate_table()
-        header = ["", "model", "coefficients", f"{self._criterion} above best", "weight"]
-        title = f"The models that were fitted, ranked by {self._criterion}"
+        appendix: list[Part] = [*map(Paragraph, self.candidate_notes()), by_hand]
         return Average(
             self.headline(),
             self.scope(),
-            self.estimate_tables(),
+            estimates,
             [Caution(plain_note(line)) for line in self.cautions()],
-            [replace(ranking, header=header, title=title), *map(Paragraph, self.candidate_notes())],
+            list(self._candidate_parts()),
             list(self._methods()),
-            Fold("Code", "to fit the models by hand", [by_hand]),
+            Fold("Notes on the models", "why some were left out, and the code of each", appendix),
         )
+
+    def _tag_heading(self, label: str) -> str:
+        several = len(self._setup.spec.parameters.notation.parse(label)) > 1
+        return f"tags {label}" if several else f"tag {label}"
+
+    def _candidate_parts(self) -> Iterator[Part]:
+        ranking = self.candidate_table()
+        rows = [[*row[:-1], row[-1].replace("0.000", "< 0.001")] for row in ranking.rows]
+        header = ["", "model", "coefficients", f"{self._criterion} above best", "weight"]
+        yield Table(header, rows, f"The models that were fitted, ranked by {self._criterion}", 2)
+        unfitted = self._candidates.index.drop(self._fitted.index)
+        if len(unfitted):
+            yield Paragraph(f"Left out, for the reasons given at the end: {'; '.join(unfitted)}.")
+
+    def _source_of_c_hat(self) -> Iterator[str]:
+        """Yield a sentence on the test that gave c-hat, unless the caller gave it."""
+        analysis = self._analysis
+        for name, fit in analysis.items():
+            tested = any(repr(name) in note for note in analysis.notes)
+            if tested and analysis.c_hat > 1 and np.isclose(fit.gof().c_hat, analysis.c_hat):
+                yield "The value of c-hat came from the test of fit of the best model with every term."
 
     def _methods(self) -> Iterator[str]:
         """Yield the sentences of the methods on the candidates and their averaging."""
@@ -293,6 +323,7 @@ class Answer:
             f"tail-area limits (Fletcher and Turek 2011), approximated from each model's {own} "
             "interval."
         )
+        yield from self._source_of_c_hat()
 
 
 def _factors(groups: pd.DataFrame) -> list[str]:

@@ -163,9 +163,10 @@ class GoodnessOfFit:
             f"(p {format_p(self.pearson_pvalue)}) on {self.df} df; c-hat = {self.c_hat:.3f}."
         )
         if self.nrep:
+            p = format_p(self.bootstrap_pvalue, self.nrep - self.n_failed)
             return (
-                f"{text} Bootstrap p {format_p(self.bootstrap_pvalue)}, from {self.nrep} "
-                f"replicates of which {self.n_failed} failed."
+                f"{text} Bootstrap p {p}, from {self.nrep} replicates of which {self.n_failed} "
+                "failed."
             )
         if self.sparse:
             return (
@@ -213,8 +214,9 @@ class PredictiveCheck:
         """Return the result in words."""
         table = self.table
         outside = (~table["observed"].between(table["lower"], table["upper"])).sum()
+        p = format_p(self.pvalue, self.nrep).removeprefix("= ")
         text = (
-            f"The posterior predictive p-value of G is {self.pvalue:.3f}, from {self.nrep:,} "
+            f"The posterior predictive p-value of G is {p}, from {self.nrep:,} "
             f"replicates. Of {len(table):,} counts, {outside:,} lay outside the replicates' limits."
         )
         if self.pvalue < _SIGNIFICANT:

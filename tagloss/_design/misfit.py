@@ -26,7 +26,12 @@ def where_misfit_lies(table: pd.DataFrame) -> str:
     for row in worst.index[:_MOST_PLACES]:
         observed = table.at[row, "observed"]
         expected = table.at[row, "expected"]
-        expected_text = f"{expected:,.0f}" if expected >= 100 else f"{expected:.3g}"
         settings = format_settings(labels.loc[[row]])
-        places.append(f"{settings} ({observed:,} observed, {expected_text} expected)")
+        places.append(f"{settings} ({observed:,} observed, {_expected_count(expected)} expected)")
     return f"The misfit is greatest at {'; and at '.join(places)}."
+
+
+def _expected_count(count: float) -> str:
+    if count >= 100:
+        return f"{count:,.0f}"
+    return f"{count:.3g}" if count >= 0.01 else "under 0.01"

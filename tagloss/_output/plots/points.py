@@ -45,13 +45,17 @@ class Points:
     table: pd.DataFrame
 
 
+def is_thin(size: int, largest: int) -> bool:
+    """Say whether a group has very few records, beside the `largest` group's."""
+    # A group that the caller made up has no records, and its band rests on the others.
+    return 0 < size < _FEWEST_RECORDS and 10 * size <= largest
+
+
 def thin_groups(groups: Sequence[Group], notes: list[str]) -> list[int]:
     """Return the places of groups so small that their intervals would hide the others."""
     setup = groups[0].setup
     sizes = [group_size(group) for group in groups]
-    # A group that the caller made up has no records, and its band rests on the others.
-    thin = [place for place, size in enumerate(sizes) if 0 < size < _FEWEST_RECORDS]
-    thin = [place for place in thin if 10 * sizes[place] <= max(sizes)]
+    thin = [place for place, size in enumerate(sizes) if is_thin(size, max(sizes))]
     if thin:
         named = {groups[place].short_label: sizes[place] for place in thin}
         counts = [f"{label} ({counted(size, setup.totals.noun)})" for label, size in named.items()]

@@ -17,6 +17,8 @@ from tagloss._tables.units import Unit
 from tagloss._types import Numbers
 
 _MOST_AGES = 4
+# For a short study in years, since nobody speaks of 0.2 years.
+_MONTHS = {1: "1 month", 3: "3 months", 6: "6 months", 12: "1 year"}
 # The answer leads with a round age that at least a tenth of the recaptures reached.
 _TELLING_SHARE = 0.9
 
@@ -86,10 +88,13 @@ def year_of(view: FitView, unit: Unit) -> float:
 
 
 def _round_ages_with_labels(view: FitView, unit: Unit) -> tuple[Array, list[str]]:
-    """Return whole years where the records span some, and otherwise round times."""
+    """Return whole years where the records span some, and otherwise months or round times."""
     longest = view.totals.longest or 1
     year = year_of(view, unit)
     fewest_years = 1 if view.spec.clock == "age" else 2
+    if np.isclose(year, unit.length) and year / 4 <= longest < fewest_years * year:
+        months = [number for number in _MONTHS if number * year / 12 <= longest]
+        return np.array(months) * year / 12, [_MONTHS[number] for number in months]
     if longest < fewest_years * year:
         ages = _round_ages(longest / unit.length)
         return np.minimum(ages * unit.length, longest), [unit.time(age) for age in ages]

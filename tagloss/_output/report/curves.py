@@ -29,7 +29,7 @@ from tagloss._output.plots.retention import draw_hazard, draw_retention
 from tagloss._output.plots.style import MOST_CURVES, Plot
 from tagloss._output.report.ages import Ages, ages_to_quote
 from tagloss._output.report.digits import percentages, with_interval
-from tagloss._output.report.document import Beside, Caution, Part, Picture
+from tagloss._output.report.document import Caution, Part, beside
 from tagloss._output.report.fits import ReportedFit
 from tagloss._output.report.headline import Share, answer_in_words, releases_asked_about
 
@@ -147,15 +147,21 @@ class ReportedCurves:
     def scope(self) -> Iterator[str]:
         """Yield the sentences on the animals for which the answer holds."""
         leading = self._leading_group
-        if self._telling_age > self._oldest(leading):
-            yield "That age is beyond the records."
-        if any(group.animals.alone == 0 for group in self._tabled):
-            yield "That retention is at the rate of a tag with another beside it."
-        if len({group.settings for group in self._tabled}) == 1:
-            return
-        if group_size(leading):
+        several = len({group.settings for group in self._tabled}) > 1
+        if several and group_size(leading):
             yield "That is the commonest group."
-        rows = [row for group, row in self._at_telling_age() if not self._is_thin(group)]
+        if self._telling_age > self._oldest(leading):
+            yield "The age is beyond the records."
+        if any(group.animals.alone == 0 for group in self._tabled):
+            yield "Retention here is at the rate of a tag with another beside it."
+        if not several:
+            return
+        rows = []
+        for group, row in self._at_telling_age():
+            if group.animals.alone != 1 and not self._is_thin(group):
+                rows.append(row)
+        if not rows:
+            return
         by_size = pd.DataFrame(rows).dropna(subset="estimate").sort_values("estimate")
         if len(by_size) > 1:
             least = percentages(by_size.iloc[0])[0]
@@ -293,8 +299,8 @@ class ReportedCurves:
         title = f"Chance that {'both' if pairs else 'all'} tags are lost"
         title = self._title(title, len(groups), len(self._all_loss_groups))
         if len(self._odds_ratios) > 1:
-            title += ", by the odds ratio between the two tags' fates"
-            header = ["1 (independent)", *map(str, self._odds_ratios[1:])]
+            title += ", if their fates are independent or go together"
+            header = ["independent", *(f"odds ratio {each}" for each in self._odds_ratios[1:])]
         elif loss_is_lower_bound(self._view.setup):
             header = ["at least"]
         else:
@@ -391,12 +397,3 @@ class ReportedCurves:
         if len(rows) > _MOST_COLUMNS:
             return Table(["group, by tag age", *self._ages.labels], rows, title)
         return Table(["tag age", *self._ages.labels], rows, title).transposed()
-
-
-def beside(parts: list[Part], figure: Part | None) -> list[Part]:
-    """Set a figure beside some parts. In its place there may be the reason why there is none."""
-    if figure is None:
-        return parts
-    if parts and isinstance(figure, Picture):
-        return [Beside(figure, parts)]
-    return [*parts, figure]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._design.odds_ratio import loss_is_lower_bound
-from tagloss._errors import TagLossError
+from tagloss._errors import TagLossError, in_words
 from tagloss._markup import Table
 from tagloss._output.conversion import convert_estimates, convert_times
 from tagloss._output.labels import shown_labels, without_class_column
@@ -26,7 +26,7 @@ from tagloss._output.report.digits import (
     percentages,
     with_interval,
 )
-from tagloss._output.report.document import Caution, Paragraph, Part
+from tagloss._output.report.document import Caution, Paragraph, Part, beside
 from tagloss._output.report.estimates import estimate_table, in_plain_words
 from tagloss._output.report.fits import FitCheck, ReportedFit
 from tagloss._output.report.left_out import plain_note
@@ -146,7 +146,16 @@ def _in_percent(table: pd.DataFrame) -> str:
     by_size = table.sort_values("estimate")
     if np.isclose(by_size["estimate"].iloc[0], by_size["estimate"].iloc[-1]):
         return percent_with_limits(by_size.iloc[0])
-    return f"between {percentages(by_size.iloc[0])[0]} and {percentages(by_size.iloc[-1])[0]}"
+    least, _ = percentages(by_size.iloc[0])
+    most, _ = percentages(by_size.iloc[-1])
+    return f"from {least} to {most}{_by_what(table)}"
+
+
+def _by_what(table: pd.DataFrame) -> str:
+    """Name the labels in which some estimates differ, so that their range is not read as limits."""
+    labels = table.iloc[:, : table.columns.get_loc("estimate")]
+    varying = [str(name) for name, column in labels.items() if column.nunique() > 1]
+    return f", depending on {in_words(varying)}" if varying else ""
 
 
 class ReportedRecaptures(ReportedData):
@@ -187,7 +196,7 @@ class ReportedRecaptures(ReportedData):
         amount = with_interval(total.iloc[0])
         if len(total) > 1:
             least, most = map(format_number, total["estimate"].iloc[[0, -1]])
-            amount = f"between {least} and {most}"
+            amount = f"from {least} to {most}{_by_what(total)}"
         return f"total mortality {self.reported.unit.per} is {amount}"
 
     @cached_property
@@ -392,7 +401,10 @@ class ReportedHistories(ReportedData):
 
     def answer(self) -> Iterator[Part]:
         """Yield the figure of survival, and survival with and without allowing for tag loss."""
-        yield from self._figure("survive", "survival")
+        figure = next(self._figure("survive", "survival"), None)
+        yield from beside(list(self._survival_table()), figure)
+
+    def _survival_table(self) -> Iterator[Part]:
         options = self.reported.options
         unit = self.reported.unit
         # A posterior has no such comparison.

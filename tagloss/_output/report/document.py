@@ -85,3 +85,12 @@ class Fold:
 
 
 Part = Heading | Paragraph | Cautions | Table | Picture | Beside | Fold
+
+
+def beside(parts: list[Part], figure: Part | None) -> list[Part]:
+    """Set a figure beside some parts. In its place there may be the reason why there is none."""
+    if figure is None:
+        return parts
+    if parts and isinstance(figure, Picture):
+        return [Beside(figure, parts)]
+    return [*parts, figure]

@@ -26,6 +26,7 @@ _MEANINGS = {
 }
 # The digits of a smaller standard error say nothing.
 _NO_ERROR = 1e-7
+_WITHOUT_ARTICLE = re.compile("^survival|mortality$")
 _STATES = {"alone": "tag on its own", "double": "double-tagged"}
 
 
@@ -184,10 +185,12 @@ class Rates:
             meaning = declared or self._meanings.get(parameter) or f"parameter {parameter}"
             if name in self._setup.spec.designs:
                 meaning = self._meaning(name) or meaning
+            if not _WITHOUT_ARTICLE.search(meaning):
+                meaning = f"the {meaning}"
             if name.lower() == parameter.lower():
-                return f"the {meaning}"
+                return meaning
             label = tag if isinstance(tag, str) else parameters.notation.format(tag)
-            return f"the {meaning} of tag {label}"
+            return f"{meaning} of tag {label}"
         return f"the {self._meanings.get(name, f'parameter {name}')}"
 
     def _described(self, name: str) -> str:

@@ -44,6 +44,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums;
 th { border-bottom: 1px solid; vertical-align: bottom; }
 td { vertical-align: top; }
 th, td { padding: .15em .6em; text-align: right; }
+td span { display: inline-block; }
 .label { text-align: left; }
 .long { overflow-wrap: anywhere; min-width: 8em; }
 tbody tr:nth-child(even) { background: #f4f4f4; }
@@ -51,7 +52,7 @@ figure { display: inline-block; vertical-align: top; max-width: 100%; margin: .8
 img { width: 100%; }
 figcaption { font-size: .875em; }
 .beside { display: flex; flex-wrap: wrap; column-gap: 2rem; }
-.beside > div { flex: 1 1 min-content; min-width: 0; }
+.beside > div { flex: 1 1 28em; min-width: 0; }
 details { border-top: 1px solid #ccc; padding: .5rem 0; }
 summary { cursor: pointer; color: #555; }
 summary h2 { display: inline; font-size: 1.05rem; color: #1a1a1a; margin-right: .6rem; }
@@ -78,6 +79,7 @@ summary h2 { display: inline; font-size: 1.05rem; color: #1a1a1a; margin-right: 
 """
 # The characters that a phone shows across. The rows of a wider table are wrapped there.
 _PHONE_WIDTH = 52
+_INTERVAL = re.compile(r" (\([^()]* to [^()]*\)\*?)$")
 _SCREEN_DPI = 200
 # Type in a figure is then about as large as that around it.
 _EMS_AN_INCH = 7
@@ -214,7 +216,11 @@ def _html_table(table: Table) -> str:
             attributes = f' class="{" ".join(classes)}"' if classes else ""
             if wide:
                 attributes += f' data-heading="{html.escape(table.header[place])}"'
-            texts.append(f"<{tag}{attributes}>{html.escape(cell)}</{tag}>")
+            text = html.escape(cell)
+            if place >= table.labels:
+                # A line is broken before an interval, rather than within it.
+                text = _INTERVAL.sub(r" <span>\1</span>", text)
+            texts.append(f"<{tag}{attributes}>{text}</{tag}>")
         return f"<tr>{''.join(texts)}</tr>"
 
     lines = [

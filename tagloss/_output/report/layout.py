@@ -26,6 +26,8 @@ def _width(text: str) -> float:
             width += 2
         elif character.isupper() or character in "mw%":
             width += 1.4
+        elif character in " .,()":
+            width += 0.6
         else:
             width += 1
     return width
@@ -58,10 +60,25 @@ def column_widths(table: Table) -> Array:
         unwrapped.append(max([min(_width(heading), _LONGEST_HEADING), *map(_width, cells)]))
     wanted = np.maximum(np.array(unwrapped) + _GAP - least, 0)
     widths = least.copy()
-    # The columns that need least are served first, so that numbers stay on one line.
-    for place in np.argsort(wanted, kind="stable"):
-        widths[place] += np.clip(PAGE_WIDTH - widths.sum(), 0, wanted[place])
+    # Each column gets an equal share of the room that is left, unless it needs less.
+    for served, place in enumerate(np.argsort(wanted)):
+        share = (PAGE_WIDTH - widths.sum()) / (len(widths) - served)
+        widths[place] += np.clip(wanted[place], 0, max(share, 0))
     return widths * min(PAGE_WIDTH / widths.sum(), 1)
+
+
+def with_intervals_below(table: Table) -> Table:
+    """Put each interval on a line of its own, if some would otherwise be broken in the middle."""
+    room = column_widths(table)[table.labels :] - _GAP
+    columns = _columns(table)[table.labels :]
+    needed = [max(map(_width, cells), default=0) for _, *cells in columns]
+    if (room + 1e-6 >= needed).all():
+        return table
+    rows = []
+    for row in table.rows:
+        numbers = [cell.replace(" (", "\n(") for cell in row[table.labels :]]
+        rows.append([*row[: table.labels], *numbers])
+    return replace(table, rows=rows)
 
 
 def in_pieces(table: Table) -> list[Table]:

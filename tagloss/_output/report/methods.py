@@ -15,7 +15,7 @@ from tagloss._errors import in_words
 from tagloss._output.notes import curve_names, fixed_value, plural
 from tagloss._output.report.data import ReportedData
 from tagloss._output.report.fits import ReportedFit, TestOfFit
-from tagloss._output.report.left_out import left_out_methods
+from tagloss._output.report.left_out import left_out_sentences
 from tagloss._tables.units import Unit
 from tagloss._version import __version__
 
@@ -76,7 +76,11 @@ def references(text: str) -> list[str]:
 
 def data_sentences(data: ReportedData) -> list[str]:
     """Describe the records, what was left out of them, and the likelihood."""
-    sentences = [data.opening(), *left_out_methods(data.setup.totals), *data.methods()]
+    sentences = [
+        data.opening(),
+        *left_out_sentences(data.setup.totals, brief=True),
+        *data.methods(),
+    ]
     unit = data.reported.unit
     if unit.converts:
         sentences.append(f"Time was measured in {unit.fitted}, and is shown in {unit.name}.")
@@ -92,7 +96,7 @@ def candidate_sentences(setups: Sequence[Setup]) -> Iterator[str]:
     curves = list(dict.fromkeys(map(_curve_in_brief, families)))
     if curves:
         *others, last = curves
-        text += f", with {', '.join(others)} or {last}" if others else f", with {last}"
+        text += f", with {', '.join(others)} or {last}" if others else f", all with {last}"
     yield f"{text}."
     features = [_features(setup) for setup in setups]
     every = dict.fromkeys(feature for own in features for feature in own)
@@ -116,7 +120,9 @@ def _features(setup: Setup) -> list[str]:
     if any(_immediate_loss(setup, tag) != "assumed absent" for tag in parameters.curves):
         features.append("loss at tagging")
     for formula in spec.designs:
-        features += [f"an effect of {name}" for name in _covariates(setup, formula)]
+        # An effect of being alone is listed as a dependence.
+        covariates = [name for name in _covariates(setup, formula) if name != _VARIABLES["alone"]]
+        features += [f"an effect of {name}" for name in covariates]
     if parameters.group:
         features.append(f"a random effect of {parameters.group}")
     if not parameters.dependence.traits.independent:

@@ -18,9 +18,9 @@ from tagloss._errors import ApproximationWarning, BoundaryWarning, RecordWarning
 from tagloss._output import notes
 from tagloss._output.conversion import convert_times
 from tagloss._output.plots.estimates import draw_random_effects
-from tagloss._output.report.curves import ReportedCurves, beside
+from tagloss._output.report.curves import ReportedCurves
 from tagloss._output.report.data import reported_data
-from tagloss._output.report.document import Caution, Paragraph, Part
+from tagloss._output.report.document import Caution, Paragraph, Part, beside
 from tagloss._output.report.estimates import Rates, derived_tables
 from tagloss._output.report.fits import Options, TestOfFit, reported_fit
 from tagloss._output.report.methods import fit_sentences, model_sentences
@@ -136,6 +136,10 @@ class ModelSections:
             section.append(Paragraph(f"The fit cannot be tested. {error}"))
             return
         table = convert_times(test.check.table, ["time"], self.reported.unit)
+        if "re_released" in table:
+            seen_before = table["re_released"].map({False: "no", True: "yes"})
+            table = table.assign(re_released=seen_before)
+            table = table.rename(columns={"re_released": "seen before"})
         in_shown_unit = replace(test.check, table=table)
         self._test = replace(test, check=in_shown_unit)
         self._judge(self._test)
@@ -154,12 +158,10 @@ class ModelSections:
             consequence = "c-hat widens the intervals, but cannot correct a wrong curve"
         else:
             consequence = "estimates may be biased, and intervals too narrow"
-        sentences = [
-            f"A test shows a lack of fit ({test.result}): {consequence}.",
-            where_misfit_lies(test.check.table),
-            self.data.remedy_for_misfit(),
-        ]
-        self.cautions.append(Caution(" ".join(sentences), "lack of fit"))
+        finding = f"A test shows a lack of fit ({test.result}): {consequence}."
+        self.cautions.append(Caution(finding, "lack of fit"))
+        where = where_misfit_lies(test.check.table)
+        self.cautions.append(Caution(f"{where} {self.data.remedy_for_misfit()}"))
 
     def _add_answer(self, progress: Callable[[], None]) -> None:
         leading_rates: list[Part] = []

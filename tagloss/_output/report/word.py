@@ -19,7 +19,7 @@ from tagloss._output.report.document import (
     Picture,
 )
 from tagloss._output.report.formats import Format
-from tagloss._output.report.layout import PAGE_WIDTH, column_widths, in_pieces
+from tagloss._output.report.layout import PAGE_WIDTH, column_widths, in_pieces, with_intervals_below
 
 # python-docx is imported where it is used, so that `import tagloss` stays quick.
 if TYPE_CHECKING:
@@ -210,7 +210,7 @@ class Word(Format):
                 column.width = Pt(width * _TEXT_WIDTH / PAGE_WIDTH)
             self._fill_header(grid.add_row(), piece)
             together = len(piece.rows) <= _ROWS_KEPT_TOGETHER
-            for number, cells in enumerate(piece.rows, 1):
+            for number, cells in enumerate(with_intervals_below(piece).rows, 1):
                 keep_with_next = together and number < len(piece.rows)
                 self._fill(grid.add_row(), cells, piece.labels, keep_with_next)
             self._after_table = True

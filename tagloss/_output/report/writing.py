@@ -22,7 +22,6 @@ from tagloss._errors import (
 from tagloss._output.notes import plural
 from tagloss._output.report.ages import check_times
 from tagloss._output.report.comparison import Ranking, comparison, quoted, rank
-from tagloss._output.report.curves import beside
 from tagloss._output.report.document import (
     Beside,
     Caution,
@@ -32,9 +31,11 @@ from tagloss._output.report.document import (
     Paragraph,
     Part,
     Picture,
+    beside,
 )
 from tagloss._output.report.fits import Options
 from tagloss._output.report.formats import Format, Html, Latex, Markdown
+from tagloss._output.report.left_out import left_out_sentences
 from tagloss._output.report.methods import SOFTWARE, data_sentences, references
 from tagloss._output.report.sections import STEPS, ModelSections
 from tagloss._output.report.word import Word
@@ -64,7 +65,7 @@ class Average:
     """An answer from several models, which leads a report in place of the best one's own.
 
     `scope` follows the `headline`, `candidates` is the section on the models, and `methods` has the
-    sentences on the candidates and their averaging. `code` ends the report.
+    sentences on the candidates and their averaging. `appendix` ends the report.
     """
 
     headline: str
@@ -73,7 +74,7 @@ class Average:
     cautions: Sequence[Caution]
     candidates: Sequence[Part]
     methods: Sequence[str]
-    code: Fold
+    appendix: Fold
 
 
 def report(
@@ -253,7 +254,7 @@ def _body_of_average(average: Average, best: ModelSections) -> Iterator[Part]:
     of_the_records = list(best.data.cautions())
     own += _listed([each for each in best.cautions if each not in of_the_records])
     yield _details(f"The best single model: {best.name}", best, own)
-    yield average.code
+    yield average.appendix
 
 
 def _introduction(ranking: Ranking) -> Paragraph:
@@ -336,7 +337,7 @@ def _records(models: Sequence[ModelSections]) -> Fold:
     parts: list[Part] = []
     sets: dict[tuple[int, str], list[ModelSections]] = {}
     for model in models:
-        set_aside = " ".join(caution.text for caution in model.data.cautions())
+        set_aside = " ".join(left_out_sentences(model.setup.totals, brief=False))
         sets.setdefault((model.setup.totals.fingerprint, set_aside), []).append(model)
     for (_, set_aside), sharing in sets.items():
         if len(models) == 1:
