@@ -95,9 +95,9 @@ def format_p(p: float, replicates: int = 0) -> str:
     """
     least = 1 / (replicates + 1) if replicates else 0.0
     least_shown = max(math.ceil(round(1000 * least, 9)), 1) / 1000
-    if round(p, 9) < least_shown:
+    if p < max(least, 0.001):
         return f"< {least_shown:.3f}"
-    return f"= {p:.3f}"
+    return f"= {max(p, least_shown):.3f}"
 
 
 def without_rounding_error(value: float) -> float:

@@ -109,7 +109,7 @@ def test_histories_open_with_survival_too(write):
     fit = tlf.histories("shed ~ 1", pd.DataFrame({"history": histories * 20}), tags="AA").fit()
     survival = fit.rates().set_index("parameter").loc["survive", "estimate"]
     sentence = first_sentence(write(fit, unit="years"))
-    assert f"both tags; apparent survival per year is {survival:.0%} (" in sentence
+    assert f"both tags; apparent survival per year is {survival:.1%} (" in sentence
 
 
 def test_a_fit_that_did_not_converge_opens_with_no_number(write):
@@ -120,7 +120,7 @@ def test_one_paragraph_covers_the_candidates_and_the_rows_left_out(write):
     note = count_by_reason({"faulty animal": 3, "no release": 1200})
     fish = pd.concat([labelled(["bay", "reef"]), counts(("A", "A", 1, 7), site="bay")])
     fish[LEFT_OUT] = note
-    formulas = ["shed ~ 1", "shed ~ site", "shed ~ site; retain ~ 1"]
+    formulas = ["shed ~ 1", "shed ~ site", "shed ~ 0 + site"]
     text = write({formula: tlf.conditional(formula, fish).fit() for formula in formulas})
     paragraph = methods(text)
     for words in (
@@ -194,6 +194,6 @@ def test_the_tests_of_fit_say_no_more_than_their_replicates(write):
     assert "shows a lack of fit (p = 0.025)" in write(fit, nrep=39, seed=1)
     check = fit.gof(nrep=19, seed=1)
     few_fitted = replace(check, nrep=999, n_failed=700, bootstrap_pvalue=1 / 300)
-    assert "Bootstrap p < 0.004" in few_fitted.summary()
+    assert "Bootstrap p = 0.004" in few_fitted.summary()
     table = check.table.assign(lower=0, upper=np.inf)
     assert "of G is < 0.020, from 50" in PredictiveCheck(table, 0.0, 50).summary()

@@ -87,7 +87,7 @@ def test_labels_stay_text(tmp_path):
     title = "\x00<" + "long " * 60
     path = tagloss.report(fit, tmp_path / "a.docx", title=title, figures=False, method="wald")
     document = opened(path)
-    found = {row[0] for row in cells(document.tables[0])}
+    found = {row[0].removeprefix("site = ") for row in cells(document.tables[0])}
     assert found >= {*labels[:-1], "a(U+0001)b(U+000B)"}
     assert document.paragraphs[0].text.startswith("(U+0000)<long")
 

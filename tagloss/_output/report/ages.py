@@ -56,7 +56,8 @@ def ages_to_quote(view: FitView, unit: Unit, times: Numbers | None = None) -> Ag
     if times is not None:
         given = read_ages(times)
         ages = np.unique(given)
-        first = int(np.searchsorted(ages, given[0]))
+        # Little has happened at age 0.
+        first = int(np.searchsorted(ages, given[np.argmax(given > 0)]))
         return Ages(ages * unit.length, [unit.time(age) for age in ages], first)
 
     records = view.setup.records

@@ -135,7 +135,7 @@ def _worst_cells(table: pd.DataFrame) -> pd.DataFrame:
 def _two_decimals(table: pd.DataFrame) -> pd.DataFrame:
     """Write the numbers of a test of fit that are not counts."""
     # Adding 0 turns -0.00 into 0.00.
-    numbers = table.loc[:, "expected":].round(2) + 0
+    numbers = table[["expected", *_RESIDUALS]].round(2) + 0
     return table.assign(**{name: numbers[name].map("{:.2f}".format) for name in numbers})
 
 

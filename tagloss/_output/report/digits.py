@@ -82,7 +82,7 @@ def percentages(row: pd.Series) -> tuple[str, str]:
     from_edge = np.nan_to_num(np.minimum(chances, 1 - chances))
     # An estimate on the edge takes its decimals from its other limit.
     size = from_edge[0] if from_edge[0] > 1e-6 else from_edge.max()
-    decimals = int(size < 0.1) + int(size < 0.005)
+    decimals = int(0 < size < 0.1) + int(0 < size < 0.005)
     estimate, lower, upper = (f"{abs(chance):.{decimals}%}" for chance in chances)
     if np.isnan(chances[0]):
         estimate = "an undetermined share"

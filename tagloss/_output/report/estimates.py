@@ -191,7 +191,11 @@ class Rates:
                 return meaning
             label = tag if isinstance(tag, str) else parameters.notation.format(tag)
             return f"{meaning} of tag {label}"
-        return f"the {self._meanings.get(name, f'parameter {name}')}"
+        if name in self._meanings:
+            return f"the {self._meanings[name]}"
+        if name.startswith("report_"):
+            return f"the relative reporting rate of tags {name.removeprefix('report_')}"
+        return f"the parameter {name}"
 
     def _described(self, name: str) -> str:
         """Follow a name with its meaning and unit, as in ``shed: shedding rate, per year``."""

@@ -352,7 +352,8 @@ class ReportedPosterior(ReportedFit):
     def coefficients(self) -> Iterator[Part]:
         """Yield the priors, and the coefficients with their diagnostics."""
         priors = tables.prior_table(self.fit, self.unit, format_number)
-        yield replace(priors, header=["parameter", "prior", "source", "2.5%", "97.5%"], labels=3)
+        header = ["parameter", "prior, as in scipy.stats", "source", "2.5%", "97.5%"]
+        yield replace(priors, header=header, labels=3)
         rows = []
         for _, row in tables.posterior_coefficients(self.fit, self.options.alpha).iterrows():
             effective = min(row["ess_bulk"], row["ess_tail"])

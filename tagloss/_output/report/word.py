@@ -35,6 +35,7 @@ _PAPER_HEIGHT = 842
 _MARGIN = 56
 _TEXT_WIDTH = _PAPER_WIDTH - 2 * _MARGIN
 _TALLEST_FIGURE = 560
+_AROUND_A_BLOCK = 14
 _POINTS_AN_INCH = 72
 # Each style's size of type, and the space before and after it, in points.
 _STYLES = {
@@ -173,7 +174,7 @@ class Word(Format):
         paragraph = self._document.add_paragraph(_text(text), style)
         # A table has no space of its own below it.
         if self._after_table:
-            paragraph.paragraph_format.space_before = Pt(14)
+            paragraph.paragraph_format.space_before = Pt(_AROUND_A_BLOCK)
         self._after_table = False
         return paragraph
 
@@ -190,6 +191,7 @@ class Word(Format):
         scale = min(1, _TEXT_WIDTH / width, _TALLEST_FIGURE / height)
         paragraph = self._paragraph("")
         paragraph.paragraph_format.keep_with_next = True
+        paragraph.paragraph_format.space_before = Pt(_AROUND_A_BLOCK)
         shape = paragraph.add_run().add_picture(picture.image("png", _DPI), Pt(width * scale))
         # The alternative text.
         shape._inline.docPr.set("descr", _text(picture.caption))

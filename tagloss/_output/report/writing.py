@@ -110,7 +110,7 @@ def report(
         The report's title.
     times : float or array_like, optional
         The tag ages at which to give retention and loss, in the unit that is shown. The first
-        sentence is for the first of them. By default, a few round ages within the records.
+        sentence is for the first of them above 0. By default, some round ages within the records.
     tags : str or list of str, optional
         As in `TagLossResults.retention`: a type of tag, or a combination such as ``"AB"`` for the
         chance that at least one is still on. By default, each type.
