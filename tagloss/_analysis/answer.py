@@ -304,7 +304,7 @@ class Answer:
         for name, fit in analysis.items():
             tested = any(repr(name) in note for note in analysis.notes)
             if tested and analysis.c_hat > 1 and np.isclose(fit.gof().c_hat, analysis.c_hat):
-                yield "The value of c-hat came from the test of fit of the best model with every term."
+                yield "The value of c-hat came from the test of the best model with every term."
 
     def _methods(self) -> Iterator[str]:
         """Yield the sentences of the methods on the candidates and their averaging."""
