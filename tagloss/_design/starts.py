@@ -47,11 +47,11 @@ class Scaling(NamedTuple):
     offsets: Array
 
 
-def find_scaling(spec: Specification, blocks: Sequence[Block], rate: float) -> Scaling:
+def find_scaling(spec: Specification, blocks: Sequence[Block], rough: RoughLoss) -> Scaling:
     """Choose the scaled coefficients, from blocks that are not yet scaled.
 
     Each formula's scaled columns are orthogonal and reach 1 at most, so a unit step changes no
-    predictor by much more than 1. For an additive hazard, 1 stands for the rough `rate`.
+    predictor by much more than a large step, which is 1 on a log or a logit scale.
     """
     size = len(spec.names)
     transform = np.zeros((size, size))
@@ -63,12 +63,22 @@ def find_scaling(spec: Specification, blocks: Sequence[Block], rate: float) -> S
         sums = sum(design @ np.full(design.shape[1], weight) for design, weight in designs)
         basis = _orthonormal_basis(np.asarray(products))
         largest = _largest_values(designs, basis)
-        unit = rate if spec.parameters.link_of(name) == "additive" else 1.0
+        unit = _large_step(spec.parameters, name, rough)
         transform[spec.orders[columns.start], columns] = basis / largest * unit
         level[columns] = sums @ basis * largest / unit
         if spec.designs[name].offsets:
             offsets[columns] = level[columns] * _typical_offset(blocks, columns.start)
     return Scaling(transform, level, offsets)
+
+
+def _large_step(parameters: Parameters, formula: str, rough: RoughLoss) -> float:
+    """Return the size of a large change in a formula's predictor."""
+    if parameters.link_of(formula) == "additive":
+        return rough.rate
+    name, tag = parameters.keys_of(formula)[0]
+    if isinstance(tag, str) and name in parameters.curves[tag].parameters:
+        return parameters.curves[tag].large_step(name, rough.rate, rough.time)
+    return 1.0
 
 
 def _weighted_designs(blocks: Sequence[Block], start: int) -> Iterator[tuple[Array, float]]:

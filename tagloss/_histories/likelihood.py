@@ -133,7 +133,7 @@ def build_likelihood(
 
     batches = list(plan.batches(spec))
     loss = _rough_loss(study)
-    scaling = find_scaling(spec, [block for batch in batches for block in batch.blocks], loss.rate)
+    scaling = find_scaling(spec, [block for batch in batches for block in batch.blocks], loss)
     spec = replace(spec, transform=scaling.transform)
 
     rough: dict[str | None, RoughLoss] = dict.fromkeys(parameters.curves, loss)

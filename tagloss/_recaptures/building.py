@@ -113,7 +113,7 @@ def build(
 
     blocks = _unscaled_blocks(spec, distinct)
     rough = rough_rates(records, list(parameters.curves))
-    scaling = find_scaling(spec, blocks, rough[None].rate)
+    scaling = find_scaling(spec, blocks, rough[None])
     spec = replace(spec, transform=scaling.transform)
     starts = starting_points(spec, scaling, rough)
     return _join(spec, records, distinct, blocks, starts)

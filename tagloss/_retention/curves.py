@@ -180,6 +180,10 @@ class ExactCurve(Curve):
         """Return a report's words. `ageing` says that its rate's formula uses the tag's age."""
         return self.description
 
+    def large_step(self, name: str, rate: float, time: float) -> float:
+        """Return the size of a large change in a parameter's predictor; see `Curve.starts`."""
+        return 1.0
+
     def loss(self, predictor: Jet, duration: Array) -> Jet:
         """Return a `constant_hazard` times a duration."""
         raise NotImplementedError

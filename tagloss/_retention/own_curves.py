@@ -18,7 +18,7 @@ from tagloss._numerics.jet import HUGE, Jet
 from tagloss._numerics.links import LINKS
 from tagloss._numerics.panels import Panels, Places
 from tagloss._retention.curves import Curve, ExactCurve, Parameter
-from tagloss._retention.own_starts import suited_starts
+from tagloss._retention.own_starts import large_change, suited_starts, suited_step
 from tagloss._retention.paths import CurvePath, Path
 
 # Past this cumulative hazard, a difference of running integrals would lose too many digits.
@@ -56,6 +56,12 @@ class OwnCurve(ExactCurve):
     def starts(self, rate: float, time: float) -> list[dict[str, float]]:
         """Return the user's starts, after one that suits the unit of time if they do not."""
         return suited_starts(self.curve, self.parameters, rate, time)
+
+    def large_step(self, name: str, rate: float, time: float) -> float:
+        """Return the size of a large change in a parameter, which may rest on the unit of time."""
+        if self.parameters[name].link != "identity":
+            return 1.0
+        return suited_step(self.curve, self.parameters, name, rate, time)
 
     def log_decay(self, time: Array, predictors: Mapping[str, Jet]) -> Jet:
         """Return the user's `log_retention`, with derivatives by central differences."""
@@ -108,7 +114,14 @@ class OwnCurve(ExactCurve):
             bends = [part / (scales[i] * scales[j]) for (i, j), part in sorted(second.items())]
             return [centre, *slopes, *bends]
 
-        found = with_steps([1.0] * len(moving))
+        def moved_alone(place: int, step: float) -> Array:
+            return moved([1.0] * len(moving), step * np.eye(len(moving))[place])
+
+        scales = [1.0] * len(moving)
+        for place, name in enumerate(moving):
+            if self.parameters[name].link == "identity":
+                scales[place] = min(large_change(partial(moved_alone, place)), 1.0)
+        found = with_steps(scales)
         # Near its boundary a parameter barely matters, and a short step would show only rounding.
         shapes = [np.shape(predictor.value) for predictor in predictors.values()]
         shape = np.broadcast_shapes((1,) * found[0].ndim, *shapes)
@@ -116,10 +129,11 @@ class OwnCurve(ExactCurve):
         size, *slopes = (
             np.abs(part).max(axes_of_age, keepdims=True) for part in found[: len(moving) + 1]
         )
-        weak = [slope < 1e-4 * size for slope in slopes]
+        weak = [slope * scale < 1e-4 * size for slope, scale in zip(slopes, scales, strict=True)]
         if not any(each.any() for each in weak):
             return found
-        return with_steps([np.where(each, 50.0, 1.0) for each in weak])
+        longer = [np.where(each, 50.0, 1.0) for each in weak]
+        return with_steps([scale * factor for scale, factor in zip(scales, longer, strict=True)])
 
 
 def _as_jet(parts: Sequence[Array] | Array, predictors: Mapping[str, Jet]) -> Jet:

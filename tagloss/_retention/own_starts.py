@@ -1,4 +1,4 @@
-"""Starts for a user's curve that suit the unit of time.
+"""Starts and steps for a user's curve that suit the unit of time.
 
 Nobody has said which of its parameters are rates, ages or pure numbers. A start of 1 may be sound
 in years, and in days leave no tag on any animal, where no parameter seems to matter.
@@ -7,10 +7,11 @@ in years, and in days leave no tag on any animal, where no parameter seems to ma
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from tagloss._arrays import Array
 from tagloss._numerics.links import LINKS
 from tagloss._retention.curves import Curve, Parameter
 
@@ -20,6 +21,11 @@ _AGES = np.array([0.1, 0.3, 1.0, 2.0])
 _MOST_READINGS = 3**5
 # A start is poor if its weakest parameter has less than this share of the effect that it could.
 _POOR = 0.05
+# A step that is short for a parameter in any unit of time.
+_TINY_STEP = 1e-11
+# A change of 1 is a fair step if it changes the curve by no more than this factor of its size, and
+# by no less than the inverse.
+_FAIR = 10.0
 
 
 def suited_starts(
@@ -27,10 +33,7 @@ def suited_starts(
 ) -> list[dict[str, float]]:
     """Return the curve's own starts, after a better one if the first of them is poor."""
     starts = curve.starts(rate, time)
-    first = {}
-    for name, parameter in parameters.items():
-        neutral = float(LINKS[parameter.link].natural(np.array(0.0)))
-        first[name] = starts[0].get(name, neutral)
+    first = _completed(starts[0], parameters)
     positive = [name for name, parameter in parameters.items() if parameter.link == "log"]
 
     # Each positive parameter is read as it is, as a rate and as an age.
@@ -43,6 +46,43 @@ def suited_starts(
     if effects[0] >= _POOR * max(effects):
         return starts
     return [readings[int(np.argmax(effects))], *starts]
+
+
+def _completed(start: Mapping[str, float], parameters: Mapping[str, Parameter]) -> dict[str, float]:
+    """Give each parameter that a start leaves out the value that is 0 on its link scale."""
+    values = {}
+    for name, parameter in parameters.items():
+        neutral = float(LINKS[parameter.link].natural(np.array(0.0)))
+        values[name] = start.get(name, neutral)
+    return values
+
+
+def suited_step(
+    curve: Curve, parameters: Mapping[str, Parameter], name: str, rate: float, time: float
+) -> float:
+    """Return the size of a large change in a parameter with an identity link, at the start."""
+    start = _completed(suited_starts(curve, parameters, rate, time)[0], parameters)
+
+    def log_retention(step: float) -> Array:
+        moved = start | {name: start[name] + step}
+        return curve.log_retention(time * _AGES, **{key: np.array(moved[key]) for key in moved})
+
+    # No parameter is taken to be larger than an age.
+    return min(large_change(log_retention), max(time, 1.0))
+
+
+def large_change(function: Callable[[float], Array]) -> float:
+    """Return the step that changes a `function` of the step by about its own size; 1 if that will.
+
+    Unlike a logarithm or a logit, a parameter with an identity link may be in any unit of time.
+    """
+    with np.errstate(all="ignore"):
+        values = function(0.0)
+        change = np.abs(function(_TINY_STEP) - values).max()
+        step = float(np.abs(values).max() / change * _TINY_STEP)
+    if not 0 < step < np.inf or 1 / _FAIR < step < _FAIR:
+        return 1.0
+    return step
 
 
 def _weakest_effect(

@@ -42,3 +42,34 @@ def test_a_users_curve_needs_no_starts_in_days_or_hours(curve, unit):
     in_unit = tlf.conditional("", fish.assign(time=years * unit), curve=curve).fit()
     assert in_unit.llf == pytest.approx(in_years.llf)
     assert_allclose(in_unit.bse, in_years.bse, rtol=1e-4)
+
+
+class Gompertz(tagloss.Curve):
+    links = {"slope": "identity"}
+
+    def hazard(self, time, shed, slope):
+        return shed * np.exp(slope * time)
+
+
+class Straight(tagloss.Curve):
+    links = {"slope": "identity"}
+
+    def log_retention(self, time, shed, slope):
+        return -shed * time - slope * time**2 / 2
+
+
+@pytest.mark.parametrize(
+    ("curve", "power", "link"), [(Gompertz(), 1, "log"), (Straight(), 2, "identity")]
+)
+@pytest.mark.parametrize("in_a_year", [365, 8760])
+def test_an_identity_link_may_be_per_day_or_per_hour(curve, power, link, in_a_year):
+    rng = np.random.default_rng(1)
+    years = rng.uniform(0.2, 5, 800).round(1)
+    kept = rng.binomial(2, np.exp(-0.1 * np.expm1(0.3 * years) / 0.3))
+    fish = pd.DataFrame({"released": "AA", "recaptured": np.array(["", "A", "AA"])[kept]})
+    fish = fish.assign(time=years)[kept > 0]
+    built_in = tlf.hazard("shed ~ time", fish, link=link).fit()
+    own = tlf.conditional("shed ~ 1", fish.assign(time=fish["time"] * in_a_year), curve=curve).fit()
+    assert own.llf == pytest.approx(built_in.llf, abs=1e-6)
+    assert own.params.iloc[1] * in_a_year**power == pytest.approx(built_in.params.iloc[1], rel=1e-4)
+    assert own.bse.iloc[1] * in_a_year**power == pytest.approx(built_in.bse.iloc[1], rel=1e-3)
