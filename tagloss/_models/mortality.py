@@ -40,13 +40,13 @@ from tagloss._models.returns import (
     listed_periods,
     warn_of_doubtful_times,
     with_periods,
+    with_unit_of_periods,
 )
 from tagloss._numerics.quadrature import Rule
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata, strata_names
 from tagloss._retention.curves import Parameter
 from tagloss._tables.checked_records import require_animals
 from tagloss._tables.record_arrays import CheckedRecords
-from tagloss._tables.units import DAYS
 from tagloss._types import Column, ColumnName, Table
 
 _MORTALITY = Parameter(per_time=True, states=("double",), timed=True)
@@ -90,10 +90,7 @@ class _MortalityDescription(Description):
         if self.conditional:
             rates = "conditional on return, with a total mortality rate that was"
         else:
-            rates = (
-                "given the numbers released, with fishing mortality (times the reporting rate) "
-                "and other mortality that were"
-            )
+            rates = "given the numbers released, with fishing and other mortality that were"
         course = "constant over time"
         if self.changing:
             course = f"allowed to change with {self.changing}"
@@ -192,8 +189,7 @@ class ExactTimeMortality(TagLossModel):
             )
         period_roles = _period_roles(time, interval, exog)
         if period_roles and isinstance(exog, pd.DataFrame):
-            # A builder's times in days are not the ends of the periods, so they tell no unit.
-            exog = exog.drop(columns=DAYS, errors="ignore")
+            exog = with_unit_of_periods(exog, period_roles)
         calendar = None
         if release_time is not None:
             calendar = ReleaseTimes.find(release_time, releases, strata, exog)

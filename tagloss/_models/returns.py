@@ -16,6 +16,7 @@ from tagloss._recaptures.periods import periods_overlap
 from tagloss._recaptures.releases import ReleaseTable, Strata, strata_names
 from tagloss._tables import columns as _columns
 from tagloss._tables.record_arrays import CheckedRecords
+from tagloss._tables.units import DAYS, DAYS_IN
 from tagloss._types import Column
 
 # With more distinct times than this, the returns were not counted in a few periods.
@@ -24,6 +25,8 @@ _FEW_TIMES = 25
 _LONG_PERIOD = 0.25
 # After a period with so many returns, one with none is more likely not to have been counted.
 _MANY_RETURNS = 20
+# A share of the way to a period's end.
+_NEAR_THE_MIDDLE = 0.45
 
 
 @dataclass(frozen=True)
@@ -116,6 +119,34 @@ def interval_roles(interval: Sequence[str | Column], data: object) -> dict[str, 
     return _columns.read_interval(*ends, average=True)
 
 
+def with_unit_of_periods(table: pd.DataFrame, roles: dict[str, pd.Series]) -> pd.DataFrame:
+    """Return the table with the periods' ends as its times in days, or without if those tell none.
+
+    A builder's time in days is the end of a row's period, its middle, or an exact time within it.
+    """
+    if DAYS not in table or len(table) != len(roles["time"]):
+        return table.drop(columns=DAYS, errors="ignore")
+    days = _columns.numbers_or_nan(table[DAYS])
+    starts = _columns.read_times(roles["earliest"])
+    ends = _columns.read_times(roles["time"])
+    known = ~np.isnan(days + starts + ends)
+    in_some_unit = np.zeros(len(table), dtype=bool)
+    for length in DAYS_IN.values():
+        times = days / length
+        at_end_or_middle = np.isclose(times, ends) | np.isclose(times, (starts + ends) / 2)
+        inside = at_end_or_middle | ((starts <= times) & (times <= ends))
+        # In too long a unit, every time would lie near the start of a first period.
+        if inside[known].all() and (times > _NEAR_THE_MIDDLE * ends).any():
+            return table.assign(**{DAYS: ends * length})
+        in_some_unit |= at_end_or_middle
+    if known.any() and in_some_unit[known].all():
+        raise RecordError(
+            f"The periods in {roles['time'].name!r} are in different units of time. Build every "
+            "table with the same unit=."
+        )
+    return table.drop(columns=DAYS)
+
+
 def listed_periods(
     roles: dict[str, pd.Series], records: CheckedRecords, fishery: Fishery
 ) -> tuple[Array, Array | float]:
@@ -196,8 +227,108 @@ def warn_of_doubtful_times(records: CheckedRecords, fishery: Fishery) -> None:
             "counts are running totals, give each period its own start and its own returns.",
             RecordWarning,
         )
-    if fishery.effort is None and (records.position < 0).any():
-        _warn_of_early_ends(returns, fishery)
+    if fishery.effort is not None:
+        return
+    listed = _listed_periods_by_stratum(returns)
+    _warn_of_gaps(listed, returns)
+    cohort = None
+    if fishery.release_time is None:
+        cohort = _cohorts_of_triangle(listed, returns)
+    if cohort is not None:
+        warn(
+            f"The periods of each later {cohort!r} stop that much sooner, as when all cohorts are "
+            "followed to one date. The fit takes each as followed for the whole study, which puts "
+            f"mortality too high, so give release_time={cohort!r}. If none came back in those "
+            "periods, add rows with a count of 0.",
+            RecordWarning,
+        )
+    elif (records.position < 0).any():
+        _warn_of_early_ends(listed, returns, fishery)
+        _warn_of_absent_strata(records)
+
+
+def _listed_periods_by_stratum(returns: CheckedRecords) -> pd.DataFrame:
+    """Return the ``stratum``, ``start``, ``end`` and ``returns`` of each row of the caller's table.
+
+    Unlike the records, it has the rows with a count of 0.
+    """
+    table = returns.source
+    found = [_columns.match_column(table.columns, name) for name in returns.rows.covariates]
+    keys = [_columns.factorize(table[name])[0] for name in found if name is not None]
+    listed = pd.DataFrame({"stratum": _columns.group_codes(keys, len(table))[0]})
+    rows = returns.rows
+    for name, role, times in (("start", "earliest", rows.earliest), ("end", "time", rows.time)):
+        values = np.full(len(table), np.nan)
+        if returns.names[role] in table:
+            values = _columns.numbers_or_nan(table[returns.names[role]]).copy()
+        values[returns.position] = times
+        listed[name] = values
+    listed["returns"] = np.bincount(returns.position, returns.count, len(table))
+    return listed
+
+
+def _warn_of_gaps(listed: pd.DataFrame, returns: CheckedRecords) -> None:
+    """Warn of times without a row, just before periods in which returns are many."""
+    periods = listed.groupby(["stratum", "start", "end"], as_index=False)["returns"].sum()
+    reached = periods.groupby("stratum")["end"].cummax()
+    periods["gap_start"] = reached.groupby(periods["stratum"]).shift(fill_value=0.0)
+    relative_gap = (periods["start"] - periods["gap_start"]) / (periods["end"] - periods["start"])
+    # The returns that the gap would hold, at the pace of the period after it.
+    missed = periods["returns"] * relative_gap.clip(0, 1)
+    missed = missed[periods["returns"] >= _MANY_RETURNS]
+    if missed.sum() < _MANY_RETURNS:
+        return
+    worst = periods.loc[missed.idxmax()]
+    row = np.argmax(listed["stratum"].to_numpy()[returns.position] == worst["stratum"])
+    warn(
+        f"No row{_of_stratum(returns, row)} covers the time from {worst['gap_start']:g} to "
+        f"{worst['start']:g}, so the fit takes it that none came back then, although fishing went "
+        "on. If that is so, add a row with a count of 0. Otherwise start the first period at 0, "
+        "and each later one where the last ended: months 1 to 12 are from 0 to 12. For a closed "
+        "season, give effort=.",
+        RecordWarning,
+    )
+
+
+def _cohorts_of_triangle(listed: pd.DataFrame, returns: CheckedRecords) -> str | None:
+    """Return the name of a column that, added to each cohort's last time, gives one date."""
+    for name, column in returns.source.select_dtypes("number").items():
+        if name in (*returns.names.values(), "source_row"):
+            continue
+        by_cohort = listed.groupby(_columns.numbers_or_nan(column))
+        last = by_cohort["end"].max()
+        from_release = (by_cohort["start"].min() == 0).all()
+        if len(last) > 1 and from_release and np.ptp(last.index + last.to_numpy()) < ROUNDING:
+            return str(name)
+    return None
+
+
+def _warn_of_absent_strata(records: CheckedRecords) -> None:
+    """Warn of a stratum without a row, although the others' share of returns would be many."""
+    rows = records.rows
+    stratum, first = _columns.group_codes(rows.covariates.values(), len(rows))
+    released = np.bincount(stratum, records.count)
+    returned = np.bincount(stratum, records.count * ~np.isnan(rows.time))
+    least_share = np.min(returned / released, where=returned > 0, initial=1.0)
+    for place in np.flatnonzero((returned == 0) & (least_share * released >= _MANY_RETURNS)):
+        row = first[place]
+        listed = np.ones(len(records.source), dtype=bool)
+        for name, column in rows.covariates.items():
+            found = _columns.match_column(records.source.columns, name)
+            if found is not None:
+                listed &= records.source[found].isin([column[row]]).to_numpy()
+        if not listed.any():
+            warn(
+                f"There is no row{_of_stratum(records, row)}, so the fit takes it that none of "
+                f"those {released[place]:,.0f} animals came back. If that is so, add a row with a "
+                "count of 0. If their returns were left out, drop them from releases= too.",
+                RecordWarning,
+            )
+            return
+
+
+def _of_stratum(records: CheckedRecords, row: int) -> str:
+    return "".join(f" of {name} {column[row]}" for name, column in records.rows.covariates.items())
 
 
 def _warn_of_midpoints(returns: CheckedRecords) -> None:
@@ -216,17 +347,18 @@ def _warn_of_midpoints(returns: CheckedRecords) -> None:
         )
 
 
-def _warn_of_early_ends(returns: CheckedRecords, fishery: Fishery) -> None:
+def _warn_of_early_ends(listed: pd.DataFrame, returns: CheckedRecords, fishery: Fishery) -> None:
     """Warn of a stratum whose rows stop before the study does, while returns are still many."""
     rows = returns.rows
     follow_up = fishery.follow_up(rows.covariates, len(rows))
     stratum, first = _columns.group_codes(rows.covariates.values(), len(rows))
     last = pd.Series(rows.time).groupby(stratum).transform("max").to_numpy()
     in_last_period = np.bincount(stratum, returns.count * (rows.time == last))
+    last_listed = listed.groupby("stratum")["end"].transform("max").to_numpy()[returns.position]
     for row in first[in_last_period >= _MANY_RETURNS]:
-        if last[row] >= follow_up[row] * (1 - ROUNDING) or _lists_later(returns, row, last[row]):
+        if last[row] >= follow_up[row] * (1 - ROUNDING) or last_listed[row] > last[row]:
             continue
-        cohort = "".join(f" of {name} {column[row]}" for name, column in rows.covariates.items())
+        cohort = _of_stratum(returns, row)
         warn(
             f"The rows{cohort} stop at {last[row]:g}, so the fit takes it that none came back "
             f"from then until {follow_up[row]:g}. If that is so, add a row with a count of 0. If "
@@ -235,17 +367,3 @@ def _warn_of_early_ends(returns: CheckedRecords, fishery: Fishery) -> None:
             RecordWarning,
         )
         return
-
-
-def _lists_later(returns: CheckedRecords, row: int, time: float) -> bool:
-    """Say whether the caller's table has a period after `time`, in the stratum of a record."""
-    table = returns.source
-    if returns.names["time"] not in table:
-        return False
-    later = _columns.numbers_or_nan(table[returns.names["time"]]) > time
-    for name in returns.rows.covariates:
-        found = _columns.match_column(table.columns, name)
-        if found is not None:
-            codes, _ = _columns.factorize(table[found])
-            later &= codes == codes[returns.position[row]]
-    return bool(later.any())

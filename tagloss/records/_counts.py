@@ -79,7 +79,9 @@ def from_counts(
     Examples
     --------
     >>> made_up = [["year", "tagged", 2001, 2002], [2001, 500, 60, 31], [2002, 400, None, 52]]
-    >>> returns = records.from_counts(made_up, released="A", release_time="year", releases="tagged")
+    >>> returns = tagloss.records.from_counts(
+    ...     made_up, released="A", release_time="year", releases="tagged"
+    ... )
     >>> returns["count"].tolist(), returns.releases["count"].tolist()
     ([60, 31, 52], [500, 400])
     """
@@ -98,7 +100,8 @@ def from_counts(
                 "animal that never came back. Correct the table."
             )
         names = [strata] if isinstance(strata, str) else list(strata or ())
-        return from_triangle(data, release_time, releases, released, names, permanent)
+        known_unit = stated_unit(unit)
+        return from_triangle(data, release_time, releases, released, names, permanent, known_unit)
     if outcomes is None or releases is not None or strata is not None:
         raise RecordError(
             "Give outcomes=, as in {'AA': 'both', 'A': 'one'}, for a column of counts for each "

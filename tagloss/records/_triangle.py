@@ -11,6 +11,7 @@ import pandas as pd
 from tagloss._arrays import Array
 from tagloss._errors import RecordError, listing
 from tagloss._tables import columns as _columns
+from tagloss._tables.units import DAYS, DAYS_IN
 from tagloss._types import ColumnName, Table
 from tagloss.records import _codes, _fields
 from tagloss.records._problems import Ledger
@@ -29,6 +30,7 @@ def from_triangle(
     released: str,
     strata: Sequence[str],
     permanent: bool | str | None,
+    unit: str | None,
 ) -> Records:
     """Return a record for each period of each row from its release on; see `from_counts`."""
     table = _without_dashes(_as_table(data, release_time))
@@ -75,7 +77,9 @@ def from_triangle(
         used.append(tagged.name)
     others = table.drop(columns=[name for name in used if name != cohort.name], errors="ignore")
     others = others.iloc[row].reset_index(drop=True)
-    return finish(roles, others, [ledger], errors="raise", unit=None, releases=numbers)
+    if unit is not None:
+        roles[DAYS] = roles["to"] * DAYS_IN[unit]
+    return finish(roles, others, [ledger], errors="raise", unit=unit, releases=numbers)
 
 
 def _as_table(data: Table | Sequence[Sequence[object]], release_time: str) -> pd.DataFrame:

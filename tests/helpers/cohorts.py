@@ -14,6 +14,21 @@ from fishery import integral
 
 FIRST_YEAR = 2001
 
+# Hoenig et al. (1998), as R's fishmethods has them.
+HOENIG_RELEASES = pd.DataFrame(
+    {"released": "A", "year": [1960, 1961, 1962], "count": [1048, 844, 989]}
+)
+HOENIG = pd.DataFrame(
+    {
+        "released": "A",
+        "recaptured": "A",
+        "year": [1960, 1960, 1960, 1961, 1961, 1962],
+        "from": [0, 1, 2, 0, 1, 0],
+        "to": [1, 2, 3, 1, 2, 1],
+        "count": [72, 44, 8, 74, 30, 54],
+    }
+)
+
 
 def releases(numbers, years=(2001, 2002, 2003)):
     rows = [(year, label, count) for year in years for label, count in numbers.items()]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import Cohorts, releases
+from cohorts import HOENIG, HOENIG_RELEASES, Cohorts, releases
 from fishery import Truth, integral
 from scipy import stats
 from scipy.special import expit, logsumexp
@@ -22,21 +22,6 @@ pytestmark = pytest.mark.filterwarnings("error::tagloss.RecordWarning")
 
 YEARLY = "fishing ~ 0 + C(np.floor(calendar))"
 BY_PERIOD = {"release_time": "year", "interval": ("from", "to")}
-
-# Hoenig et al. (1998), as R's fishmethods has them.
-HOENIG_RELEASES = pd.DataFrame(
-    {"released": "A", "year": [1960, 1961, 1962], "count": [1048, 844, 989]}
-)
-HOENIG = pd.DataFrame(
-    {
-        "released": "A",
-        "recaptured": "A",
-        "year": [1960, 1960, 1960, 1961, 1961, 1962],
-        "from": [0, 1, 2, 0, 1, 0],
-        "to": [1, 2, 3, 1, 2, 1],
-        "count": [72, 44, 8, 74, 30, 54],
-    }
-)
 
 TRUTH = Cohorts(shape=0.7, retain=0.9, survival=0.8)
 # The second cohort is released in the middle of a year.
@@ -446,3 +431,86 @@ def test_periods_and_exact_times_cannot_be_compared(fitted):
     exact = rewards(TRUTH.exact_returns(1, NUMBERS), interval=None).fit()
     with pytest.raises(TagLossError, match="by period"):
         tagloss.compare({"exact": exact, "yearly": fitted})
+
+
+@pytest.mark.parametrize("options", [{"strata": "year"}, {"releases": {"A": 2881}}])
+def test_a_thin_triangle_without_its_times_of_release_gets_a_warning(options):
+    thin = HOENIG.assign(count=[72, 44, 8, 14, 9, 14])
+    with pytest.warns(RecordWarning, match="give release_time='year'"):
+        hoenig("fishing ~ 1", thin, release_time=None, **options)
+    zeros = pd.DataFrame({"year": [1961, 1962], "from": 2, "to": 3, "count": 0})
+    followed_alike = pd.concat([thin, zeros.assign(released="A", recaptured="A")])
+    hoenig("fishing ~ 1", followed_alike, release_time=None, **options)
+
+
+def test_a_triangle_without_numbers_released_needs_its_times_of_release_too():
+    options = {"interval": ("from", "to"), "fixed": {"shed": 0}}
+    with pytest.warns(RecordWarning, match="give release_time='year'"):
+        too_high = tlf.mortality("total ~ 1", HOENIG, **options).fit()
+    right = tlf.mortality("total ~ 1", HOENIG, release_time="year", **options).fit()
+    assert too_high.params["total.Intercept"] > right.params["total.Intercept"]
+
+
+def test_a_cohort_that_was_filtered_out_of_the_returns_gets_a_warning():
+    with pytest.warns(RecordWarning, match="no row of year 1962.* 989 animals"):
+        hoenig("fishing ~ 1", HOENIG.query("year < 1962"))
+    hoenig("fishing ~ 1", HOENIG.assign(count=[72, 44, 8, 74, 30, 0]))
+
+
+@pytest.mark.parametrize("in_a_year", [12, 52, 365])
+def test_exact_times_in_whole_months_weeks_or_days_get_no_warning(in_a_year):
+    years = stats.expon.ppf((np.arange(400) + 0.5) / 400, scale=0.5)
+    returns = pd.DataFrame({"released": "A", "recaptured": "A", "time": np.ceil(years * in_a_year)})
+    res = tlf.mortality("total ~ 1", returns, fixed={"shed": 0}).fit()
+    assert np.exp(res.params["total.Intercept"]) == pytest.approx(1 / returns["time"].mean())
+
+
+def in_days(days):
+    """Return Hoenig's table as a builder would give it, with these times in days."""
+    return HOENIG.assign(tagloss_days=days)
+
+
+def unit_of(returns, **options):
+    return hoenig("fishing ~ 1", returns, **options)._setup.totals.unit
+
+
+def test_a_triangle_tells_its_unit_of_time():
+    triangle = HOENIG.assign(start=HOENIG["year"] + HOENIG["from"])
+    triangle = triangle.pivot(index="year", columns="start", values="count").reset_index()
+    returns = tagloss.records.from_counts(triangle, released="A", release_time="year", unit="years")
+    res = hoenig("fishing ~ 1", returns).fit()
+    assert res.llf == pytest.approx(hoenig("fishing ~ 1").fit().llf)
+    assert "Rates are per year" in str(res.summary())
+    assert unit_of(res.simulate(seed=1)) == "years"
+    assert unit_of(tagloss.records.from_counts(triangle, released="A", release_time="year")) is None
+
+
+@pytest.mark.parametrize("before_the_end", [0, 0.5, np.array([0.1, 0.9, 0.3, 0.2, 0.7, 0.6])])
+def test_times_in_days_within_the_periods_tell_their_unit(before_the_end):
+    assert unit_of(in_days((HOENIG["to"] - before_the_end) * 365.25)) == "years"
+    assert unit_of(in_days((HOENIG["to"] - before_the_end) * 7)) == "weeks"
+
+
+def test_times_in_days_outside_the_periods_tell_no_unit():
+    assert unit_of(in_days(HOENIG["to"] * 100)) is None
+
+
+def test_periods_in_different_units_are_refused():
+    with pytest.raises(RecordError, match="different units of time"):
+        unit_of(in_days(HOENIG["to"] * np.where(HOENIG["year"] == 1960, 365.25, 7)))
+
+
+def test_a_period_that_was_filtered_out_gets_a_warning():
+    with pytest.warns(RecordWarning, match="No row of year 1961 covers the time from 0 to 1"):
+        hoenig("fishing ~ 1", HOENIG.drop(index=3))
+    hoenig("fishing ~ 1", HOENIG.assign(count=[72, 44, 8, 0, 30, 54]))
+
+
+def test_months_that_are_counted_from_one_get_a_warning():
+    options = {"releases": HOENIG_RELEASES.assign(year=[0, 12, 24])}
+    in_months = HOENIG.assign(year=HOENIG["year"] - 1960)
+    in_months[["year", "from", "to"]] *= 12
+    with pytest.warns(RecordWarning, match="months 1 to 12 are from 0 to 12"):
+        hoenig("fishing ~ 1", in_months.assign(**{"from": in_months["from"] + 1}), **options)
+    by_month = hoenig("fishing ~ 1", in_months, **options).fit()
+    assert by_month.llf == pytest.approx(hoenig("fishing ~ 1").fit().llf)

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import HOENIG, HOENIG_RELEASES
 from derivatives import assert_exact_derivatives
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -17,18 +18,6 @@ from tagloss._results.view import setup_of
 COD = tagloss.datasets.load_cod()
 SHARKS = tagloss.datasets.load_simulated_sharks()
 TRIAL = {"retain": (45, 50)}
-# Hoenig et al. (1998): lake trout that were released in three years, and returned by year.
-RELEASES = pd.DataFrame({"released": "A", "year": [1960, 1961, 1962], "count": [1048, 844, 989]})
-RETURNS = pd.DataFrame(
-    {
-        "released": "A",
-        "recaptured": "A",
-        "year": [1960, 1960, 1960, 1961, 1961, 1962],
-        "from": [0, 1, 2, 0, 1, 0],
-        "to": [1, 2, 3, 1, 2, 1],
-        "count": [72, 44, 8, 74, 30, 54],
-    }
-)
 # Simulated: 30 pens of 100 single-tagged animals that are all seen after one unit of time. The
 # records tell only retain * exp(-shed), so shed is the difference of two independent logs.
 KEPT = np.random.default_rng(1).binomial(100, 0.6, 30)
@@ -64,8 +53,8 @@ def pens_by_hand(shed, retain, trial=(90, 100)):
 def trout(trial=(45, 50)):
     return tlf.mortality(
         "natural ~ 1; fishing ~ 0 + C(np.floor(calendar))",
-        RETURNS,
-        releases=RELEASES,
+        HOENIG,
+        releases=HOENIG_RELEASES,
         strata="year",
         release_time="year",
         interval=("from", "to"),
@@ -79,11 +68,11 @@ def trout_by_hand(natural, fishing, survival):
     """Return the observed and the expected animals in every cell of the study."""
     observed = []
     expected = []
-    for first, released in enumerate(RELEASES["count"]):
+    for first, released in enumerate(HOENIG_RELEASES["count"]):
         total = natural + fishing[first:]
         alive = np.exp(total - np.cumsum(total))
         chances = survival * 0.18 * alive * fishing[first:] / total * -np.expm1(-total)
-        returns = RETURNS["count"][RETURNS.year == 1960 + first]
+        returns = HOENIG["count"][HOENIG.year == 1960 + first]
         observed += [*returns, released - returns.sum()]
         expected += [*(released * chances), released * (1 - chances.sum())]
     return np.array(observed), np.array(expected)
@@ -99,7 +88,7 @@ def test_a_holding_trial_in_a_study_of_returns_by_year():
     assert fit.llf == pytest.approx(-1094.187, abs=1e-3)
 
     observed, expected = trout_by_hand(rates[0], rates[1:], survival.estimate)
-    released = np.repeat(RELEASES["count"].to_numpy(), [4, 3, 2])
+    released = np.repeat(HOENIG_RELEASES["count"].to_numpy(), [4, 3, 2])
     by_hand = observed @ np.log(expected / released) + binomial(45, 50, survival.estimate)
     assert fit.llf == pytest.approx(by_hand, abs=1e-8)
 
