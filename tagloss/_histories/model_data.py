@@ -6,10 +6,11 @@ import zlib
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import comb
 
 from tagloss._arrays import Array
 from tagloss._design.clusters import clusters_of_rows
@@ -69,6 +70,8 @@ class Occasions(Description):
     """What a model of capture histories says of itself: the time of each occasion."""
 
     occasion_times: tuple[float, ...]
+    # True if the histories say how many like tags were lost, and not which.
+    like_tags_counted: bool | None = None
     data: ClassVar[str] = "histories"
     time_variables: ClassVar[tuple[str, ...]] = ("age",)
 
@@ -328,7 +331,10 @@ class Histories(ModelData):
             )
         model_data = setup.built_in("predict")
         logs = model_data.objective.terms(point).value
-        return pd.Series(np.exp(logs), model_data.used.index, name="probability")
+        chances = np.exp(logs)
+        if cast(Occasions, setup.description).like_tags_counted:
+            chances *= _ways_to_lose_like_tags(cast(Histories, model_data).study)
+        return pd.Series(chances, model_data.used.index, name="probability")
 
     @classmethod
     def get_prediction(cls, setup: Setup, inference: LikelihoodInference, exog: Exog) -> NoReturn:
@@ -414,6 +420,18 @@ def _outcomes(plan: HistoryPlan) -> list[tuple[str, str, int]]:
         animals[released, last] += int(count)
     rows = [(released, last, count) for (released, last), count in animals.items()]
     return sorted(rows, key=lambda row: (row[0], -row[2], row[1]))
+
+
+def _ways_to_lose_like_tags(study: CaptureHistories) -> Array:
+    """Return for each record the number of histories that have the same counts of like tags."""
+    newly_lost = study.off[:, 1:] & ~study.known_gone[:, :-1]
+    kept = study.on[:, 1:]
+    ways = np.ones(len(study))
+    for name in set(study.types):
+        places = sum(1 << place for place, each in enumerate(study.types) if each == name)
+        lost = count_tags(newly_lost & places)
+        ways *= comb(lost + count_tags(kept & places), lost).prod(axis=1)
+    return ways
 
 
 def _fingerprint(study: CaptureHistories) -> int:

@@ -31,7 +31,7 @@ from tagloss._models.from_formula import dropping, refuse_keywords
 from tagloss._results.histories import CaptureHistoryResults
 from tagloss._tables import columns as _columns
 from tagloss._types import Column, Table
-from tagloss.records._codes import Codes, as_signs
+from tagloss.records._codes import Codes, as_signs, counts_like_tags
 from tagloss.records._fields import numbers, refusing_broken_text
 from tagloss.records._history_reading import read_histories
 from tagloss.records._left_out import BARE
@@ -188,7 +188,13 @@ class CaptureHistory(TagLossModel):
         names["history"] = header if len(header) > 1 else header[0]
         table = with_seasons(_own_copy(data, [*written, *roles.values()]), seasons)
         model_data = Histories(likelihood, table, names, left_out | incomplete, faults)
-        self._start(model_data, trials=trials, occasion_times=study.moments)
+        counted = codes is not None and counts_like_tags(codes, study.types)
+        self._start(
+            model_data,
+            trials=trials,
+            occasion_times=study.moments,
+            like_tags_counted=counted or None,
+        )
 
     @property
     def problems(self) -> pd.DataFrame:

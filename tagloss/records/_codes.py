@@ -149,6 +149,14 @@ def as_signs(codes: Codes, types: Array) -> tuple[dict[str, str], bool]:
     return signs, told_apart
 
 
+def counts_like_tags(codes: Codes, types: Sequence[str]) -> bool:
+    """Say whether the codes give the number of like tags that are on, and never which those are."""
+    if len(set(types)) == len(types):
+        return False
+    with_signs = [set(found or "") & set("+-") for found, _ in _meanings(codes, 1).values()]
+    return {"+", "-"} not in with_signs
+
+
 def _labels_as_signs(code: str, found: str, left: str, types: Array) -> str:
     notation = _tags.notation_for(types)
     before = notation.parse(found)
