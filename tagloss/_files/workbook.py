@@ -12,7 +12,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from typing import IO, TYPE_CHECKING, NamedTuple
 
-from tagloss._errors import RecordError, RecordWarning, import_extra, listing, warn
+from tagloss._errors import RecordError, RecordWarning, listing, warn
 from tagloss._files.cells import HEAD, Cell, Number, Row, check_shape
 from tagloss._files.dates import DAY_ZERO
 from tagloss._limits import MAX_FILE_BYTES
@@ -131,8 +131,9 @@ class _Xlsx:
         self.day_zero = book.epoch
 
     def _load(self, *, values: bool) -> ExcelReader:
-        excel = import_extra("openpyxl.reader.excel", "excel")
-        reader = excel.ExcelReader(io.BytesIO(self._content), read_only=True, data_only=values)
+        from openpyxl.reader.excel import ExcelReader
+
+        reader = ExcelReader(io.BytesIO(self._content), read_only=True, data_only=values)
         with warnings.catch_warnings():
             # These are about styles and extensions, which are not read.
             warnings.filterwarnings("ignore", module="openpyxl")
@@ -162,19 +163,22 @@ class _Xlsx:
 
     def merges(self, title: str) -> Iterable[Merge]:
         """Find the merged cells, which openpyxl skips when it streams."""
-        bounds = import_extra("openpyxl.utils", "excel").range_boundaries
+        from openpyxl.utils import range_boundaries
+
         parts = {sheet.name: link.target for sheet, link in self._reader.parser.find_sheets()}
         with self._reader.archive.open(parts[title]) as file:
             found = _search(file, rb"mergeCell ref=[\"']([A-Z]+\d+:[A-Z]+\d+)[\"']")
         return [
             Merge(top, left - 1, bottom, right - 1)
-            for left, top, right, bottom in map(bounds, found)
+            for left, top, right, bottom in map(range_boundaries, found)
         ]
 
 
 class _Calamine:
     def __init__(self, content: bytes) -> None:
-        self._calamine = import_extra("python_calamine", "excel")
+        import python_calamine
+
+        self._calamine = python_calamine
         self._content = content
         self._book = self._calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         shown = self._calamine.SheetVisibleEnum.Visible
