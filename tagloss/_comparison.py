@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.special import expit, logit, ndtr
 
 from tagloss._arrays import Array
+from tagloss._design.classes import CLASS, class_labels
 from tagloss._design.fit_checks import read_c_hat
 from tagloss._design.queries import Query, Tags
 from tagloss._errors import (
@@ -126,7 +127,7 @@ def average_retention(
     weights = ranking["weight"][list(fits)].to_numpy()
     shared_c_hat = ranking.attrs["c_hat"]
     if exog is None:
-        exog = groups_of_all(fits)
+        exog = _with_shared_classes(fits, groups_of_all(fits))
     tables = []
     for fit in fits.values():
         widened = fit if fit.scale == shared_c_hat else fit.with_c_hat(shared_c_hat)
@@ -244,6 +245,27 @@ def groups_of_all(fits: Fits) -> pd.DataFrame | None:
             kept = kept.iloc[:1] if kept.columns.empty else kept.drop_duplicates()
             groups = kept.merge(grid[absent].drop_duplicates(), how="cross")
     return None if groups.columns.empty else groups
+
+
+def _with_shared_classes(fits: Fits, groups: pd.DataFrame | None) -> pd.DataFrame | None:
+    """Name each default row's class, by the covariates that count only by class in every fit."""
+    if groups is None:
+        return None
+    conditions = []
+    exact = set()
+    for fit in fits.values():
+        setup = setup_of(fit)
+        rows = groups[setup.totals.grid.columns]
+        labels = class_labels(setup.spec, setup.totals, setup.spec.designs, rows)
+        conditions += [labels[name] for name in labels]
+        exact |= set(rows) - set(labels)
+    conditions = [column for column in conditions if column.name not in exact]
+    if not conditions:
+        return groups
+    classes = []
+    for row in zip(*conditions, strict=True):
+        classes.append(", ".join(dict.fromkeys(str(cell) for cell in row if cell)))
+    return groups.assign(**{CLASS: classes})
 
 
 def fit_submodels(

@@ -10,6 +10,7 @@ from scipy import stats
 
 from tagloss._arrays import Array
 from tagloss._design.animals import Animals
+from tagloss._design.classes import CLASS
 from tagloss._design.queries import Query
 from tagloss._errors import TagLossError
 from tagloss._inference.draws import DRAWS, Draws
@@ -58,7 +59,12 @@ def corrected_returns(
         numbers = _from_draws(draws, retention, correction, poisson, alpha, method)
     labels = retention.drop(columns=[DRAWS, *NUMBERS, "at_boundary"], errors="ignore")
     labels = labels.rename(columns={"returns": "returns_"})
-    return labels.assign(returns=correction.returned, **numbers)
+    table = labels.assign(returns=correction.returned, **numbers)
+    if CLASS in animals.frame:
+        # The names of the classes come last, as in every other table.
+        name = retention.columns[-1]
+        table[name] = table.pop(name)
+    return table
 
 
 def _read_returns(returns: Numbers, size: int, *, whole: bool) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from tagloss._arrays import Array
+from tagloss._design.classes import with_class_column
 from tagloss._design.fit_checks import GoodnessOfFit
 from tagloss._design.queries import Query, assemble, rate_queries
 from tagloss._errors import TagLossError
@@ -34,7 +35,8 @@ class CaptureHistoryResults(TagLossResults):
 
     `nobs` counts the releases before the last occasion, as in program MARK. `df_model` counts
     two confounded parameters as one, and `estimable` marks them. `predict` gives the chance of each
-    record's history, given its release, and takes no ``exog``.
+    record's history, given its release, and takes no ``exog``. Where ``codes=`` only count like
+    tags, that chance is for the loss of either, whereas `llf` leaves out this constant factor.
 
     References
     ----------
@@ -68,15 +70,21 @@ class CaptureHistoryResults(TagLossResults):
             As from `rates`, with ``tag_loss`` in place of ``parameter``: ``allowed for`` or
             ``ignored``. The second fit is of `CaptureHistory.ignoring_tag_loss`. It shares this
             one's c-hat and its constraints on survival and detection, but not its ``cov_type``.
-            If every animal has a permanent mark, a lost tag hides no survivor, so the two agree.
+            If every animal has a permanent mark, a lost tag hides no survivor, so the two agree,
+            and a column ``note`` says so.
         """
         labels = []
         tables = []
         for tag_loss, view in survival_views(self).items():
             query = own_query(view, "survive", exog)
             renamed = query.labels.rename(columns={"parameter": "tag_loss"})
+            if exog is None:
+                renamed = with_class_column(view.spec, view.totals, ["survive"], renamed)
             labels.append(renamed.assign(tag_loss=tag_loss))
-            tables.append(view.table(query, alpha, method))
+            table = view.table(query, alpha, method)
+            if tags_tell_nothing_of_survival(self._view):
+                table["note"] = "the same: every animal has a permanent mark"
+            tables.append(table)
         return assemble(labels, tables)
 
     def gof(

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from tagloss._arrays import Array
+from tagloss._design.classes import CLASS, class_labels
 from tagloss._design.queries import new_frame
 from tagloss._errors import ApproximationWarning, TagLossError, listing, warn
 from tagloss._limits import MAX_ANNUAL_AGE
@@ -102,7 +103,7 @@ class Retention:
         self._units_a_year = view.units_a_year(unit)
         (self._animals,) = view.animals(tags, exog, odds_ratio=odds_ratio)
         self._odds_ratio = odds_ratio
-        frame = self._animals.frame
+        frame = self._animals.frame.drop(columns=CLASS, errors="ignore")
         if len(frame) > 1:
             raise TagLossError(
                 f"A release is of one kind of animal, and there are {len(frame)}. Give exog= one "
@@ -137,8 +138,11 @@ class Retention:
         if group:
             in_model.append(group)
         traits = [f"tagged {self.label}"]
+        classes = class_labels(view.spec, view.totals, self._animals.formulas, frame)
         for name in frame:
-            if match_column(in_model, name):
+            if name in classes and classes[name].iloc[0]:
+                traits.append(str(classes[name].iloc[0]))
+            elif match_column(in_model, name):
                 traits.append(f"{name} = {frame[name].iloc[0]}")
         if self._animals.averaged:
             traits.append(f"averaged over {group}")

@@ -209,3 +209,23 @@ def test_one_slip_is_only_a_faulty_row(birds, slip):
     first_cohort = [x for x in birds if x.startswith("1")]
     with pytest.warns(RecordWarning, match="Problems in 1 of"):
         assert loglike([*first_cohort, slip], errors="drop") == loglike(first_cohort)
+
+
+def test_the_chances_of_histories_that_count_like_tags_add_up_to_one():
+    every = ["D00", "D0S", "D0D", "DS0", "DSS", "DD0", "DDS", "DDD"]
+    options = {"tags": "AA", "fixed": {"survive": 0.8}}
+    res = tlf.histories("", every, codes={"D": "AA", "S": "A"}, **options).fit()
+    assert res.predict().sum() == pytest.approx(1)
+    assert pickle.loads(pickle.dumps(res)).predict().sum() == pytest.approx(1)
+    # Signs tell which tag went, so each of these has a twin that is not listed.
+    told = tlf.histories("", every, codes={"D": "++", "S": "+-"}, **options).fit()
+    twins = [2 if "S" in history else 1 for history in every]
+    assert (told.predict() * twins).tolist() == pytest.approx(res.predict().tolist())
+
+
+def test_compare_survival_says_why_a_permanent_mark_changes_nothing():
+    seen = ["++,++,+-", "++,0,--", "++,-+,0", "++,0,0", "++,++,0", "++,0,++", *["++,0,0"] * 4]
+    table = tlf.histories("", seen, tags="AA", permanent=True).fit().compare_survival(method="wald")
+    assert table["note"].str.contains("permanent mark").all()
+    unmarked = tlf.histories("", [each for each in seen if "--" not in each], tags="AA").fit()
+    assert "note" not in unmarked.compare_survival(method="wald")
