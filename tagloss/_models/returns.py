@@ -279,7 +279,7 @@ def _warn_of_gaps(listed: pd.DataFrame, returns: CheckedRecords) -> None:
     if missed.sum() < _MANY_RETURNS:
         return
     worst = periods.loc[missed.idxmax()]
-    row = np.argmax(listed["stratum"].to_numpy()[returns.position] == worst["stratum"])
+    row = int(np.argmax(listed["stratum"].to_numpy()[returns.position] == worst["stratum"]))
     warn(
         f"No row{_of_stratum(returns, row)} covers the time from {worst['gap_start']:g} to "
         f"{worst['start']:g}, so the fit takes it that none came back then, although fishing went "
