@@ -10,7 +10,7 @@ from tagloss._design.model_data import Setup
 from tagloss._design.odds_ratio import loss_is_lower_bound, measures_dependence, why_no_odds_ratio
 from tagloss._design.trials import describe_trials
 from tagloss._errors import TagLossError, in_words, listing
-from tagloss._inference.intervals import natural
+from tagloss._inference.intervals import CHECKED_WALD, natural
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._markup import format_settings
 from tagloss._output.conversion import (
@@ -30,6 +30,10 @@ from tagloss._results.view import FitView, setup_of, view_of
 from tagloss._tables.units import Unit
 
 _SIMULATED = "The records are simulated."
+CHECKED_WALD_NOTE = (
+    "To save time, Wald limits stand in for profile-likelihood limits where a check showed them to "
+    "be close."
+)
 REFIT = "Fit again from other start_params, or simplify the model."
 
 
@@ -305,8 +309,10 @@ def fit_notes(results: TagLossResults, method: str, unit: Unit) -> list[str]:
     lines = [*model_notes(setup, unit), *constraint_notes(results), *confounding_notes(results)]
     lines += fitted_of(results).cautions
     lines += lower_bound_notes(view_of(results), unit)
-    kind = "profile-likelihood" if method == "profile" else "Wald (link-scale)"
+    kind = "profile-likelihood" if method in ("profile", CHECKED_WALD) else "Wald (link-scale)"
     lines.append(f"Rates are {unit.per}, with {kind} intervals.")
+    if method == CHECKED_WALD:
+        lines.append(CHECKED_WALD_NOTE)
     lines += conversion_notes(setup, unit)
     sandwich = results.cov_type != "nonrobust"
     if sandwich or results.scale != 1:

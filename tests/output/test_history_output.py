@@ -65,7 +65,7 @@ def test_the_report_leads_with_survival(fit, table, tmp_path):
     text = tagloss.report(fits, tmp_path / "a.md", figures=False, method="wald").read_text("utf-8")
     for words in ("400 animals over 5 occasions", "with and without tag loss", "not estimable"):
         assert words in text
-    assert text.count("Laake") == 3
+    assert text.count("Laake") == 2
     assert "reporting" not in text
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from figure_cases import EDGES, counts, fitted, labelled
+from matplotlib.figure import Figure
 
 import tagloss
 import tagloss.formula.api as tlf
@@ -102,6 +103,27 @@ def test_a_model_of_mortality_opens_with_exploitation_too(write):
     sentence = first_sentence(write(fit, unit="years"))
     found = re.search(r"still on.*; the exploitation rate in the first year is ([\d.]+)%", sentence)
     assert float(found[1]) == pytest.approx(100 * rate, abs=0.5)
+
+
+def test_without_shedding_it_opens_with_exploitation_alone(write):
+    fish = counts(*(("A", "A", time, 40 // time) for time in range(1, 6)))
+    fit = tlf.mortality(
+        "fishing ~ 1", fish, releases={"A": 500}, duration=6, fixed={"shed": 0}
+    ).fit()
+    text = write(fit, unit="years")
+    assert first_sentence(text).startswith("The exploitation rate in the first year is ")
+    assert "still on" not in text
+
+
+def test_wald_limits_that_stand_in_for_profiles_are_declared(write, monkeypatch):
+    fish = labelled(["bay", "reef"]).assign(count=lambda x: 50 * x["count"])
+    assert "stand in" not in write(tlf.conditional("shed ~ site", fish).fit(), method="auto")
+    monkeypatch.setattr("tagloss._inference.intervals._PROFILE_WORK", 0)
+    fit = tlf.conditional("shed ~ site", fish).fit()
+    assert "Wald limits stand in" in methods(write(fit, method="auto"))
+    assert "Wald limits stand in" in " ".join(str(fit.summary()).split())
+    figure = tagloss.plot_retention(fit, ax=Figure().add_subplot())
+    assert "Wald limits stand in" in " ".join(figure.axes[0].get_title("left").split())
 
 
 def test_histories_open_with_survival_too(write):

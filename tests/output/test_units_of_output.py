@@ -127,8 +127,7 @@ def test_a_report_is_that_of_the_other_unit(fits, name, tmp_path):
     expected = report_text(in_years, tmp_path, method=method)
 
     def results(text):
-        text = re.sub(r"## Estimates.*?</details>|## Methods.*?</details>", "", text, flags=re.S)
-        return re.sub(r"The model is .*?, fitted", "", text)
+        return re.sub(r"## Estimates.*?</details>|## Methods.*?</details>", "", text, flags=re.S)
 
     assert_same_text(results(converted), results(expected))
     assert "for rates per day" in converted and "Time was measured in days" in converted
@@ -141,7 +140,11 @@ def test_a_report_in_a_shorter_unit(fits, tmp_path):
     converted = report_text(in_years, tmp_path, unit="days", method="wald")
     expected = report_text(in_days, tmp_path, method="wald")
     assert "2 years (730.5 days)" in converted
-    assert_same_text(converted.split("## Estimates")[0], expected.split("## Estimates")[0])
+    records = [
+        text.split("## Records")[1].split("## Estimates")[0] for text in (converted, expected)
+    ]
+    assert_same_text(*records)
+    assert_same_text(converted.split("## Methods")[0], expected.split("## Methods")[0])
 
 
 def drawn(figure):
@@ -269,7 +272,7 @@ def test_a_derived_quantity_reaches_the_report_by_one_line(fits, tmp_path, monke
     monkeypatch.setattr(estimates, "DERIVED_QUANTITIES", listed)
     in_days, in_years = fits["covariates"]
     text = report_text(in_days, tmp_path, unit="years", method="wald")
-    table = text.split("**Median life of a tag (years)**")[1].split("##")[0]
+    table = text.split(". Median life of a tag (years).**")[1].split("##")[0]
     for row in in_years.median_life(method="wald").itertuples():
         limits = f"{row.lower:#.3g} to {row.upper:#.3g}"
         assert f"| {row.sex} | {row.estimate:#.3g} | {row.se:#.3g} | {limits} |" in table

@@ -383,6 +383,6 @@ def test_capture_histories():
 def test_report(tmp_path):
     path = tagloss.report(plain(), tmp_path / "report.md", unit="years", nrep=50, seed=1)
     text, pvalue = " ".join(path.read_text("utf-8").split()), plain().gof(nrep=50, seed=1).pvalue
-    for words in ("beta(9, 1) for retain", "credible", "effective draws of", f"is {pvalue:.3f}"):
+    for words in ("| retain | beta(9, 1) |", "credible", "effective draws of", f"is {pvalue:.3f}"):
         assert words in text
     assert not any(word in text for word in ("AIC", "Wald", "profile", "standard error"))

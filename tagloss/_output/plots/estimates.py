@@ -11,7 +11,7 @@ import pandas as pd
 from tagloss._arrays import Array
 from tagloss._design.queries import Query, rate_queries
 from tagloss._errors import TagLossError, check_choice
-from tagloss._inference.intervals import natural
+from tagloss._inference.intervals import has_checked_wald, natural
 from tagloss._markup import Condition, format_cell
 from tagloss._output.conversion import (
     convert_estimates,
@@ -20,6 +20,7 @@ from tagloss._output.conversion import (
     unit_of_formula,
 )
 from tagloss._output.labels import short_labels, shown_labels
+from tagloss._output.notes import CHECKED_WALD_NOTE
 from tagloss._output.plots.retention import top_of_axis
 from tagloss._output.plots.style import GREY, MOST_CURVES, Plot, Style, colour, marker
 from tagloss._results.estimates import Estimates
@@ -121,7 +122,7 @@ def draw_chances(
     tables = []
     for treatment, view in views.items():
         query = own_query(view, name, exog)
-        labels, table = _estimates(view, name, query, exog is None, alpha, method, plot.unit)
+        labels, table = _estimates(view, name, query, exog is None, alpha, method, plot)
         if treatment:
             labels[_TAG_LOSS] = treatment
         all_labels.append(labels)
@@ -140,7 +141,7 @@ def draw_chances(
 def _draw_rates(plot: Plot, view: FitView, name: str, alpha: float) -> Figure:
     """Draw the default rates of one formula."""
     query = rate_queries(view.spec, view.totals, None, name)[0]
-    labels, table = _estimates(view, name, query, True, alpha, "auto", plot.unit)
+    labels, table = _estimates(view, name, query, True, alpha, "auto", plot)
     across, series = _axis_and_series(labels)
     if len(series) > MOST_CURVES:
         plot.notes.append(f"The first {MOST_CURVES} of {len(series)} series.")
@@ -190,9 +191,10 @@ def _draw_series(
 
 
 def _estimates(
-    view: FitView, name: str, query: Query, default: bool, alpha: float, method: str, unit: Unit
+    view: FitView, name: str, query: Query, default: bool, alpha: float, method: str, plot: Plot
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the covariates and the estimates of a formula's rates, row for row."""
+    unit = plot.unit
     labels = query.labels.iloc[:, 1:]
     if default:
         labels = shown_labels(view.setup, [name], labels, unit)
@@ -203,6 +205,8 @@ def _estimates(
     else:
         labels = convert_labels(labels, view.setup, unit).copy()
     table = view.table(query, alpha, method)
+    if has_checked_wald([table]):
+        plot.notes.append(CHECKED_WALD_NOTE)
     own_unit = unit_of_formula(view.setup, name, unit)
     if own_unit is not None:
         table = convert_estimates(table, query.link, own_unit)

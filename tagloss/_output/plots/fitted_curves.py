@@ -18,9 +18,10 @@ from tagloss._design.animals import Animals, model_of_tags, read_ages, read_tags
 from tagloss._design.model_data import Setup
 from tagloss._design.queries import Query, Tags, covariates_of, groups_in
 from tagloss._errors import TagLossError
-from tagloss._inference.intervals import natural
+from tagloss._inference.intervals import has_checked_wald, natural
 from tagloss._markup import format_settings
 from tagloss._output.labels import short_labels, shown_labels
+from tagloss._output.notes import CHECKED_WALD_NOTE
 from tagloss._output.plots.style import MOST_CURVES
 from tagloss._results.view import FitView
 from tagloss._tables.labels import Combination
@@ -199,6 +200,7 @@ class FittedCurves:
         drawn: int | None = None,
     ) -> None:
         self._view = view
+        self._notes = notes
         self._curves = []
         for place, group in enumerate(groups):
             is_drawn = drawn is None or place < drawn
@@ -218,7 +220,7 @@ class FittedCurves:
         curves = self._curves
         ages = [curve.band_ages(curve.retention_query, method) for curve in curves]
         queries = list(map(_Curve.retention_query, curves, ages))
-        bands = self._view.tables(queries, alpha, method)
+        bands = self._bands(queries, alpha, method)
         return list(map(_Curve.retention, curves, ages, bands))
 
     def hazard(self, alpha: float, method: str) -> list[pd.DataFrame]:
@@ -226,8 +228,14 @@ class FittedCurves:
         curves = self._curves
         ages = [curve.hazard_band_ages(method) for curve in curves]
         queries = list(map(_Curve.hazard_query, curves, ages))
-        bands = self._view.tables(queries, alpha, method)
+        bands = self._bands(queries, alpha, method)
         return list(map(_Curve.hazard, curves, ages, bands))
+
+    def _bands(self, queries: Sequence[Query], alpha: float, method: str) -> list[pd.DataFrame]:
+        bands = self._view.tables(queries, alpha, method)
+        if has_checked_wald(bands):
+            self._notes.append(CHECKED_WALD_NOTE)
+        return bands
 
 
 class _Curve:

@@ -12,9 +12,10 @@ import pandas as pd
 from tagloss._design.animals import model_of_tags
 from tagloss._design.odds_ratio import loss_is_lower_bound, why_no_odds_ratio
 from tagloss._design.queries import Tags
+from tagloss._inference.intervals import has_checked_wald
 from tagloss._markup import Table
 from tagloss._output.conversion import convert_estimates
-from tagloss._output.notes import counted
+from tagloss._output.notes import CHECKED_WALD_NOTE, counted
 from tagloss._output.plots.fitted_curves import (
     FittedCurves,
     Group,
@@ -104,6 +105,11 @@ class ReportedCurves:
                 "at the ages watched.",
                 "extrapolated",
             )
+
+    @property
+    def checked_wald(self) -> bool:
+        """Whether Wald limits stand in for profile limits in what has been worked out."""
+        return CHECKED_WALD_NOTE in self._notes or any(map(has_checked_wald, self._losses))
 
     # The answer in words
 

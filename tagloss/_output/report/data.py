@@ -219,7 +219,8 @@ class ReportedRecaptures(ReportedData):
             )
         except TagLossError:
             return None
-        return period, table
+        formulas = [name for name in ("fishing", "natural") if name in self.setup.spec.designs]
+        return period, shown_labels(self.setup, formulas, without_class_column(table), unit)
 
     def answer(self) -> Iterator[Part]:
         """Yield the exploitation rates, if groups differ in them."""
@@ -259,9 +260,14 @@ class ReportedRecaptures(ReportedData):
 
     def remedy_for_misfit(self) -> str:
         """Say what to do about a failed test of fit."""
+        if self.setup.spec.fishery is not None:
+            return (
+                "If the misfit follows a group, add that to the formula; if it follows time, let "
+                "mortality or shedding change with time; if neither, use c-hat."
+            )
         text = (
-            "Check those records. If the misfit follows a group, add that to the formula; if it "
-            "follows time, try loss at tagging or another curve; if neither, use c-hat."
+            "Check any that stand out. If the misfit follows a group, add that to the formula; "
+            "if it follows time, try loss at tagging or another curve; if neither, use c-hat."
         )
         dependence = self.setup.spec.parameters.dependence
         if loss_is_lower_bound(self.setup):
@@ -351,6 +357,9 @@ class ReportedRecaptures(ReportedData):
 
     def assumptions(self) -> Iterator[str]:
         """Yield the sentences on reporting."""
+        own = self.setup.spec.parameters.own
+        if "fishing" in own and "reported" not in own:
+            yield "Fishing mortality counted only the captures that were reported."
         reporting = self.setup.spec.parameters.reports
         if not reporting:
             yield (

@@ -14,6 +14,7 @@ import pandas as pd
 from tagloss._design.fit_checks import GoodnessOfFit, PredictiveCheck
 from tagloss._design.queries import Tags
 from tagloss._errors import TagLossError, listing
+from tagloss._inference.intervals import CHECKED_WALD
 from tagloss._markup import Table, format_p
 from tagloss._output import notes, tables
 from tagloss._output.conversion import choose_unit
@@ -293,7 +294,7 @@ class ReportedMaximum(ReportedFit):
         return text
 
     def _interval_sentence(self) -> str:
-        profile = self.rates.attrs.get("method") == "profile"
+        profile = self.rates.attrs.get("method") in ("profile", CHECKED_WALD)
         kind = "profile-likelihood" if profile else "link-scale Wald"
         text = f"The model's estimates have {self.options.level} {kind} intervals"
         if self.setup.spec.parameters.curves and self.interval_kind not in kind:

@@ -12,7 +12,7 @@ import numpy as np
 from tagloss._design.model_data import Setup
 from tagloss._design.odds_ratio import loss_is_lower_bound
 from tagloss._errors import in_words
-from tagloss._output.notes import curve_names, fixed_value, plural
+from tagloss._output.notes import CHECKED_WALD_NOTE, curve_names, fixed_value, plural
 from tagloss._output.report.data import ReportedData
 from tagloss._output.report.fits import ReportedFit, TestOfFit
 from tagloss._output.report.left_out import left_out_sentences
@@ -154,9 +154,13 @@ def model_sentences(reported: ReportedFit, noun: Noun, subject: str = "") -> lis
     return sentences
 
 
-def fit_sentences(reported: ReportedFit, data: ReportedData, test: TestOfFit | None) -> list[str]:
+def fit_sentences(
+    reported: ReportedFit, data: ReportedData, test: TestOfFit | None, *, checked_wald: bool
+) -> list[str]:
     """Describe a model's assumptions, its inference and its test of fit."""
     sentences = [*_dependence(reported.setup), *data.assumptions(), *reported.methods()]
+    if checked_wald:
+        sentences.append(CHECKED_WALD_NOTE)
     if test is None or np.isnan(test.p):
         return [*sentences, "The fit could not be tested."]
     finding = "showed a lack of fit" if test.failed else "found no lack of fit"

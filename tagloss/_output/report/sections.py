@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tagloss._design.misfit import where_misfit_lies
 from tagloss._design.odds_ratio import loss_is_lower_bound
 from tagloss._errors import ApproximationWarning, BoundaryWarning, RecordWarning, TagLossError, warn
+from tagloss._inference.intervals import has_checked_wald
 from tagloss._output import notes
 from tagloss._output.conversion import convert_times
 from tagloss._output.plots.estimates import draw_random_effects
@@ -69,13 +70,14 @@ class ModelSections:
         }
         with self._warnings_as_cautions():
             self.rates = Rates(self.reported, self.data.headings, self.data.meanings)
+            self._checked_wald = has_checked_wald([self.reported.rates])
             self.cautions += self.reported.cautions()
             progress()
             self._add_test()
             progress()
             self._add_answer(progress)
             self._clauses.append(self.data.answer_in_words())
-            if loss_is_lower_bound(self.setup):
+            if self._has_curves_to_show and loss_is_lower_bound(self.setup):
                 self.cautions.append(Caution(notes.lower_bound_reason(self.setup)))
             self.cautions += self.data.cautions()
             self.cautions += map(Caution, notes.caveats(self.setup))
@@ -103,7 +105,7 @@ class ModelSections:
 
     def fit_methods(self) -> list[str]:
         """Return the sentences of the methods on the assumptions, the inference and the test."""
-        return fit_sentences(self.reported, self.data, self._test)
+        return fit_sentences(self.reported, self.data, self._test, checked_wald=self._checked_wald)
 
     @property
     def description(self) -> str:
@@ -163,13 +165,25 @@ class ModelSections:
         where = where_misfit_lies(test.check.table)
         self.cautions.append(Caution(f"{where} {self.data.remedy_for_misfit()}"))
 
+    @property
+    def _has_curves_to_show(self) -> bool:
+        """Whether there are tags, unless they are held never to be lost in a study of mortality."""
+        parameters = self.setup.spec.parameters
+        if self.setup.spec.fishery is None:
+            return bool(parameters.curves)
+        for (name, target), source in parameters.definitions.items():
+            never_lost = not source.formula and (name, source.fixed) in (("shed", 0), ("retain", 1))
+            if target in parameters.curves and not never_lost:
+                return True
+        return False
+
     def _add_answer(self, progress: Callable[[], None]) -> None:
         leading_rates: list[Part] = []
         if len(self.rates) > _MOST_LEADING_RATES:
             self.details["Estimates"].append(self.rates.table())
         elif len(self.rates):
             leading_rates.append(self.rates.table())
-        if self.setup.spec.parameters.curves:
+        if self._has_curves_to_show:
             self._add_curves(leading_rates)
             self.answer += derived_tables(self.reported)
         else:
@@ -189,6 +203,7 @@ class ModelSections:
         except TagLossError as error:
             self.answer += [*rates, Paragraph(f"The curves cannot be shown. {error}")]
             return
+        self._checked_wald |= curves.checked_wald
         self._clauses.append(curves.answer_in_words())
         if self.converged:
             self.scope += curves.scope()
