@@ -98,14 +98,23 @@ def sea_lions():
     """Return the sea lions' histories if they are at hand, or else simulated ones like them."""
     path = Path(os.environ.get("TAGLOSS_FIELD_DATA", "field-data"), "sea-lion", "sealions.csv")
     if path.exists():
-        return "sea lions", pd.read_csv(path), True
-    table = histories(500, 19, 1)
-    return "simulated", table.assign(sex=np.where(table["weight"] > 0, "M", "F")), False
+        return "sea lions", pd.read_csv(path)
+    # Branded pups of one year, whose tags are read on a third of their sightings.
+    rng = np.random.default_rng(0)
+    shape = (500, 19)
+    age = np.arange(shape[1])
+    alive = rng.exponential(7, (shape[0], 1)) > age
+    left, right = rng.exponential(7, (2, shape[0], 1)) > age
+    cells = np.array(["--", "+-", "-+", "++"], dtype=object)[left + 2 * right]
+    cells[(rng.random(shape) > 1 / 3) & (age > 0)] = "uu"
+    cells[~(alive & (rng.random(shape) < 0.65)) & (age > 0)] = "0"
+    sex = rng.choice(["F", "M"], shape[0])
+    return "simulated", pd.DataFrame({"history": list(map(",".join, cells)), "sex": sex})
 
 
 def intervals():
     """Time the default calls that need profiles, as ratios to a fit by age and sex."""
-    name, table, permanent = sea_lions()
+    name, table = sea_lions()
     with tempfile.TemporaryDirectory() as folder:
         calls = {
             "summary": lambda res: res.summary(),
@@ -116,7 +125,7 @@ def intervals():
         times = {}
         for label, call in calls.items():
             start = time.process_time()
-            res = tlf.histories(BY_AGE, table, tags="LR", permanent=permanent).fit()
+            res = tlf.histories(BY_AGE, table, tags="LR", permanent=True).fit()
             fit_times.append(time.process_time() - start)
             start = time.process_time()
             call(res)
