@@ -59,6 +59,7 @@ summary h2 { display: inline; font-size: 1.05rem; color: #1a1a1a; margin-right: 
 @media screen and (max-width: 40rem) {
   body { font-size: 15px; padding: 0 .6rem; }
   th, td { padding: .15em .3em; }
+  figure { margin-right: 0; }
   .wide thead { display: none; }
   .wide tr { display: flex; flex-wrap: wrap; border-top: 1px solid #ccc; }
   .wide td { text-align: left; padding-right: .7em; }
@@ -219,7 +220,7 @@ def _html_table(table: Table) -> str:
             text = html.escape(cell)
             if place >= table.labels:
                 # A line is broken before an interval, rather than within it.
-                text = _INTERVAL.sub(r" <span>\1</span>", text)
+                text = _INTERVAL.sub(r" <span>\1</span>", text).replace("&lt; ", "&lt;&nbsp;")
             texts.append(f"<{tag}{attributes}>{text}</{tag}>")
         return f"<tr>{''.join(texts)}</tr>"
 
