@@ -93,7 +93,9 @@ def find_points(
 
     # Without a permanent mark, the animals that come back are mostly those of the better groups.
     selected = any(group.animals.averaged for group in groups) and not records.rows.permanent.all()
-    if selected or not spec.parameters.dependence.traits.independent:
+    if selected:
+        notes.append("Points can lie above the curve, as groups that keep their tags return more.")
+    if not spec.parameters.dependence.traits.independent:
         notes.append("Points take tags as independent, and the model does not.")
     if spec.parameters.reports:
         notes.append("Points assume equal reporting.")
