@@ -298,15 +298,20 @@ class PeriodBlock(MortalityBlock):
         deaths = self.exposure.deaths
         at_nodes = self._exposure_values(values)
         log_catches = deaths.log_catches(at_nodes)
-        log_tags, _ = self.exposure.log_weights(at_nodes)
+        log_tags, log_recognised = self.exposure.log_weights(at_nodes)
+        normaliser = ZERO
+        if "total" in self.rates:
+            # A common factor cancels. With it, the cells could underflow and the normaliser not.
+            log_catches = log_catches - _largest(log_catches)
+            log_catches = log_catches - _largest(log_catches + log_recognised)
+            by_pattern = jet.log_average(log_catches + log_recognised, deaths.fished)
+            normaliser = by_pattern.map(lambda part: part[..., self.pattern])
         log_chances = self._log_chances(values)
         cells = []
         for log_cell in log_tags:
             terms = jet.exp(log_catches + log_cell, deaths.fished)
             cells.append(jet.log(terms.map(self._integral_over_period)) + log_chances)
-        if "total" in self.rates:
-            return cells, self._log_return(values)
-        return cells, ZERO
+        return cells, normaliser
 
     @cached_property
     def _panels_in_period(self) -> Array:
@@ -339,6 +344,11 @@ class UnreturnedBlock(MortalityBlock):
     ) -> tuple[list[Jet], Jet]:
         """Return the log chance of no return."""
         return [jet.log1mexp(self._log_return(values))], ZERO
+
+
+def _largest(logs: Jet) -> Array:
+    """Return each pattern's largest value (patterns,), from those of (nodes, ..., patterns)."""
+    return logs.value.reshape(-1, logs.value.shape[-1]).max(axis=0)
 
 
 def _log_all_retained(tags: Sequence[Tag], values: list[Jet]) -> Jet:

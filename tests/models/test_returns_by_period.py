@@ -514,3 +514,13 @@ def test_months_that_are_counted_from_one_get_a_warning():
         hoenig("fishing ~ 1", in_months.assign(**{"from": in_months["from"] + 1}), **options)
     by_month = hoenig("fishing ~ 1", in_months, **options).fit()
     assert by_month.llf == pytest.approx(hoenig("fishing ~ 1").fit().llf)
+
+
+@pytest.mark.parametrize("far_out", [[-31, -6, 192], [41, -9, 113], [60, 3, 0], [-2, 0, 40]])
+@pytest.mark.parametrize("last_year", [1, 7])
+def test_chances_of_periods_never_add_up_to_more_than_one(far_out, last_year):
+    cod = tagloss.datasets.load_cod().data.query(f"released == 'BB' and year <= {last_year}")
+    options = {"interval": ("start", "year"), "curve": "weibull", "duration": 10}
+    model = tlf.mortality("shed ~ 1", cod.assign(start=cod["year"] - 1), **options)
+    saturated = cod["count"] @ np.log(cod["count"] / cod["count"].sum())
+    assert model.loglike(far_out) <= saturated
