@@ -168,6 +168,9 @@ class MortalityBlock(Block):
             return values
         if effects is not None:
             effects = [effect.map(self._by_pattern) for effect in effects]
+            if coefficients.ndim > 1:
+                # Each row's point holds its group's effects, and a pattern lies within one group.
+                coefficients = self._by_pattern(coefficients)
         shared = SharedVariables(variables, self.pattern)
         return values + self.exposure.evaluate(coefficients, shared, effects, scale=scale)
 

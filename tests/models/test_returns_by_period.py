@@ -524,3 +524,24 @@ def test_chances_of_periods_never_add_up_to_more_than_one(far_out, last_year):
     model = tlf.mortality("shed ~ 1", cod.assign(start=cod["year"] - 1), **options)
     saturated = cod["count"] @ np.log(cod["count"] / cod["count"].sum())
     assert model.loglike(far_out) <= saturated
+
+
+def test_each_group_of_a_random_effect_has_its_own_prediction_by_period():
+    table = pd.DataFrame({"tagger": list("bbbbaaaa"), "from": [0, 0, 1, 1] * 2, "released": "AA"})
+    table = table.assign(to=table["from"] + 1, recaptured=["AA", "A"] * 4)
+    table["count"] = [180, 20, 70, 30, 120, 80, 30, 70]
+    res = tlf.mortality("shed ~ 1 + (1 | tagger)", table, interval=("from", "to")).fit()
+    total = np.exp(res.params["total.Intercept"])
+    expected = []
+    for tagger, start in zip(table["tagger"], table["from"], strict=True):
+        shed = res.random_effects["rate"][tagger]
+        # The integrals over the period of survival times retention, and times its square.
+        once, twice = (
+            (np.exp(-rate * start) - np.exp(-rate * (start + 1))) / rate
+            for rate in (total + shed, total + 2 * shed)
+        )
+        expected.append(twice / (2 * once - twice))
+    assert res.predict()["AA"].tolist() == pytest.approx(expected)
+    predicted = res.get_prediction()
+    assert predicted.predicted["AA"].tolist() == pytest.approx(expected)
+    assert (predicted.se["AA"] > 0).all()

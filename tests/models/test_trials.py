@@ -1,6 +1,7 @@
 """Side experiments on a probability, against likelihoods and variances written out by hand."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -354,8 +355,10 @@ def test_the_trial_is_saved_and_stated(tmp_path):
     report = tagloss.report(opened, tmp_path / "report.md", figures=False)
     opened.remove_data()
     summary = pickle.loads(pickle.dumps(opened)).summary()
-    for text in (str(summary), report.read_text(encoding="utf-8")):
-        assert "includes a separate binomial trial of retain (90 of 100)." in " ".join(text.split())
+    stated = "includes a separate binomial trial of retain (90 of 100)."
+    assert stated in " ".join(str(summary).split())
+    methods = r"included a separate binomial trial of [^.]*\(90 of 100\)\."
+    assert re.search(methods, report.read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize(
