@@ -72,7 +72,7 @@ def agree(*logs, within=1e-3):
 
 def fits(folder):
     header("rows", "tagloss (s)", "TMB (s)", "plain subclass (s)", "times as fast as TMB")
-    for rows, repeats in {1_000: 100, 100_000: 8, 1_000_000: 3}.items():
+    for rows, repeats in {1_000: 100, 100_000: 8}.items():
         records = simulate(rows)
         ours, res = time_fit(records, repeats)
         theirs, llf = time_tmb(records, folder, max(repeats // 3, 1))
@@ -82,32 +82,27 @@ def fits(folder):
         if rows == 1_000:
             boot = best_time(lambda r=res: r.bootstrap(200, seed=1, n_jobs=1, progress=False), 5)
             row("1,000, a bootstrap refit", boot[0] / 200, theirs, "", 200 * theirs / boot[0])
-    print(f"\nA million rows: {peak('fit(simulate(10**6))')}")
+    million = time_fit(simulate(10**6), 2)[0]
+    print(f"\nA million rows: {million:.3g} s, {peak('fit(simulate(10**6))')}")
 
 
 def intervals(folder):
     header("rows", "tagloss (s)", "TMB with `tmbprofile` (s)", "times as fast")
-    for rows in (1_000, 10_000):
-        records = simulate(rows)
-        ours = best_time(lambda r=records: fit(r).conf_int(method="profile"), 5)[0]
-        theirs = time_tmb(records, folder, 1, "profile")[0]
-        row(f"{rows:,}", ours, theirs, theirs / ours)
+    records = simulate(1_000)
+    ours = best_time(lambda: fit(records).conf_int(method="profile"), 50)[0]
+    theirs = time_tmb(records, folder, 3, "profile")[0]
+    row("1,000", ours, theirs, theirs / ours)
 
 
 def taggers(folder):
     header("rows", "taggers", "tagloss (s)", "TMB (s)", "times as fast")
-    for rows, groups, repeats in [(1_000, 20, 10), (100_000, 200, 2)]:
+    for rows, groups, repeats in [(1_000, 20, 10), (10_000, 200, 4)]:
         records = simulate(rows, taggers=groups)
         ours, res = time_fit(records, repeats, " + (1 | tagger)")
         theirs, llf = time_tmb(records, folder, repeats // 2, "taggers")
         # TMB's integral is Laplace's approximation, which is a little out in each group.
         agree(res.llf, llf, within=0.01 * groups)
         row(f"{rows:,}", groups, ours, theirs, theirs / ours)
-    for rows, groups in [(100_000, 2_000), (1_000_000, 2_000)]:
-        ours = time_fit(simulate(rows, taggers=groups), 1, " + (1 | tagger)")[0]
-        row(f"{rows:,}", f"{groups:,}", ours, "", "")
-    call = "fit(simulate(10**6, taggers=2000), ' + (1 | tagger)')"
-    print(f"\nA million rows: {peak(call)}")
 
 
 def variants(folder):
@@ -130,7 +125,7 @@ def imports(folder):
     header("import", "time (s)")
     code = "import time; t = time.process_time(); import {}; print(time.process_time() - t)"
     modules = ["tagloss", "tagloss.formula.api", "statsmodels.base.model"]
-    runs = [[in_new_process(code.format(module)) for module in modules] for _ in range(7)]
+    runs = [[in_new_process(code.format(module)) for module in modules] for _ in range(3)]
     for module, seconds in zip(modules, zip(*runs, strict=True), strict=True):
         row(f"`{module}`", min(seconds))
 
