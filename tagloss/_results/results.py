@@ -250,7 +250,8 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN at a boundary, or if the fit did not converge."""
-        return self._labelled(np.sqrt(np.maximum(np.diag(self.cov_params()), 0)))
+        covariance = self._coefficients.unscaled(self._fitted.covariance.matrix)
+        return self._labelled(np.sqrt(np.maximum(np.diag(covariance), 0)))
 
     @property
     def tvalues(self) -> pd.Series:

@@ -135,6 +135,17 @@ def test_groups_keep_their_labels_and_their_own_totals():
     assert_allclose(totals["upper"], np.exp(np.outer(upper, AGES)) @ RETURNS, rtol=1e-3)
 
 
+@pytest.mark.parametrize("formula", ["shed ~ sex", "shed ~ sex + tag", "shed ~ sex; retain ~ tag"])
+def test_medians_of_several_tags_are_those_of_each_in_turn(formula):
+    outcomes = {"recaptured": ["LR", "L", "R"] * 4, "time": np.repeat([1, 3, 1, 3], 3)}
+    counts = [80, 15, 25, 40, 20, 30, 70, 20, 30, 25, 25, 35]
+    table = pd.DataFrame(outcomes).assign(released="LR", sex=np.repeat(["F", "M"], 6), count=counts)
+    fit = tlf.conditional(formula, table).fit()
+    tags = ["L", "R", "LR"]
+    in_turn = pd.concat([fit.median_life(tags=each) for each in tags], ignore_index=True)
+    pd.testing.assert_frame_equal(fit.median_life(tags=tags), in_turn)
+
+
 def test_weibull_median():
     fit = tlf.conditional("shed ~ 1", like_tags(), curve="weibull").fit()
     row = fit.median_life(method="wald").iloc[0]
