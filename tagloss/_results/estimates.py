@@ -9,13 +9,13 @@ from __future__ import annotations
 import functools
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from tagloss._design.animals import read_ages
+from tagloss._design.animals import model_of_tags, read_ages
 from tagloss._design.chances import in_a_year
 from tagloss._design.queries import Query, Tags, assemble
 from tagloss._errors import TagLossError
@@ -323,10 +323,17 @@ class Estimates(ABC):
         view = self._view
         labels = []
         tables = []
+        # Tags that the model treats alike, as it often does left and right, need one search.
+        found: dict[Hashable, list[pd.DataFrame]] = {}
         for animals in view.animals(tags, exog):
-            labels.append(animals.labels(np.arange(len(animals.frame))))
-            for row in range(len(animals.frame)):
-                tables.append(median.median_life(view, animals.one(row), alpha, method))
+            rows = np.arange(len(animals.frame))
+            labels.append(animals.labels(rows))
+            model = model_of_tags(view.spec, animals.tags)
+            if model not in found:
+                found[model] = [
+                    median.median_life(view, animals.one(row), alpha, method) for row in rows
+                ]
+            tables += found[model]
         return assemble(labels, tables)
 
     def exploitation_rate(
