@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import KroghInterpolator
 
 from tagloss._arrays import Array
 from tagloss._inference.objective import Objective
@@ -23,6 +24,9 @@ from tagloss._numerics.optimizer import maximise
 _PENALTY = 200.0
 # The search for one limit along a profile gives up after this many evaluations; tens are usual.
 _MOST_EVALUATIONS = 5000
+# A start is foreseen from so many points, unless that moves a scaled coefficient further than this.
+_TRAIL = 3
+_LONGEST_LEAP = 0.2
 
 
 class ProfilePoint(NamedTuple):
@@ -85,6 +89,24 @@ class Profile:
             if point.deviance > enough or not abs(point.value - target) > allowed:
                 break
         return point
+
+    def along(self, targets: Array) -> list[ProfilePoint]:
+        """Return `near` for each of some rising targets (targets,).
+
+        Where the profile is smooth, each search starts where the three before it point.
+        """
+        found = []
+        trail: dict[float, Array] = {}
+        for target in targets.tolist():
+            if len(trail) >= _TRAIL and self._objective.domain.constraints is None:
+                self._start = _next_on_trail(trail, target)
+            found.append(self.near(target))
+            # A search that ends on a plateau leaves no start for the next.
+            if self._start is self.point and np.isfinite(found[-1].value):
+                trail[target] = self.point
+            else:
+                trail = {}
+        return found
 
     def _penalised_maximum(self, target: float, penalty: float) -> ProfilePoint:
         """Maximise the log-likelihood less ``penalty * (function - target) ** 2 / 2``."""
@@ -201,3 +223,13 @@ class Profile:
             return errors * self._scale
         interior = self._function(self._maximum.interior).value
         return max(side * (interior - self.estimate), self._unit / 10)
+
+
+def _next_on_trail(trail: dict[float, Array], target: float) -> Array:
+    """Extend the points (size,) of the latest targets to a new target, if they lead close by."""
+    targets = list(trail)[-_TRAIL:]
+    points = np.array([trail[each] for each in targets])
+    foreseen = KroghInterpolator(targets, points)(target)
+    if np.abs(foreseen - points[-1]).max() < _LONGEST_LEAP:
+        return foreseen
+    return points[-1]
