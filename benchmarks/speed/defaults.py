@@ -28,15 +28,8 @@ import tagloss.formula.api as tlf
 from tagloss import export, records
 
 GALLERY = Path(__file__).parents[2] / "docs" / "gallery"
-# The name that each page gives its records.
-PAGES = {
-    "fishery": "fish",
-    "no-losses": "fish",
-    "rewards": "returns",
-    "seals": "seals",
-    "tank": "tank",
-    "turtles": "turtles",
-}
+# The code that stands for each page's records.
+PAGES = {"cod": "cod.data", "fishery": "fish", "rewards": "returns", "tank": "tank"}
 SLOW_SECONDS = 3
 SLOW_RATIO = 15
 TIMEOUT = 30
@@ -60,7 +53,8 @@ def gallery_models(page):
                 break
     fits = names.get("fits") or {"its model": names["res"]}
     unit = "days" if 'unit="days"' in text else "years"
-    return [(name, fit.model, names[PAGES[page]], unit) for name, fit in fits.items()]
+    table = eval(PAGES[page], names)
+    return [(name, fit.model, table, unit) for name, fit in fits.items()]
 
 
 def bear_models(folder):
