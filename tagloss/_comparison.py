@@ -14,7 +14,7 @@ from scipy.special import expit, logit, ndtr
 from tagloss._arrays import Array
 from tagloss._design.classes import CLASS, class_labels
 from tagloss._design.fit_checks import read_c_hat
-from tagloss._design.queries import Query, Tags
+from tagloss._design.queries import Query, Tags, assemble
 from tagloss._errors import (
     ApproximationWarning,
     FormulaError,
@@ -141,7 +141,8 @@ def to_average(
     fit: TagLossResults, queries: Sequence[Query], alpha: float, method: str
 ) -> pd.DataFrame:
     """Return one fit's estimates, with a standard error even at a boundary."""
-    table = view_of(fit).answer(queries, alpha, method)
+    tables = view_of(fit).tables(queries, alpha, method)
+    table = assemble([query.labels for query in queries], tables)
     if fit.at_boundary.any():
         above = table["upper"] - table["estimate"]
         below = table["estimate"] - table["lower"]
