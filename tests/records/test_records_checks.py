@@ -212,7 +212,7 @@ def test_leaving_out_histories_with_a_faulty_sighting_does_bias_survival_low():
     rng = np.random.default_rng(0)
     alive = np.logical_and.accumulate(rng.random((3000, 5)) < 0.8, axis=1)
     cells = np.where(alive & (rng.random(alive.shape) < 0.6), "1", "0")
-    cells[(cells == "1") & (rng.random(alive.shape) < 0.15)] = "x"
+    cells[(cells == "1") & (rng.random(alive.shape) < 0.15)] = "#"
     histories = ["1" + "".join(row) for row in cells]
     with pytest.warns(RecordWarning, match="bias survival low"):
         fit = tlf.histories("", histories, errors="drop").fit()
