@@ -276,5 +276,5 @@ def settle(ledger: Ledger, errors: str) -> pd.DataFrame:
     bias = bias_of(problems)
     if bias:
         lines.append(bias)
-    _problems.raise_or_warn(lines, problems, errors)
+    _problems.raise_or_warn(lines + _problems.numbering([ledger]), problems, errors)
     return problems

@@ -25,6 +25,7 @@ ON_TWO_ANIMALS = "number on two animals"
 OF_TWO_ANIMALS = "numbers of two animals"
 UNKNOWN_ANIMAL = "unknown animal"
 UNKNOWN_TAGS = "unknown tags"
+UNLISTED_CODE = "unlisted code"
 NEVER_GIVEN = "old tag never given"
 
 ADVICE = {
@@ -32,9 +33,10 @@ ADVICE = {
     "column's name, to keep them: dropping them from such a study loses information.",
     CAME_BACK: 'If a tag that came back was there all along, pass came_back="overlooked". If it '
     "is a new tag, record the retagging, as the builder's documentation shows.",
-    FILLER: "List a word or a filler in lost= if it means that the tag was gone, and in unknown= "
-    "if it means that the tag was not read.",
+    FILLER: "List a word or a filler in lost= if it means that the tag was gone, as in "
+    'lost=["", "none", "lost", "missing"], and in unknown= if it means that the tag was not read.',
     UNKNOWN_TAGS: 'If an animal had no tag left, write "none" for it or for its code.',
+    UNLISTED_CODE: "Add each code that has a meaning to codes=, with the tags that were present.",
     NO_TAGS: "If a log has its own columns for the tags that were put on, name them with "
     "new_tags=.",
     NEVER_GIVEN: "An old tag that the animal was never given may be misread, or the row in which "
@@ -47,6 +49,12 @@ ADVICE = {
     "from_sightings, which takes every row as a sighting.",
     "conflicting sightings": "If a tag was missed at one of two checks on a day, pass "
     'came_back="overlooked".',
+}
+# For tables of tag numbers. The example repeats the default, which a list in lost= replaces.
+ADVICE_ON_NUMBERS = {
+    **ADVICE,
+    UNKNOWN_TAGS: "If a dash or a blank means that the tag was gone, list it in lost=, as in "
+    'lost=["", "none", "lost", "-"].',
 }
 
 # What is said of a faulty row: a text for each row of the table, or the columns to quote.
@@ -252,9 +260,19 @@ def describe(ledgers: Sequence[Ledger], problems: pd.DataFrame) -> list[str]:
     return lines
 
 
+def numbering(ledgers: Sequence[Ledger]) -> list[str]:
+    """Return a line for someone who would look for these rows in a spreadsheet, if one is due."""
+    if all(ledger.data.index.equals(pd.RangeIndex(len(ledger))) for ledger in ledgers):
+        return ["Row 0 is the first row of data, so a spreadsheet's row numbers are higher."]
+    return []
+
+
 def advise(problems: pd.DataFrame, advice: dict[str, str]) -> list[str]:
     """Return the advice for each reason that occurs."""
-    return [advice[reason] for reason in problems["reason"].unique() if reason in advice]
+    # That advice is for a log: a table of releases has no columns of new tags.
+    bare_release = (problems["table"] == "releases") & (problems["reason"] == NO_TAGS)
+    reasons = problems.loc[~bare_release, "reason"].unique()
+    return [advice[reason] for reason in reasons if reason in advice]
 
 
 def raise_or_warn(lines: list[str], problems: pd.DataFrame, errors: str) -> None:

@@ -19,7 +19,15 @@ from tagloss.records import _left_out, _problems
 from tagloss.records._fields import SHEET_ROW
 from tagloss.records._left_out import BARE, LEFT_OUT
 from tagloss.records._occasions import OCCASIONS
-from tagloss.records._problems import CAME_BACK, DUPLICATE, FAULTY_ANIMAL, Ledger
+from tagloss.records._problems import (
+    CAME_BACK,
+    DUPLICATE,
+    FAULTY_ANIMAL,
+    FILLER,
+    UNKNOWN_TAGS,
+    UNLISTED_CODE,
+    Ledger,
+)
 
 # The variables that models supply to formulas.
 _SUPPLIED = ("tag", "double", "alone", "age")
@@ -137,9 +145,10 @@ def finish(
     problems = _problems.list_problems(ledgers)
     bias = ""
     if len(problems):
-        bias = _bias(table, ledgers, problems, numbered)
+        bias = " ".join([_bias(table, ledgers, problems, numbered), *_hidden_losses(problems)])
         lines = _problems.describe(ledgers, problems)
-        advice = _problems.advise(problems, _problems.ADVICE)
+        cures = _problems.ADVICE_ON_NUMBERS if numbered else _problems.ADVICE
+        advice = _problems.advise(problems, cures) + _problems.numbering(ledgers)
         _problems.raise_or_warn([*lines, bias, *advice], problems, errors)
     return with_account(table, ledgers, problems, bias, releases)
 
@@ -241,3 +250,15 @@ def _bias(
         np.sum(used_losses * animals),
         np.sum((used_losses | used_intact) * animals),
     )
+
+
+def _hidden_losses(problems: pd.DataFrame) -> list[str]:
+    """Own up to the rows that `_bias` cannot count, since an unread tag may be a lost one."""
+    unread = problems["reason"].isin([UNKNOWN_TAGS, FILLER, UNLISTED_CODE])
+    rows = (unread & (problems["table"] != "releases")).sum()
+    if not rows:
+        return []
+    return [
+        f"That does not count {rows:,} in which a tag was unknown: if it was lost, leaving them "
+        "out biases the rate low."
+    ]

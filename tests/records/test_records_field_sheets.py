@@ -1,6 +1,8 @@
 """Sheets as people keep them: fillers, reused numbers, wide layouts, animals never seen again."""
 
+import ast
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
@@ -230,7 +232,7 @@ def test_a_digit_or_a_column_for_each_occasion(codes):
     [
         ([1, 1], "2 of them showed a loss: 100% of those that could, against 25% of the rest.\n"),
         ([2, 2], "0 of them showed a loss: 0% of those that could, against 25% of the rest.\n"),
-        ([None, 7], "0 of them showed a loss.\n"),
+        ([None, 7], "0 of them showed a loss. That does not count 2 in which a tag was unknown"),
     ],
 )
 def test_dropping_gives_the_evidence_and_no_direction(status, message):
@@ -254,3 +256,43 @@ def test_every_builder_counts_the_losses_that_it_drops():
         records.from_counts(
             counts, outcomes={"AA": "both", "A": "one"}, released="AA", errors="drop"
         )
+
+
+def sheet_with(cell):
+    columns = {"tag1": ["A1", "A2", "A3"], "tag2": ["B1", "B2", "B3"], "time": 1.0}
+    return pd.DataFrame(columns | {"found1": ["A1", "A2", "A3"], "found2": ["B1", None, cell]})
+
+
+def join(sheet, **options):
+    found = ["found1", "found2"]
+    return records.from_tag_numbers(sheet, sheet, tags=LIKE, recapture_tags=found, **options)
+
+
+@pytest.mark.parametrize("cell", ["-", "missing"])
+def test_the_advice_on_a_mark_for_a_lost_tag_keeps_every_loss(cell):
+    with pytest.raises(RecordError, match="1 in which a tag was unknown.*rate low") as caught:
+        join(sheet_with(cell))
+    advised = ast.literal_eval(re.search(r"lost=(\[.*?\])", str(caught.value))[1])
+    assert join(sheet_with(cell), lost=advised)["recaptured"].tolist() == ["AA", "A", "A"]
+
+
+def test_the_records_remember_that_unread_tags_may_be_losses():
+    with pytest.warns(RecordWarning):
+        built = join(sheet_with("-"), errors="drop")
+    assert "biases the rate low" in built["tagloss_left_out"].iloc[0]
+
+
+def test_rows_are_said_to_count_from_zero_only_if_they_do():
+    with pytest.raises(RecordError, match="Row 0 is the first"):
+        join(sheet_with("-"))
+    with pytest.raises(RecordError) as caught:
+        join(sheet_with("-").set_axis([2, 3, 4]))
+    assert "Row 0" not in str(caught.value)
+
+
+def test_a_release_without_tags_gets_no_advice_about_logs():
+    sheet = sheet_with("B3")
+    sheet.loc[3] = None
+    with pytest.raises(RecordError, match="no tags at release") as caught:
+        join(sheet)
+    assert "new_tags" not in str(caught.value)
