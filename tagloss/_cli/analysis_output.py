@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import textwrap
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -14,6 +15,7 @@ from tagloss._comparison import groups_of_all
 from tagloss._errors import RecordWarning, TagLossError, warn
 from tagloss._markup import Table
 from tagloss._output.conversion import choose_unit, convert_times
+from tagloss._output.report.left_out import plain_note
 from tagloss._results.view import setup_of
 from tagloss._version import __version__
 
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 # What fits on a screen. --all prints the rest.
 _MOST_ESTIMATES = 12
 _MOST_MODELS = 3
+_MOST_LINES = 32
 
 
 def show_analysis(study: Analysis, unit: str | None, options: argparse.Namespace) -> None:
@@ -105,15 +108,27 @@ def _answer_lines(
         if not options.ages:
             tables = [_first_rows(table, _MOST_ESTIMATES // len(tables)) for table in tables]
         models = _first_rows(models, _MOST_MODELS)
+        notes = [plain_note(note) for note in notes]
         notes.append("--all prints every estimate and model, and says what was left out and why.")
 
     if options.odds_ratio is not None:
         tables.append(_odds_ratio_table(estimates, options.odds_ratio))
 
-    lines = [answer.headline(), answer.scope()]
-    for table in (*tables, models):
-        lines += ["", table.title, *table_lines(table)]
-    return [*lines, "", *(in_flags(note, "analyse") for note in notes)]
+    opening = [answer.headline(), answer.scope()]
+    for table in tables:
+        opening += ["", table.title, *table_lines(table)]
+    ranking = ["", models.title, *table_lines(models)]
+    closing = ["", *(in_flags(note, "analyse") for note in notes)]
+    lines = [*opening, *ranking, *closing]
+    if options.all or _height(lines) <= _MOST_LINES:
+        return lines
+    # No caution may go, so it is the ranking that makes room.
+    return [*opening, *closing]
+
+
+def _height(lines: list[str]) -> int:
+    """Count the lines that some paragraphs take on the screen."""
+    return sum(len(textwrap.wrap(line, WIDTH)) or 1 for line in lines)
 
 
 def _side_by_side(tables: list[Table]) -> list[Table]:

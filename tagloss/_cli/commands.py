@@ -216,8 +216,11 @@ def check(options: argparse.Namespace) -> int:
         if problems is not None:
             check_output.show_problems(problems, options)
         elif options.format == "text" and not layouts.describes_layout(options):
-            messages.say("error", error, options)
-            output.show_lines(suggestions.for_unknown_layout(options))
+            advice = suggestions.for_unknown_layout(options)
+            # A file in another layout is not at fault for lacking the columns of records.
+            if not (advice and str(error).startswith("There is no column")):
+                messages.say("error", error, options)
+            output.show_lines(advice)
             return FAULTY
         raise
     check_output.show_contents(contents, options)

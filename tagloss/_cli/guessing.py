@@ -398,7 +398,8 @@ def _status(table: pd.DataFrame) -> Guess | None:
         guess.options["--released"] = BLANK
     guess.assumptions.append(
         "Only you know what the codes mean. --released takes the tags put on, such as AA or LR. "
-        "--codes takes the tags that were still PRESENT for each code, such as AA, A or none."
+        "--codes takes the tags that were still PRESENT for each code, such as AA, A or none. "
+        "If a code means that they are unknown, write nothing after its =."
     )
     _add_time(guess, table)
     _add_column(guess, "--count", table, _COUNT)

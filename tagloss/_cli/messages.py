@@ -36,6 +36,8 @@ _PHRASES = {
     r"Give numbers: duration / .* tagloss\.records\.": (
         "Give numbers, or name the dates with release_date= and recapture_date=."
     ),
+    # --lost adds to the usual words, and a value that begins with a dash needs the sign.
+    r'lost=\["", "none", "lost", "(.*?)"\]': r"--lost=\1",
     r"as the builder's documentation shows": "with new_tags= or codes=",
     r"tagloss\.read_table gives the details": "tagloss check --all shows how each was read",
     r"Rename the column: data\.rename\(.*?\)": "Rename the column in the file",
@@ -79,6 +81,7 @@ _ONLY_IN_PYTHON = "bins|c_hat|cov_type|exog|method|missing|nrep|observed|options
 # A builder's line for one kind of faulty row. If there are many, their examples are left out.
 _REASON = re.compile(r"\n  ([a-z ]+: [\d,]+) \(rows? .*")
 _MOST_REASONS = 6
+_FAULTY_ROWS = re.compile(r"Problems in (.*):\n")
 # What no shell gives a meaning to. PowerShell does to a comma.
 _PLAIN_WORD = re.compile(r"[\w./=+:-]+", re.ASCII)
 # What some shell still acts on between double quotes.
@@ -89,7 +92,12 @@ def say(kind: str, message: object, options: argparse.Namespace) -> None:
     """Print an error or a warning."""
     text = in_flags(str(message), options.command)
     if not vars(options).get("all") and len(_REASON.findall(text)) > _MOST_REASONS:
-        text = _REASON.sub(r" \1;", text).replace(";\n", ".\n")
+        if kind == "warning" and options.command == "analyse" and options.format == "text":
+            # The answer gives the reasons itself, and must stay on the screen.
+            counts = " and ".join(_FAULTY_ROWS.findall(text))
+            text = f"Problems in {counts}. tagloss check says how to mend them."
+        else:
+            text = _REASON.sub(r" \1;", text).replace(";\n", ".\n")
     print(f"tagloss: {kind}: {text}", file=sys.stderr)
 
 

@@ -75,6 +75,27 @@ def test_text_opens_with_the_answer_and_fits_on_a_screen():
     assert "--odds-ratio 3" in out and "total_loss(" not in out
 
 
+def test_an_answer_with_many_faults_and_groups_fits_on_a_screen():
+    rows = [
+        f"A{k},B{k},A{k},{f'B{k}' if n == 2 else ''},1,site{k % 12}" for k, n in enumerate(KEPT * 5)
+    ]
+    faulty = [
+        rows[0],
+        ",,C1,,1,",
+        "C2,D2,C2,-,1,",
+        "C3,D3,C3,D3,,",
+        "C4,D4,C4,Z9,1,",
+        "C5,D5,C5,B7,1,",
+    ]
+    Path("many.csv").write_text("\n".join(["t1,t2,f1,f2,time,site", *rows, *faulty]))
+    layout = "--tags t1=A,t2=A --recapture-tags f1,f2 --time time --errors drop"
+    status, out, err = run(f"analyse many.csv {layout} --covariates site")
+    assert status == 0
+    assert len(out.splitlines()) <= 32 and "Models fitted" not in out
+    assert "other errors: " in " ".join(out.split())
+    assert "of 306 rows of recaptures. tagloss check says how" in err.splitlines()[0]
+
+
 def test_all_adds_the_models_that_were_left_out():
     assert "Left out:" not in run("analyse records.csv")[1]
     assert "Left out:" in run("analyse records.csv --all")[1]

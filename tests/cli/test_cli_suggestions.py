@@ -178,3 +178,16 @@ def test_a_shell_passes_each_word_on_as_it_is():
     line = f"printf '%s\\n' {' '.join(map(quoted, words))}"
     done = subprocess.run(["/bin/sh", "-c", line], capture_output=True, check=True)
     assert done.stdout.decode().splitlines() == words
+
+
+def test_a_layout_that_is_recognised_is_not_called_an_error():
+    Path("a.csv").write_text(LAYOUTS["one sheet"][0])
+    _, out, err = run("check a.csv")
+    assert suggested(out) and not err
+
+
+def test_the_advice_on_a_dash_for_a_lost_tag_can_be_typed():
+    command = command_for(LAYOUTS["one sheet"][0])
+    Path("my file.csv").write_text(LAYOUTS["one sheet"][0].replace("104,\n", "104,-\n"))
+    assert "as in --lost=-." in run(command)[2]
+    assert as_json(f"{command} --lost=-")["n_animals"] == 2

@@ -39,7 +39,7 @@ def test_one_sheet_holds_releases_and_recaptures(capsys):
 def test_a_file_without_labels_is_sent_to_the_builders(capsys):
     with pytest.raises(tagloss.RecordError, match="no column 'released'.*from_tag_numbers"):
         tagloss.read_records("sheet.csv")
-    assert main(["check", "sheet.csv"]) == 1
+    assert main(["analyse", "sheet.csv"]) != 0
     error = capsys.readouterr().err
     assert all(option in error for option in ("--recapture-tags", "--status", "--outcomes"))
 
@@ -68,7 +68,7 @@ def test_a_report_owns_up_to_the_rows_that_a_builder_dropped():
     faulty, said = fit([2, 2, 1, 7, 8]), "(unlisted code: 2)"
     text = tagloss.report(faulty, "report.md", figures=False).read_text("utf-8")
     # Among the cautions, with the records, and in the methods.
-    assert text.count(said) == 3 and "None was set aside" not in text
+    assert text.count("(a code of unknown meaning: 2)") == 3 and "None was set aside" not in text
     faulty.save("saved")
     assert said in " ".join(str(tagloss.load("saved").summary()).split())
     assert "Faulty" not in str(fit([2, 2, 1]).summary())
