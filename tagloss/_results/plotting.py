@@ -1,6 +1,6 @@
 """The plots that are methods of fits and posteriors.
 
-The plots are built on fits, and need matplotlib, so they are imported on first use.
+The plots are built on fits, so they are imported on first use.
 """
 
 from __future__ import annotations

@@ -157,7 +157,6 @@ def test_a_year_without_a_survey_confounds_the_survival_on_both_sides():
 
 
 def test_what_has_no_meaning_is_refused(confounded):
-    pytest.importorskip("matplotlib")
     with pytest.raises(TagLossError, match="confounded"):
         confounded.plot_profile("survive.C(occasion)[T.4]")
     for method in ("plot_fit", "residuals"):

@@ -96,7 +96,6 @@ def test_the_summary_and_the_report_give_the_constraints(tmp_path):
     text = " ".join(fit.summary().as_text().split())
     assert stated in text
     assert "4 (2 free)" in text
-    pytest.importorskip("matplotlib")
     tagloss.report(fit, tmp_path / "report.html")
     assert stated in (tmp_path / "report.html").read_text(encoding="utf-8")
 

@@ -133,7 +133,6 @@ def test_a_move_is_recovered_with_dependence_and_predicted():
 
 
 def test_a_plot_has_its_step_at_the_animals_own_age():
-    pytest.importorskip("matplotlib")
     res = tlf.hazard("shed ~ I(time > caged)", TUNA).fit()
     ages, rates = res.plot_hazard(exog={"caged": 1.234}, method="wald").axes[0].lines[0].get_data()
     (step,) = np.flatnonzero(np.abs(np.diff(rates)) > 1e-3)

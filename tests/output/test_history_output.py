@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from marked_animals import simulate
+from matplotlib.figure import Figure
 
 import tagloss
 import tagloss.formula.api as tlf
@@ -22,7 +23,7 @@ def fit(table):
 
 @pytest.fixture
 def ax():
-    return pytest.importorskip("matplotlib.figure").Figure().add_subplot()
+    return Figure().add_subplot()
 
 
 def test_the_summary_names_what_is_not_estimable(fit):

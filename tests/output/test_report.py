@@ -5,7 +5,6 @@ import io
 import re
 import shutil
 import subprocess
-import sys
 from html.parser import HTMLParser
 
 import pytest
@@ -151,12 +150,6 @@ def test_latex_gets_vector_figures_in_fonts_that_journals_take(write, tmp_path):
     assert b"/CIDFontType2" in figure
     assert b"/Type3" not in figure
     assert b"/Subtype /Image" not in figure
-
-
-def test_without_matplotlib_the_figures_are_left_out_aloud(write, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.warns(UserWarning, match="no figures"):
-        assert "matplotlib is not installed" in write(fitted("cod"), figures=True)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._errors import TagLossError, check_alpha, check_choice, import_extra
+from tagloss._errors import TagLossError, check_alpha, check_choice
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear, Quantity
 from tagloss._numerics.links import LINKS
@@ -79,6 +79,8 @@ def plot_fit(
 
 def draw_fit(plot: Plot, view: FitView, table: pd.DataFrame) -> Figure:
     """Draw the table of a test of fit."""
+    from matplotlib import colormaps
+
     ax = plot.ax
     diagonal = _set_count_scales(ax, table[["observed", "expected"]].to_numpy())
     largest_residual = 2 * np.sqrt(view.inference.c_hat)
@@ -88,7 +90,7 @@ def draw_fit(plot: Plot, view: FitView, table: pd.DataFrame) -> Figure:
     ax.plot(diagonal, diagonal, color=GREY, linewidth=0.7)
 
     # Animals that were not returned have no time.
-    colours = import_extra("matplotlib", "plot").colormaps["viridis"].with_extremes(bad="white")
+    colours = colormaps["viridis"].with_extremes(bad="white")
     for index, (label, cells) in enumerate(table.groupby(_outcome_labels(table), sort=False)):
         dots = ax.scatter(
             cells["expected"],

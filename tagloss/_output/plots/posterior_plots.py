@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tagloss._arrays import Array
-from tagloss._errors import import_extra
 from tagloss._inference.priors import Prior, describe
 from tagloss._output.plots.style import show_once
 from tagloss._results.posterior import Posterior
@@ -27,7 +26,9 @@ def _panels(posterior: Posterior, count: int, figure: Figure | None) -> tuple[Fi
     columns = min(count, _MOST_COLUMNS)
     rows = math.ceil(count / columns)
     if figure is None:
-        figure = show_once(import_extra("matplotlib.pyplot", "plot").figure())
+        import matplotlib.pyplot as plt
+
+        figure = show_once(plt.figure())
         if view_of(posterior).setup.description.simulated:
             figure.suptitle("Simulated data.", x=0.02, ha="left", size="small", color="0.35")
     else:

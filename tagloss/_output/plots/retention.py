@@ -11,7 +11,7 @@ import pandas as pd
 
 from tagloss._arrays import Array
 from tagloss._design.queries import Tags
-from tagloss._errors import RecordError, TagLossError, check_alpha, import_extra
+from tagloss._errors import RecordError, TagLossError, check_alpha
 from tagloss._models.base import TagLossModel
 from tagloss._models.conditional import DoubleTagConditional
 from tagloss._output.conversion import (
@@ -429,8 +429,9 @@ def _draw_points(
 
     Return the symbol of each group that has points to itself. Shared points are grey.
     """
+    from matplotlib.transforms import offset_copy
+
     ax = plot.ax
-    offset_copy = import_extra("matplotlib.transforms", "plot").offset_copy
     symbols = {}
     for place, points in enumerate(point_sets):
         first = points.groups[0]

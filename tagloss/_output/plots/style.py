@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from tagloss._design.model_data import Setup
-from tagloss._errors import import_extra
 from tagloss._output.conversion import choose_unit
 from tagloss._results.view import FitView
 from tagloss._tables.units import Unit
@@ -64,27 +63,34 @@ def line_style(index: int) -> Style:
 
 def legend_symbol(style: Style) -> Line2D:
     """Return a line that is only for the legend."""
-    return import_extra("matplotlib.lines", "plot").Line2D([], [], **style)
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], **style)
 
 
 def blank_axes() -> Axes:
     """Return axes that pyplot does not know, so that they need no display and no closing."""
-    figures = import_extra("matplotlib.figure", "plot")
-    return _add_axes(figures.Figure((_WIDTH, _HEIGHT), layout="constrained"))
+    from matplotlib.figure import Figure
+
+    return _add_axes(Figure((_WIDTH, _HEIGHT), layout="constrained"))
 
 
 def show_once(figure: Figure) -> Figure:
     """Keep a notebook from drawing a figure both as a cell's value and when the cell ends."""
+    from matplotlib import get_backend
+
     # A report's figure is not pyplot's, and has no manager.
     managed = figure.canvas.manager is not None
-    if managed and "inline" in import_extra("matplotlib", "plot").get_backend():
+    if managed and "inline" in get_backend():
         vars(figure)["_repr_mimebundle_"] = partial(_close_when_shown, figure)
     return figure
 
 
 def _close_when_shown(figure: Figure, **_: object) -> None:
+    import matplotlib.pyplot as plt
+
     # IPython calls this as it shows a figure. At the end of a cell it draws those still open.
-    import_extra("matplotlib.pyplot", "plot").close(figure)
+    plt.close(figure)
 
 
 def _typeset(label: str) -> str:
@@ -95,10 +101,12 @@ def _typeset(label: str) -> str:
 
 def _widest(labels: Sequence[str]) -> float:
     """Return the width in inches of the longest line among some tick labels."""
-    measure = import_extra("matplotlib.textpath", "plot").text_to_path
-    font = import_extra("matplotlib.font_manager", "plot").FontProperties(size=_TICK_TYPE)
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=_TICK_TYPE)
     lines = [line for label in labels for line in label.split("\n")]
-    widths = [measure.get_text_width_height_descent(line, font, False)[0] for line in lines]
+    widths = [text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines]
     return max(widths) / _POINTS_AN_INCH
 
 
@@ -151,8 +159,9 @@ class Plot:
     def ax(self) -> Axes:
         """The axes, made on first use so that a refused call leaves no empty figure open."""
         if self._ax is None:
-            pyplot = import_extra("matplotlib.pyplot", "plot")
-            self._ax = _add_axes(pyplot.figure(figsize=(_WIDTH, _HEIGHT), layout="constrained"))
+            import matplotlib.pyplot as plt
+
+            self._ax = _add_axes(plt.figure(figsize=(_WIDTH, _HEIGHT), layout="constrained"))
         return self._ax
 
     @property

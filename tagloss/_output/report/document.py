@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from tagloss._errors import import_extra
 from tagloss._markup import Table
 
 if TYPE_CHECKING:
@@ -59,9 +58,11 @@ class Picture:
 
     def image(self, kind: str, dpi: int) -> io.BytesIO:
         """Return the figure as a file of some `kind`: ``png`` or ``pdf``."""
+        from matplotlib import rc_context
+
         file = io.BytesIO()
         # Journals refuse the Type 3 fonts that matplotlib puts in a PDF by default.
-        with import_extra("matplotlib", "plot").rc_context({"pdf.fonttype": 42}):
+        with rc_context({"pdf.fonttype": 42}):
             self.figure.savefig(file, format=kind, dpi=dpi, facecolor="white", transparent=False)
         file.seek(0)
         return file

@@ -10,15 +10,7 @@ from typing import Any
 
 from tagloss._design.animals import read_tags
 from tagloss._design.queries import Tags
-from tagloss._errors import (
-    TagLossError,
-    check_alpha,
-    check_choice,
-    import_extra,
-    in_words,
-    listing,
-    warn,
-)
+from tagloss._errors import TagLossError, check_alpha, check_choice, in_words, listing
 from tagloss._output.notes import plural
 from tagloss._output.report.ages import check_times
 from tagloss._output.report.comparison import Ranking, comparison, quoted, rank
@@ -121,7 +113,7 @@ def report(
     alpha, method
         As in `TagLossResults.rates`.
     figures : bool
-        Whether to draw figures. Without matplotlib they are left out, with a warning.
+        Whether to draw figures.
     nrep, seed
         As in `TagLossResults.gof`: replicates for a bootstrap test of fit, and their seed.
 
@@ -149,14 +141,9 @@ def write_report(
         if options.tags is not None or options.times is not None:
             read_tags(view.spec, options.tags)
             check_times(view, options.times)
-    lacks_matplotlib = options.figures and not _can_draw()
-    if lacks_matplotlib:
-        options = replace(options, figures=False)
     with Progress("Report", STEPS * len(fits)) as progress:
         models = [ModelSections(name, fit, options, progress) for name, fit in fits.items()]
     parts = list(_body(models) if average is None else _body_of_average(average, models[0]))
-    if lacks_matplotlib:
-        parts.append(Paragraph("There are no figures, because matplotlib is not installed."))
     file_format = FORMATS[target.suffix.lower()]
     file_format(target).write(str(title), parts)
     return target
@@ -174,16 +161,6 @@ def check_path(path: FilePath) -> Path:
     if target.is_dir() or not target.parent.is_dir():
         raise TagLossError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
     return target
-
-
-def _can_draw() -> bool:
-    """Say whether matplotlib is installed, and warn if it is not."""
-    try:
-        import_extra("matplotlib", "plot")
-    except ImportError as error:
-        warn(f"The report has no figures. {error}", UserWarning)
-        return False
-    return True
 
 
 def _read_fits(results: Fit | Mapping[Any, Fit]) -> dict[str, Fit]:
