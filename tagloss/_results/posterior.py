@@ -337,7 +337,7 @@ def _for_arviz(groups: dict[str, dict[str, Array]]) -> InferenceData | DataTree:
 
 def _to_netcdf(data: InferenceData, *arguments: Any, **keywords: Any) -> str:
     """Save under names without a slash, and leave the coefficients' own names in memory."""
-    names = {name: _without_slash(name) for name in data.posterior.data_vars}
+    names = {name: _without_slash(name) for name in map(str, data["posterior"].data_vars)}
     renamed = data.rename_vars(names, groups="posterior")
     return type(data).to_netcdf(renamed, *arguments, **keywords)
 

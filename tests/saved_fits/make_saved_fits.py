@@ -177,6 +177,13 @@ def format_3():
             trials={"tagging_survival": (45, 50)},
         ).fit(),
         "histories": tlf.histories("shed ~ 1", seals, tags="AB").fit(),
+        "counted": tlf.histories(
+            "",
+            ["D00", "D0S", "D0D", "DS0", "DSS", "DD0", "DDS", "DDD"],
+            tags="AA",
+            codes={"D": "AA", "S": "A"},
+            fixed={"survive": 0.8},
+        ).fit(),
     }
 
 
@@ -207,7 +214,7 @@ def main():
     folder.mkdir()
     warnings.simplefilter("ignore", UserWarning)
     for name, fit in FITS[FORMAT]().items():
-        released = {"mortality": "dart+roto", "exact": "A", "periods": "A"}.get(name, "AB")
+        released = {"mortality": "dart+roto", "exact": "A", "periods": "A", "counted": "AA"}.get(name, "AB")
         for stem in (name, f"{name}-bare"):
             if stem != name:
                 fit.remove_data()
