@@ -2,7 +2,7 @@
 
 A pickle holds a call to ``tagloss._restore`` and a versioned state of plain types, and nothing of
 our classes. The keys written here, in `saved_formulas` and by each kind of data are the file
-format, which docs/results.md describes. Rename anything else freely. To add a key, list it in
+format, which `tagloss.load` describes. Rename anything else freely. To add a key, list it in
 `_ADDED` under a new format and write it only where it is used. To change a key or its meaning, also
 migrate older states in `restore`. Either way, add files to tests/saved_fits.
 """

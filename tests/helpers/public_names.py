@@ -70,4 +70,4 @@ def describe():
             lines += members(path, item) if inspect.isclass(item) else []
     for example in returned():
         lines += attributes(example)
-    return [*lines, *flags("fit"), *flags("check")]
+    return [*lines, *flags("analyse"), *flags("fit"), *flags("check")]
