@@ -214,7 +214,9 @@ def main():
     folder.mkdir()
     warnings.simplefilter("ignore", UserWarning)
     for name, fit in FITS[FORMAT]().items():
-        released = {"mortality": "dart+roto", "exact": "A", "periods": "A", "counted": "AA"}.get(name, "AB")
+        released = {"mortality": "dart+roto", "exact": "A", "periods": "A", "counted": "AA"}.get(
+            name, "AB"
+        )
         for stem in (name, f"{name}-bare"):
             if stem != name:
                 fit.remove_data()
