@@ -156,6 +156,7 @@ def experiments(runs, tags, size, double_shed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tags", ["AA", "AB"])
 def test_size_and_power(tags):
     data, releases = experiments(800, tags, 500, (0.15, 0.15))

@@ -48,6 +48,7 @@ def answer(run, line):
     return json.loads(out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout",
     [

@@ -82,6 +82,7 @@ def test_derivatives(tags):
     np.testing.assert_allclose(model.hessian(params), hessian, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curve", ["exponential", "weibull", tagloss.Piecewise([1.5])])
 def test_with_a_permanent_mark_the_likelihood_falls_into_two(curve):
     table = retagged(np.random.default_rng(2), 300, 6, marked=1, retain=0.85, alone=2)

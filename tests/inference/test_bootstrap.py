@@ -135,6 +135,7 @@ def test_replicates_that_fail_are_counted():
     assert f"{boot.n_failed} failed" in repr(boot)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_answer_for_any_number_of_processes():
     for name in ("conditional", "mortality"):
         fit = plain(CASES[name])

@@ -48,6 +48,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_the_multiprocessing_backend_takes_a_scripts_own_code(tmp_path):
     pytest.importorskip("joblib")
     script = tmp_path / "script.py"

@@ -44,6 +44,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_joint_density_integrates_to_the_posterior(name):
     setup = setup_of(MODELS[name]())

@@ -35,6 +35,7 @@ def thin(seed, size, quarters=False):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [*HARD, *((name, 1) for name in MODELS)])
 def test_brute_force_finds_nothing_higher_or_further_out(name, seed):
     study = Study(name, True, seed)

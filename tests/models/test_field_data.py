@@ -184,6 +184,7 @@ def plain_join():
     return joined, [animal for animal, each in rows["releases"].items() if len(each) > 1]
 
 
+@pytest.mark.slow
 def test_tuna_by_species(tuna):
     joined, released_twice = plain_join()
     fish = tuna[2][~tuna[2]["specimenid"].astype(str).isin(released_twice)]

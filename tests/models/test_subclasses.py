@@ -193,6 +193,7 @@ def test_capture_histories_can_gain_a_parameter(monkeypatch):
     assert_allclose([*fit.params, *fit.bse], [*plain.params, 2, *plain.bse, 1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_subclass_with_a_random_effect():
     class Shifted(Base):
         def loglikeobs(self, params):

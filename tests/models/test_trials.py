@@ -161,6 +161,7 @@ def test_bootstraps_draw_the_trial_again(method):
     pd.testing.assert_frame_equal(reopened.rates(), replicates.rates())
 
 
+@pytest.mark.slow
 def test_a_bootstrap_that_draws_the_times_draws_the_trial_too():
     rng = np.random.default_rng(2)
     times = rng.exponential(2, 150)

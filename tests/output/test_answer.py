@@ -36,6 +36,7 @@ def cell(row):
     return f"{row['estimate']:#.3g} ({row['lower']:#.3g} to {row['upper']:#.3g})"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("figures", [False, True])
 def test_the_best_model_leads_with_its_own_limits(write, figures):
     text = write({"worst": cod("shed ~ 1").fit(), "best": fitted("cod")}, figures=figures)
@@ -147,6 +148,7 @@ def test_a_few_huge_cells_leave_room_for_the_rest(write):
     assert np.diff(places[:, 0]) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "link"), [("md", r"\]\((.*)\)"), ("tex", r"graphics.*\{(.*)\}")]
 )

@@ -111,6 +111,7 @@ def test_a_plot_draws_on_the_given_axes_and_returns_their_figure(plot):
     assert len(plt.get_fignums()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [*EDGES, "piecewise", "additive, ageing", "annual", "mortality, releases", "grouped"]
 )

@@ -184,6 +184,7 @@ def test_a_figure_is_that_of_the_other_unit(fits, name, plot, options):
     assert plot == "fit" or "year" in " ".join(labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "parameter"), [("steps", "shed"), ("histories", "survive")])
 def test_a_profile_crosses_its_cutoff_at_the_limits_of_the_other_unit(fits, name, parameter):
     in_days, in_years = fits[name]

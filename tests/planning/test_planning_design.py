@@ -82,6 +82,7 @@ def test_a_small_budget_gets_the_best_of_all_whole_splits(study, budget):
     assert losses[0] == pytest.approx(losses[1:].min())
 
 
+@pytest.mark.slow
 def test_best_split_for_power_beats_a_grid(study):
     def power(counts):
         return study.with_releases(dict(zip(LABELS, counts, strict=True))).power(NULL)

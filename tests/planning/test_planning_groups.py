@@ -98,6 +98,7 @@ def test_returns_and_retention_are_averages_over_taggers():
     assert study.standard_errors(3, "AA")["guess"][0] == pytest.approx(mean(3).sum())
 
 
+@pytest.mark.slow
 def test_releases_needed_reach_their_goal_or_say_that_none_can():
     study = plan(groups=8)
     needed = study.releases_needed("shed", cv=0.2)

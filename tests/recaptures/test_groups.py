@@ -56,6 +56,7 @@ def test_small_groups_are_warned_of_and_the_remedy_works(tmp_path):
     assert abs(remedy.params["shed.Intercept"] - np.log(0.2)) < 2 * remedy.bse["shed.Intercept"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_a_posterior_is_warned_of_too():
     model = tlf.conditional(RANDOM, seen(hauls(200, 5, 0.8)))
@@ -114,6 +115,7 @@ def test_a_wrong_curve_still_fails():
     assert repr(check).startswith("The test shows a lack of fit. G = ")
 
 
+@pytest.mark.slow
 def test_replicates_keep_what_the_returns_say_of_each_group():
     releases = pd.DataFrame({"released": "AA", "haul": np.arange(8), "count": 4000})
     fish = seen(hauls(8, 200, 0.8))

@@ -35,6 +35,7 @@ def test_outcome_probabilities_sum_to_one(name):
     np.testing.assert_allclose(chances.sum(axis=1), 1, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIRM)
 def test_row_order_changes_nothing_and_the_data_are_untouched(name):
     records, model = MODELS[name]
@@ -44,6 +45,7 @@ def test_row_order_changes_nothing_and_the_data_are_untouched(name):
     pd.testing.assert_frame_equal(data, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FIRM if not name.startswith("grouped")])
 def test_grouped_and_expanded_rows_agree(name):
     records, model = MODELS[name]
@@ -66,6 +68,7 @@ def test_tag_names_change_only_the_labels(seed):
     assert_same_fit(first, second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per_year", "per_cm"), [(365.25, 10), (3.2e7, 0.01), (1e-3, 1e4)])
 @pytest.mark.parametrize(
     ("model", "formula", "options"),

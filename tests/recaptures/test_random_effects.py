@@ -183,6 +183,7 @@ def test_a_group_drawn_twice_is_two_groups():
     assert_allclose(replicates.iloc[:, 0], res.params.iloc[0], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tagloss.BoundaryWarning")
 def test_simulations_draw_new_effects():
     res = fit()

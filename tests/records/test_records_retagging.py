@@ -126,6 +126,7 @@ def study(name):
     return animals, retention(AGES, *values(best.x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRUTHS)
 @pytest.mark.parametrize(
     ("layout", "types"),
@@ -147,6 +148,7 @@ def test_known_retention_is_recovered_through_each_builder(layout, types, name):
         np.testing.assert_allclose(found["estimate"], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_count_of_like_tags_claims_only_the_ages_that_it_shows():
     animals = simulated.simulate(2, 300, lambda rng: rng.exponential(900), permanent=True)
     counted = build("status", animals, "AA", True).set_index(["id", "time"])

@@ -256,6 +256,7 @@ def grouped():
     return tlf.conditional("shed ~ 1 + (1 | tagger)", data.assign(count=[12, 0, 20, 10, 9, 30]))
 
 
+@pytest.mark.slow
 def test_effects_are_drawn_from_their_conditional_distribution():
     setup, rng = setup_of(grouped()), np.random.default_rng(1)
     point = setup.spec.to_scaled @ [-1.5, np.log(1.5)]
@@ -312,6 +313,7 @@ def test_a_histogram_can_be_a_prior_and_is_saved():
     assert tagloss.load(io.BytesIO(file.getvalue())).summary().as_text() == post.summary().as_text()
 
 
+@pytest.mark.slow
 def test_plots_of_chains_and_priors_say_if_the_records_are_simulated():
     fish = pd.DataFrame({"released": "AA", "recaptured": ["AA", "A"], "time": 1, "count": 30})
     fish.attrs["simulated"] = True

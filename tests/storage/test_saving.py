@@ -110,6 +110,7 @@ def test_a_loaded_fit_does_all_that_the_fit_did(case):
     assert loaded.compare_lr_test(case.model("1").fit())[2] == 2
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_from_formulas_with_the_callers_own_code(tmp_path):
     class Slowing(tagloss.Curve):
         def log_retention(self, time, shed):
