@@ -326,8 +326,8 @@ class Estimates(ABC):
         # Tags that the model treats alike, as it often does left and right, need one search.
         found: dict[Hashable, list[pd.DataFrame]] = {}
         for animals in view.animals(tags, exog):
-            rows = np.arange(len(animals.frame))
-            labels.append(animals.labels(rows))
+            rows = range(len(animals.frame))
+            labels.append(animals.labels(np.arange(len(rows))))
             model = model_of_tags(view.spec, animals.tags)
             if model not in found:
                 found[model] = [
