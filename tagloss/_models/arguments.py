@@ -30,7 +30,7 @@ from tagloss._recaptures.releases import Releases
 from tagloss._retention.curves import Parameter
 from tagloss._tables import animals as _animals
 from tagloss._tables import columns as _columns
-from tagloss._tables.checked_records import check_records, require_animals
+from tagloss._tables.checked_records import FILL_OR_DROP, check_records, require_animals
 from tagloss._tables.labels import Combination
 from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import Column, Table
@@ -146,6 +146,7 @@ def read_arguments(
     first_returns: bool = False,
     unit: str | None = None,
     trials: GivenTrials = None,
+    blank_advice: str = FILL_OR_DROP,
 ) -> Arguments:
     """Check a constructor's arguments.
 
@@ -165,7 +166,7 @@ def read_arguments(
         The numbers released.
     wide : Index, optional
         The index of a wide table. `exog` then has its rows, and `roles` a run of records for each.
-    first_returns, unit
+    first_returns, unit, blank_advice
         As in `check_records`.
     """
     if formula is None:
@@ -211,6 +212,7 @@ def read_arguments(
         covariates,
         holds=holds,
         missing=missing,
+        blank_advice=blank_advice,
         position=position,
         other_labels=() if releases is None else releases.labels,
         follow=wide is None,

@@ -45,7 +45,7 @@ from tagloss._models.returns import (
 from tagloss._numerics.quadrature import Rule
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata, strata_names
 from tagloss._retention.curves import Parameter
-from tagloss._tables.checked_records import require_animals
+from tagloss._tables.checked_records import FILL_OR_DROP, require_animals
 from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import Column, ColumnName, Table
 
@@ -56,6 +56,10 @@ _CHANCES = {
     "reported": Parameter("logit", zero=False, start=0.7, states=()),
     "tagging_survival": Parameter("logit", zero=False, start=0.9, states=("double",)),
 }
+_FILL_EVERY_RETURN = (
+    "Fill them in: a count is 0 if none came back. With releases= no row can be left out, since "
+    "its animals would count as never returned."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,11 +199,12 @@ class ExactTimeMortality(TagLossModel):
             calendar = ReleaseTimes.find(release_time, releases, strata, exog)
             strata = calendar.strata
         numbers = None
+        blank_advice = FILL_OR_DROP
         if releases is not None:
             columns = [name for name in checked_fixed(fixed).values() if isinstance(name, str)]
             numbers = Releases(releases, strata, fixed_columns=columns)
-            # A return that was dropped would count as an animal that never came back.
             missing = "raise"
+            blank_advice = _FILL_EVERY_RETURN
         fishery = _read_fishery(duration, effort, calendar, strata_names(strata))
         given = read_arguments(
             roles | period_roles,
@@ -213,6 +218,7 @@ class ExactTimeMortality(TagLossModel):
             calendar=calendar is not None,
             first_returns=True,
             trials=trials,
+            blank_advice=blank_advice,
         )
 
         records = given.records

@@ -65,6 +65,14 @@ def _tags_left(cells: Cells, point: Array) -> _TagsLeft:
     return _TagsLeft(returned, chances, tags_by_block[likelihood.block_of_row()[row]].T)
 
 
+def tags_can_vary(cells: Cells) -> bool:
+    """Say whether any returned animal had more than one possible outcome."""
+    likelihood = cells.likelihood
+    returned = ~np.isnan(cells.rows.time)
+    places = np.unique(likelihood.block_of_row()[returned])
+    return any(len(likelihood.blocks[place].cells) > 1 for place in places)
+
+
 def fitted_values(cells: Cells, point: Array) -> pd.Series:
     """Return the expected number of tags on the animals of each returned record."""
     left = _tags_left(cells, point)

@@ -245,6 +245,7 @@ class Recaptures(ModelData):
     ) -> pd.Series:
         """Return residuals of the number of tags on each recaptured animal."""
         self._refuse_exact_losses(what)
+        self._refuse_certain_tags(what)
         return fit_checks.residuals(self.cells, point, kind, seed)
 
     def fit_table(self, description: Description, bins: Bins, by: By) -> FitTable:
@@ -314,6 +315,18 @@ class Recaptures(ModelData):
                 f"{what} is not available with exact=, because a row that ends in a loss does not "
                 'say how long the animal would have been watched. bootstrap(method="case") works.'
             )
+
+    def _refuse_certain_tags(self, what: str) -> None:
+        """Refuse residuals that would all be 0 however badly the model fits."""
+        if fit_checks.tags_can_vary(self.cells):
+            return
+        message = (
+            f"{what} is not available for single tags, because it compares the tags on a returned "
+            "animal with those expected, and each of these had to have its one tag."
+        )
+        if self.spec.by_period:
+            message += " gof().table has the residuals of the counts in each period."
+        raise TagLossError(message)
 
     def state(self) -> State:
         """Return the records as plain values."""

@@ -29,6 +29,7 @@ _READERS = {
     "permanent": read_marks,
     "exact": _columns.read_flags,
 }
+FILL_OR_DROP = 'Fill them in, or pass missing="drop".'
 
 
 class _Blanks(NamedTuple):
@@ -45,6 +46,7 @@ def check_records(
     *,
     holds: Mapping[str, pd.Series] | None = None,
     missing: str = "drop",
+    blank_advice: str = FILL_OR_DROP,
     position: Array | None = None,
     other_labels: Iterable[object] = (),
     follow: bool = False,
@@ -64,6 +66,8 @@ def check_records(
         The columns that formulas use, and those of fixed values, in which a blank has a meaning.
     missing : {'drop', 'raise', 'none'}
         What to do with a row that has a missing value.
+    blank_advice : str
+        What to advise if such a row is refused.
     position : array, optional
         For a wide table, the row of `source` that each record comes from.
     other_labels : iterable
@@ -87,7 +91,7 @@ def check_records(
     if first_returns:
         records = _animals.first_returns(records)
 
-    records = _without_blanks(records, blanks, missing)
+    records = _without_blanks(records, blanks, missing, blank_advice)
     if not records.count.all():
         records = records.take(records.count > 0)
     _check_outcomes(records)
@@ -166,7 +170,9 @@ def _read(
     return records, [each for each in blanks if each.marked.any()]
 
 
-def _without_blanks(records: CheckedRecords, blanks: list[_Blanks], missing: str) -> CheckedRecords:
+def _without_blanks(
+    records: CheckedRecords, blanks: list[_Blanks], missing: str, advice: str
+) -> CheckedRecords:
     """Leave out the rows that have a missing value, and say so."""
     if not blanks:
         return records
@@ -177,9 +183,9 @@ def _without_blanks(records: CheckedRecords, blanks: list[_Blanks], missing: str
             for column, marked in blanks
             if marked[records.position].any()
         ]
-        return _without_blanks(records, blanks, missing)
+        return _without_blanks(records, blanks, missing, advice)
     if missing != "drop":
-        _columns.refuse_rows(*blanks[0], "missing values", 'Fill them in, or pass missing="drop".')
+        _columns.refuse_rows(*blanks[0], "missing values", advice)
 
     # A wide table's row goes whole: its other counts alone would misstate the proportions.
     places = np.unique(records.position[np.any([each.marked for each in blanks], axis=0)])

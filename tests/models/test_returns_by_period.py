@@ -427,6 +427,38 @@ def test_bad_input(options, message):
         hoenig(**options)
 
 
+def test_a_missing_count_is_not_met_with_advice_to_drop_its_row():
+    blank = HOENIG.assign(count=[72, 44, None, 74, 30, 54])
+    with pytest.raises(RecordError, match="missing values.*0 if none came back") as refusal:
+        hoenig(data=blank, missing="drop")
+    assert "drop" not in str(refusal.value)
+    assert hoenig(data=blank.fillna({"count": 0})).fit().converged
+    # Without the numbers released, rows can be left out.
+    with pytest.raises(RecordError, match='missing="drop"'):
+        tlf.mortality("total ~ 1", blank, fixed={"shed": 0}, missing="raise", **BY_PERIOD)
+
+
+@pytest.mark.parametrize(
+    "name", ["resid", "resid_pearson", "resid_deviance", "deviance", "pearson_chi2"]
+)
+def test_single_tags_have_residuals_only_of_their_counts(name, fitted):
+    single = hoenig().fit()
+    with pytest.raises(TagLossError, match=r"single tags.*gof\(\)\.table"):
+        getattr(single, name)
+    assert single.gof().table["pearson"].abs().max() > 0.1
+    # Some double tags among the single ones are enough.
+    assert np.abs(getattr(fitted, name)).max() > 0.1
+
+
+@pytest.mark.parametrize("numbers", [None, {"A": 2881}])
+def test_single_tags_at_exact_times_have_no_residuals(numbers):
+    returns = pd.DataFrame({"released": "A", "recaptured": "A", "time": [0.2, 0.5, 0.9, 1.4, 2.6]})
+    formula = "total ~ 1" if numbers is None else "fishing ~ 1; natural ~ 1"
+    fit = tlf.mortality(formula, returns, fixed={"shed": 0}, releases=numbers).fit()
+    with pytest.raises(TagLossError, match="single tags.*its one tag.$"):
+        fit.residuals()
+
+
 def test_periods_and_exact_times_cannot_be_compared(fitted):
     exact = rewards(TRUTH.exact_returns(1, NUMBERS), interval=None).fit()
     with pytest.raises(TagLossError, match="by period"):
