@@ -164,6 +164,11 @@ def in_words(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def plural(noun: str, number: float) -> str:
+    """Return a noun in the form that suits a number."""
+    return noun if number == 1 else f"{noun}s"
+
+
 def bias_note(
     count: str,
     lost: float,

@@ -100,6 +100,11 @@ def format_p(p: float, replicates: int = 0) -> str:
     return f"= {max(p, least_shown):.3f}"
 
 
+def format_level(alpha: float) -> str:
+    """Write the level of an interval, as in ``95%``."""
+    return f"{100 * (1 - alpha):g}%"
+
+
 def without_rounding_error(value: float) -> float:
     """Return 0 for a value such as the mean of a centred covariate, which is 0 but for rounding."""
     return 0.0 if abs(value) < _ROUNDING_ERROR else value

@@ -16,8 +16,8 @@ from tagloss._comparison import groups_of_all
 from tagloss._design.odds_ratio import why_no_odds_ratio
 from tagloss._design.queries import Tags
 from tagloss._design.specification import changes_with_age
-from tagloss._errors import in_words
-from tagloss._markup import Table, as_csv, format_settings, latex_text
+from tagloss._errors import in_words, plural
+from tagloss._markup import Table, as_csv, format_level, format_settings, latex_text
 from tagloss._output import notes
 from tagloss._output.conversion import choose_unit
 from tagloss._output.plots.points import is_thin
@@ -65,7 +65,7 @@ class Answer:
         tags: Tags,
     ) -> None:
         self._analysis = analysis
-        self._level = f"{100 * (1 - alpha):g}%"
+        self._level = format_level(alpha)
         self._candidates = analysis.candidates
         self._fitted = self._candidates[self._candidates["weight"].notna()]
         self._setup = setup_of(analysis.best)
@@ -212,7 +212,7 @@ class Answer:
         doubtful = self._fitted[self._fitted["note"] != ""]
         for note, rows in doubtful.groupby("note", sort=False):
             numbers = [str(self._fitted.index.get_loc(name) + 1) for name in rows.index]
-            lines.append(f"{notes.plural('Model', len(rows))} {in_words(numbers)}: {note}")
+            lines.append(f"{plural('Model', len(rows))} {in_words(numbers)}: {note}")
         return lines
 
     # Tables

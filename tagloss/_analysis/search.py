@@ -30,6 +30,7 @@ from tagloss._analysis.candidates import (
     too_few_losses,
     usual_shapes,
 )
+from tagloss._design.fit_checks import SIGNIFICANT
 from tagloss._design.odds_ratio import measures_dependence
 from tagloss._errors import BoundaryWarning, TagLossError, listing
 from tagloss._markup import format_p
@@ -49,7 +50,6 @@ _MOST_LEVELS = 20
 _MOST_LEFT_OUT = 0.2
 # A model whose QAIC is this far above the best has next to no weight.
 OUT_OF_THE_RUNNING = 10
-_SIGNIFICANT = 0.05
 # The words by which the methods find their sentence among the notes.
 ONLY_SOME_MODELS = "that only some models could use"
 
@@ -335,7 +335,7 @@ class Search:
             p = f"p {format_p(check.g_pvalue)}"
             if check.df <= 0 or np.isnan(check.g_pvalue):
                 verdict = "No degrees of freedom are left to test the fit."
-            elif check.g_pvalue >= _SIGNIFICANT:
+            elif check.g_pvalue >= SIGNIFICANT:
                 verdict = f"A test of {subject} found no lack of fit ({p})."
             else:
                 c_hat = max(check.c_hat, 1.0)

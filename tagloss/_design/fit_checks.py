@@ -15,12 +15,11 @@ from scipy.special import xlogy
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tagloss._arrays import Array
-from tagloss._design.misfit import where_misfit_lies
 from tagloss._errors import ApproximationWarning, TagLossError, check_alpha, is_whole, warn
 from tagloss._inference.objective import Objective
 from tagloss._inference.resampling import Resampler, replicate, streams
 from tagloss._inference.search import Maximum
-from tagloss._markup import format_p
+from tagloss._markup import format_p, format_settings
 from tagloss._progress import Progress
 from tagloss._types import Seed
 
@@ -29,7 +28,12 @@ RULED_OUT = 1e-7
 # With more expected than this in every cell, a group's part of G is a chi-square.
 _LARGE_COUNT = 30
 _MOST_DISTINCT_TIMES = 25
-_SIGNIFICANT = 0.05
+SIGNIFICANT = 0.05
+# A deviance residual beyond this stands out.
+_LARGE_RESIDUAL = 2
+_MOST_PLACES = 3
+# The columns that tell apart the outcomes of one group.
+_OUTCOMES = ("recaptured", "outcome")
 
 # A number of bins of time, or their edges.
 Bins: TypeAlias = int | Sequence[float] | None
@@ -147,10 +151,10 @@ class GoodnessOfFit:
 
     def summary(self) -> str:
         """Return the statistics in words, and where any misfit lies."""
-        if self._pvalue < _SIGNIFICANT:
+        if self._pvalue < SIGNIFICANT:
             # What the table does not account for comes from trials=.
             of_trials = self.g - (self.table["deviance"] ** 2).sum()
-            if of_trials > stats.chi2.isf(_SIGNIFICANT, 1):
+            if of_trials > stats.chi2.isf(SIGNIFICANT, 1):
                 return f"{self._statistics()} The records and trials= disagree."
             return f"{self._statistics()} {where_misfit_lies(self.table)}"
         return self._statistics()
@@ -219,7 +223,7 @@ class PredictiveCheck:
             f"The posterior predictive p-value of G is {p}, from {self.nrep:,} "
             f"replicates. Of {len(table):,} counts, {outside:,} lay outside the replicates' limits."
         )
-        if self.pvalue < _SIGNIFICANT:
+        if self.pvalue < SIGNIFICANT:
             return f"{text} {where_misfit_lies(table)}"
         return text
 
@@ -227,11 +231,35 @@ class PredictiveCheck:
         return _verdict_and_rows(self.pvalue, self.summary(), self.table)
 
 
+def where_misfit_lies(table: pd.DataFrame) -> str:
+    """Name the times, groups and outcomes that are furthest out in the table of a test of fit."""
+    labels = table.iloc[:, : table.columns.get_loc("observed")]
+    sizes = table["deviance"].abs().sort_values(ascending=False, kind="stable")
+    worst = labels.loc[sizes.index[sizes > _LARGE_RESIDUAL]]
+    if worst.empty:
+        return "No one count stands out: the misfit is spread over the table."
+    # Too many of one outcome is too few of another, so each group is named once.
+    worst = worst.drop_duplicates([name for name in labels if name not in _OUTCOMES])
+    places = []
+    for row in worst.index[:_MOST_PLACES]:
+        observed = table.at[row, "observed"]
+        expected = table.at[row, "expected"]
+        settings = format_settings(labels.loc[[row]])
+        places.append(f"{settings} ({observed:,} observed, {_expected_count(expected)} expected)")
+    return f"The misfit is greatest at {'; and at '.join(places)}."
+
+
+def _expected_count(count: float) -> str:
+    if count >= 100:
+        return f"{count:,.0f}"
+    return f"{count:.3g}" if count >= 0.01 else "under 0.01"
+
+
 def _verdict_and_rows(pvalue: float, summary: str, table: pd.DataFrame) -> str:
     """Write a check with its verdict first, where a long table cannot hide it."""
     if np.isnan(pvalue):
         verdict = "The fit cannot be tested."
-    elif pvalue < _SIGNIFICANT:
+    elif pvalue < SIGNIFICANT:
         verdict = "The test shows a lack of fit."
     else:
         verdict = "The test finds no lack of fit."

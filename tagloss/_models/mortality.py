@@ -43,6 +43,7 @@ from tagloss._models.returns import (
     with_unit_of_periods,
 )
 from tagloss._numerics.quadrature import Rule
+from tagloss._recaptures.mortality import MORTALITY_RATES
 from tagloss._recaptures.releases import Releases, ReleaseTable, Strata, strata_names
 from tagloss._retention.curves import Parameter
 from tagloss._tables.checked_records import FILL_OR_DROP, require_animals
@@ -50,7 +51,6 @@ from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._types import Column, ColumnName, Table
 
 _MORTALITY = Parameter(per_time=True, states=("double",), timed=True)
-_RATES = ("total", "fishing", "natural")
 # Chances that multiply that of every return. Each is 1 unless it has a formula or a fixed value.
 _CHANCES = {
     "reported": Parameter("logit", zero=False, start=0.7, states=()),
@@ -159,7 +159,9 @@ class ExactTimeMortality(TagLossModel):
     >>> res = tlf.mortality("total ~ 1", sharks, curve={"B": "weibull"}, duration=6).fit()
     """
 
-    _parts = Parts(_MortalityDescription, {**dict.fromkeys(_RATES, _MORTALITY), **_CHANCES})
+    _parts = Parts(
+        _MortalityDescription, {**dict.fromkeys(MORTALITY_RATES, _MORTALITY), **_CHANCES}
+    )
 
     def __init__(
         self,
@@ -214,7 +216,7 @@ class ExactTimeMortality(TagLossModel):
             missing,
             capture(eval_env),
             releases=numbers,
-            timed=_RATES,
+            timed=MORTALITY_RATES,
             calendar=calendar is not None,
             first_returns=True,
             trials=trials,
@@ -353,12 +355,12 @@ def _what_changes(given: Arguments, fishery: Fishery, *, conditional: bool) -> s
     """Say what mortality changes with, and refuse a change that the records cannot show."""
     timed = [each for each in given.formulas if set(fishery.clocks) & set(each.variables)]
     for formula in timed:
-        if formula.name.lower() not in _RATES and not is_reporting(formula):
+        if formula.name.lower() not in MORTALITY_RATES and not is_reporting(formula):
             raise FormulaError(
                 f"'{formula}' cannot use calendar, which belongs to fishing, natural and the "
                 f"report_ rates. For a difference among cohorts, use {fishery.release_time}."
             )
-    mortality = [each for each in timed if each.name.lower() in _RATES]
+    mortality = [each for each in timed if each.name.lower() in MORTALITY_RATES]
     if conditional and (mortality or fishery.effort is not None):
         raise FormulaError(
             "Mortality that changes with time or with effort= needs releases=, because the returns "

@@ -9,7 +9,7 @@ from tagloss._design.animals import Animals, released_pairs
 from tagloss._design.model_data import Setup
 from tagloss._design.odds_ratio import loss_is_lower_bound, measures_dependence, why_no_odds_ratio
 from tagloss._design.trials import describe_trials
-from tagloss._errors import TagLossError, in_words, listing
+from tagloss._errors import TagLossError, in_words, listing, plural
 from tagloss._inference.intervals import CHECKED_WALD, natural
 from tagloss._inference.restriction import Equalities, restriction_of
 from tagloss._markup import format_settings
@@ -40,11 +40,6 @@ REFIT = "Fit again from other start_params, or simplify the model."
 def counted(number: int, noun: str = "animal") -> str:
     """Write a number of animals, or of something else."""
     return f"{number:,} {plural(noun, number)}"
-
-
-def plural(noun: str, number: float) -> str:
-    """Return a noun in the form that suits a number."""
-    return noun if number == 1 else f"{noun}s"
 
 
 def curve_names(setup: Setup) -> str:

@@ -139,6 +139,8 @@ class RecaptureTable(FitTable):
 
     likelihood: CellLikelihood
     _pooling_class = _Pooling
+    # The columns that tell apart the lines of one group.
+    _within_group: tuple[str, ...] = ("time", "recaptured")
 
     def __init__(self, cells: Cells, strata: list[str], bins: Bins, by: By) -> None:
         cells = split_by(cells, by)
@@ -162,7 +164,7 @@ class RecaptureTable(FitTable):
         """Label arrays of (cells, groups), leaving out the outcomes that cannot occur."""
         cell, group = np.nonzero((expected > RULED_OUT) | (observed > 0))
         table = self._describe(cell, group)
-        order = [name for name in table if name not in ("time", "recaptured")]
+        order = [name for name in table if name not in self._within_group]
         for name, numbers in (compared(observed, expected) | more).items():
             table[name] = numbers[cell, group]
         return table.sort_values([*order, "time"], kind="stable", ignore_index=True)

@@ -26,7 +26,7 @@ from tagloss._numerics.quadrature import Rule
 from tagloss._retention.blocks import Block, Outcome, Tag
 from tagloss._retention.outcomes import Past
 
-_DEATHS = ("total", "fishing", "natural")
+MORTALITY_RATES = ("total", "fishing", "natural")
 _CHANCES = ("reported", "tagging_survival")
 
 
@@ -66,7 +66,7 @@ class Deaths:
         """Return total mortality at each node, times the node's weight."""
         terms = []
         for name, place in self.rates.items():
-            if name in _DEATHS:
+            if name in MORTALITY_RATES:
                 weights = self.fished if name == "fishing" else self.quadrature[1]
                 terms.append(jet.exp(values[place], weights))
         return jet.total(terms)
@@ -214,7 +214,7 @@ class MortalityBlock(Block):
         return deaths.rule.integral_to(deaths.start, deaths.stop, self.time.ravel(), self.pattern)
 
     def _total_mortality(self, values: list[Jet]) -> Jet:
-        places = [self.rates[name] for name in _DEATHS if name in self.rates]
+        places = [self.rates[name] for name in MORTALITY_RATES if name in self.rates]
         return jet.total(jet.exp(values[place]) for place in places)
 
     def _log_chances(self, values: list[Jet]) -> Jet:

@@ -141,8 +141,7 @@ class Pasts:
 
 def tells_new_from_old(parameters: Parameters) -> bool:
     """Say whether a new tag has other chances than an old one."""
-    lost_at_tagging = any(name == "retain" for name, _ in parameters.definitions)
-    return lost_at_tagging or changes_with_age(parameters)
+    return parameters.has_retain or changes_with_age(parameters)
 
 
 def hides_a_loss(records: CheckedRecords) -> Array:

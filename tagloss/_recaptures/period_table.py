@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._design.fit_checks import RULED_OUT, Bins, By, compared, time_bins
+from tagloss._design.fit_checks import Bins, By, time_bins
 from tagloss._errors import TagLossError
 from tagloss._inference.search import Maximum
 from tagloss._recaptures.building import Cells, log_sds
@@ -43,6 +43,8 @@ class PeriodTable(RecaptureTable):
     The period is an outcome here, so this table tests the model of mortality too.
     """
 
+    _within_group = ("time", "start", "end", "recaptured")
+
     def __init__(self, cells: Cells, bins: Bins, by: By) -> None:
         spec = cells.spec
         if "fishing" in spec.parameters.own:
@@ -69,15 +71,6 @@ class PeriodTable(RecaptureTable):
         rank = pd.Series(order_in_time).groupby(cohort).rank(method="dense")
         self._layout = _Layout(cohort, rank.to_numpy(dtype=int) - 1)
         self.counter = self._layout.counts
-
-    def frame(self, observed: Array, expected: Array, **more: Array) -> pd.DataFrame:
-        """Label arrays of (outcomes, cohorts), leaving out the outcomes that cannot occur."""
-        outcome, cohort = np.nonzero((expected > RULED_OUT) | (observed > 0))
-        table = self._describe(outcome, cohort)
-        order = [name for name in table if name not in ("time", "start", "end", "recaptured")]
-        for name, numbers in (compared(observed, expected) | more).items():
-            table[name] = numbers[outcome, cohort]
-        return table.sort_values([*order, "time"], kind="stable", ignore_index=True)
 
     def _describe(self, outcome: Array, cohort: Array) -> pd.DataFrame:
         """Return the labels of the table's lines, each of which is an outcome of a cohort."""

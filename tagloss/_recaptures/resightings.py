@@ -20,7 +20,7 @@ from tagloss._numerics.jet import ZERO, Jet
 from tagloss._numerics.predictors import Variables
 from tagloss._recaptures.cells import CellLikelihood, Inputs, Placement
 from tagloss._retention.blocks import Block
-from tagloss._retention.frailty import Loss, Past
+from tagloss._retention.outcomes import Loss, Past
 
 # The two quantities of a span, in the order of `Loss`.
 _LOG_START = 0

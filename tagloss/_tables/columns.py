@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tagloss._arrays import Array
-from tagloss._errors import RecordError, RecordWarning, listing, warn
+from tagloss._errors import RecordError, RecordWarning, listing, plural, warn
 from tagloss._limits import MAX_ROWS
 from tagloss._tables.labels import Combination, Notation
 from tagloss._types import ColumnName
@@ -239,7 +239,7 @@ def refuse_rows(column: pd.Series, bad: Array, problem: str, fix: str) -> NoRetu
     )
     if len(places) > 5:
         rows += f" and {len(places) - 5:,} more"
-    noun = "rows" if len(places) > 1 else "row"
+    noun = plural("row", len(places))
     raise RecordError(f"Column {column.name!r}: {problem} in {noun} {rows}. {fix}")
 
 

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from tagloss._arrays import Array
 from tagloss._design.classes import CLASS, class_labels
 from tagloss._design.queries import new_frame
-from tagloss._errors import ApproximationWarning, TagLossError, listing, warn
+from tagloss._errors import ApproximationWarning, TagLossError, listing, plural, warn
 from tagloss._limits import MAX_ANNUAL_AGE
 from tagloss._results.view import view_of
 from tagloss._tables.columns import match_column
@@ -283,7 +283,7 @@ def closest_rate(curve: Callable[[float], Array], fitted: Array) -> float:
 
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun, as in 2 tag groups."""
-    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+    return f"{count} {plural(noun, count)}"
 
 
 def as_written(value: float) -> float:

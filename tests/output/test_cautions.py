@@ -13,7 +13,7 @@ from field_data import FIELD, needs_field_data
 import tagloss
 import tagloss.formula.api as tlf
 from tagloss import records
-from tagloss._design.misfit import where_misfit_lies
+from tagloss._design.fit_checks import where_misfit_lies
 from tagloss._results.influence import find_outlier
 
 

@@ -12,6 +12,7 @@ from tagloss._arrays import Array
 from tagloss._errors import TagLossError, check_alpha, check_choice
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear, Quantity
+from tagloss._markup import format_level
 from tagloss._numerics.links import LINKS
 from tagloss._output.conversion import (
     Bins,
@@ -273,7 +274,7 @@ def _draw_profiles(
         if target.link == "log" and np.max(values) > 5 * max(np.median(values), 1e-300):
             skewed = True
     limit = plot.ax.axhline(cutoff, color=GREY, linewidth=0.7)
-    plot.add_to_legend(limit, f"{100 * (1 - alpha):g}% limit")
+    plot.add_to_legend(limit, f"{format_level(alpha)} limit")
     plot.ax.set_ylim(-0.04 * cutoff, height)
     if skewed:
         plot.ax.set_xscale("log")

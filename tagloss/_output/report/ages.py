@@ -9,8 +9,7 @@ import numpy as np
 
 from tagloss._arrays import Array
 from tagloss._design.animals import read_ages
-from tagloss._errors import TagLossError
-from tagloss._output.notes import plural
+from tagloss._errors import TagLossError, plural
 from tagloss._results.view import FitView
 from tagloss._tables.record_arrays import CheckedRecords
 from tagloss._tables.units import Unit

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from tagloss._design.fit_checks import GoodnessOfFit, PredictiveCheck
+from tagloss._design.fit_checks import SIGNIFICANT, GoodnessOfFit, PredictiveCheck
 from tagloss._design.queries import Tags
 from tagloss._errors import TagLossError, listing
 from tagloss._inference.intervals import CHECKED_WALD
-from tagloss._markup import Table, format_p
+from tagloss._markup import Table, format_level, format_p
 from tagloss._output import notes, tables
 from tagloss._output.conversion import choose_unit
 from tagloss._output.labels import shown_rates
@@ -39,7 +39,6 @@ if TYPE_CHECKING:
 FitCheck: TypeAlias = GoodnessOfFit | PredictiveCheck
 _PREDICTIVE_REPLICATES = 500
 _MOST_PANELS = 24
-_SIGNIFICANT = 0.05
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Options:
     @property
     def level(self) -> str:
         """The level of the intervals, such as ``95%``."""
-        return f"{100 * (1 - self.alpha):g}%"
+        return format_level(self.alpha)
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class TestOfFit:
     @property
     def failed(self) -> bool:
         """Whether the test shows a lack of fit."""
-        return self.p < _SIGNIFICANT
+        return self.p < SIGNIFICANT
 
     @property
     def result(self) -> str:

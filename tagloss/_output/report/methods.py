@@ -11,8 +11,8 @@ import numpy as np
 
 from tagloss._design.model_data import Setup
 from tagloss._design.odds_ratio import loss_is_lower_bound
-from tagloss._errors import in_words
-from tagloss._output.notes import CHECKED_WALD_NOTE, curve_names, fixed_value, plural
+from tagloss._errors import in_words, plural
+from tagloss._output.notes import CHECKED_WALD_NOTE, curve_names, fixed_value
 from tagloss._output.report.data import ReportedData
 from tagloss._output.report.fits import ReportedFit, TestOfFit
 from tagloss._output.report.left_out import left_out_sentences

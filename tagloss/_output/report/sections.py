@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from tagloss._design.misfit import where_misfit_lies
+from tagloss._design.fit_checks import where_misfit_lies
 from tagloss._design.odds_ratio import loss_is_lower_bound
 from tagloss._errors import ApproximationWarning, BoundaryWarning, RecordWarning, TagLossError, warn
 from tagloss._inference.intervals import has_checked_wald

@@ -10,8 +10,7 @@ from typing import Any
 
 from tagloss._design.animals import read_tags
 from tagloss._design.queries import Tags
-from tagloss._errors import TagLossError, check_alpha, check_choice, in_words, listing
-from tagloss._output.notes import plural
+from tagloss._errors import TagLossError, check_alpha, check_choice, in_words, listing, plural
 from tagloss._output.report.ages import check_times
 from tagloss._output.report.comparison import Ranking, comparison, quoted, rank
 from tagloss._output.report.document import (
