@@ -313,7 +313,7 @@ def _deviances(
         low, high = np.where(np.isfinite(ends), ends, open_ends)
         grid = np.linspace(low, high, _PROFILE_POINTS)
 
-    points = np.array([profile.near(value) for value in np.union1d(grid, known)])
+    points = np.array(profile.along(np.union1d(grid, known)))
     points = points[np.argsort(points[:, 0])]
     values, deviances = points[np.isfinite(points[:, 0]), :2].T
     return link.natural(values), deviances / inference.c_hat
