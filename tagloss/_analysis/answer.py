@@ -153,12 +153,16 @@ class Answer:
             sentences.append(f"It is averaged over the levels of {grouped_by[0]}.")
         larger = sum(not is_thin(size, self._sizes[0]) for size in self._sizes[:_MOST_GROUPS])
         if larger > 1:
-            of_larger = self._at_telling_age(self.retention).groupby("tags").head(larger)
-            by_size = of_larger.sort_values("estimate")
-            least = percentages(by_size.iloc[0])[0]
-            most = percentages(by_size.iloc[-1])[0]
+            by_tags = self._at_telling_age(self.retention).groupby("tags", sort=False)
+            ranges = []
+            for tags, rows in by_tags:
+                by_size = rows.head(larger).sort_values("estimate")
+                least = percentages(by_size.iloc[0])[0]
+                most = percentages(by_size.iloc[-1])[0]
+                of_tags = f" for {tags}" if len(by_tags) > 1 else ""
+                ranges.append(f"from {least} to {most}{of_tags}")
             which = "groups shown" if larger == len(self.groups) else "larger groups"
-            sentences.append(f"Among the {which}, retention runs from {least} to {most}.")
+            sentences.append(f"Among the {which}, retention runs {in_words(ranges)}.")
         animals = notes.counted(self._setup.totals.animals)
         if len(self._fitted) > 1:
             sentences.append(

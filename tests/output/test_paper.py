@@ -68,6 +68,18 @@ def test_it_is_for_the_commonest_group_and_one_fish_takes_no_part(write):
     assert "| a (1 animal) |" in text
 
 
+def test_an_analysis_gives_the_range_among_groups_for_each_type_of_tag(write):
+    # At site b each tag sheds twice as fast, so retention is the square of 90% and of 60%.
+    sites = {"a": (5400, 3600, 600), "b": (2916, 5184, 684)}
+    rows = []
+    for site, (both, a, b) in sites.items():
+        outcomes = [("AB", "AB", 2, both), ("AB", "A", 2, a), ("AB", "B", 2, b)]
+        rows.append(counts(*outcomes, site=site))
+    text = write(tagloss.analyse(pd.concat(rows, ignore_index=True), covariates="site"))
+    ranges = re.search(r"runs from (.+?)% to (.+?)% for A and from (.+?)% to (.+?)% for B\.", text)
+    assert [float(end) for end in ranges.groups()] == pytest.approx([81, 90, 36, 60], abs=1)
+
+
 def test_times_and_tags_choose_the_answer(write):
     fit = fitted("cod")
     text = write(fit, times=[3, 0.5, 20], tags=["B", "AB"], unit="years")
