@@ -22,9 +22,14 @@ from tagloss._output import notes
 from tagloss._output.conversion import choose_unit
 from tagloss._output.plots.points import is_thin
 from tagloss._output.report.ages import ages_to_quote
-from tagloss._output.report.digits import percent_with_limits, percentages
+from tagloss._output.report.digits import percent_with_limits
 from tagloss._output.report.document import Caution, Fold, Paragraph, Part
-from tagloss._output.report.headline import Share, answer_in_words, releases_asked_about
+from tagloss._output.report.headline import (
+    Share,
+    answer_in_words,
+    range_in_words,
+    releases_asked_about,
+)
 from tagloss._output.report.left_out import plain_note
 from tagloss._output.report.methods import candidate_sentences, criterion_in_words
 from tagloss._output.report.writing import Average
@@ -153,16 +158,10 @@ class Answer:
             sentences.append(f"It is averaged over the levels of {grouped_by[0]}.")
         larger = sum(not is_thin(size, self._sizes[0]) for size in self._sizes[:_MOST_GROUPS])
         if larger > 1:
-            by_tags = self._at_telling_age(self.retention).groupby("tags", sort=False)
-            ranges = []
-            for tags, rows in by_tags:
-                by_size = rows.head(larger).sort_values("estimate")
-                least = percentages(by_size.iloc[0])[0]
-                most = percentages(by_size.iloc[-1])[0]
-                of_tags = f" for {tags}" if len(by_tags) > 1 else ""
-                ranges.append(f"from {least} to {most}{of_tags}")
+            of_larger = self._at_telling_age(self.retention).groupby("tags").head(larger)
             which = "groups shown" if larger == len(self.groups) else "larger groups"
-            sentences.append(f"Among the {which}, retention runs {in_words(ranges)}.")
+            if sentence := range_in_words(of_larger, which):
+                sentences.append(sentence)
         animals = notes.counted(self._setup.totals.animals)
         if len(self._fitted) > 1:
             sentences.append(

@@ -68,14 +68,19 @@ def test_it_is_for_the_commonest_group_and_one_fish_takes_no_part(write):
     assert "| a (1 animal) |" in text
 
 
-def test_an_analysis_gives_the_range_among_groups_for_each_type_of_tag(write):
+@pytest.mark.parametrize("averaged", [False, True])
+def test_the_range_among_groups_is_for_each_type_of_tag(write, averaged):
     # At site b each tag sheds twice as fast, so retention is the square of 90% and of 60%.
     sites = {"a": (5400, 3600, 600), "b": (2916, 5184, 684)}
     rows = []
     for site, (both, a, b) in sites.items():
         outcomes = [("AB", "AB", 2, both), ("AB", "A", 2, a), ("AB", "B", 2, b)]
         rows.append(counts(*outcomes, site=site))
-    text = write(tagloss.analyse(pd.concat(rows, ignore_index=True), covariates="site"))
+    fish = pd.concat(rows, ignore_index=True)
+    if averaged:
+        text = write(tagloss.analyse(fish, covariates="site"))
+    else:
+        text = write(tlf.conditional("shed_A ~ site; shed_B ~ site", fish).fit())
     ranges = re.search(r"runs from (.+?)% to (.+?)% for A and from (.+?)% to (.+?)% for B\.", text)
     assert [float(end) for end in ranges.groups()] == pytest.approx([81, 90, 36, 60], abs=1)
 

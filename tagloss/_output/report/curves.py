@@ -29,10 +29,15 @@ from tagloss._output.plots.points import group_size, oldest_seen, thin_groups
 from tagloss._output.plots.retention import draw_hazard, draw_retention
 from tagloss._output.plots.style import MOST_CURVES, Plot
 from tagloss._output.report.ages import Ages, ages_to_quote
-from tagloss._output.report.digits import percentages, with_interval
+from tagloss._output.report.digits import with_interval
 from tagloss._output.report.document import Caution, Part, beside
 from tagloss._output.report.fits import ReportedFit
-from tagloss._output.report.headline import Share, answer_in_words, releases_asked_about
+from tagloss._output.report.headline import (
+    Share,
+    answer_in_words,
+    range_in_words,
+    releases_asked_about,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -162,18 +167,16 @@ class ReportedCurves:
             yield "Retention here is at the rate of a tag with another beside it."
         if not several:
             return
+        write = self._view.spec.parameters.notation.format
         rows = []
         for group, row in self._at_telling_age():
             if group.animals.alone != 1 and not self._is_thin(group):
-                rows.append(row)
+                rows.append({**row, "tags": " or ".join(map(write, group.combinations))})
         if not rows:
             return
-        by_size = pd.DataFrame(rows).dropna(subset="estimate").sort_values("estimate")
-        if len(by_size) > 1:
-            least = percentages(by_size.iloc[0])[0]
-            most = percentages(by_size.iloc[-1])[0]
-            which = "larger groups" if self._thin else "groups"
-            yield f"Among the {which}, retention runs from {least} to {most}."
+        which = "larger groups" if self._thin else "groups"
+        if sentence := range_in_words(pd.DataFrame(rows), which):
+            yield sentence
 
     def _at_telling_age(self) -> Iterator[tuple[Group, pd.Series]]:
         for group, table in zip(self._tabled, self._retention, strict=True):

@@ -89,3 +89,23 @@ def answer_in_words(
         amount = f"at least {amount}"
     which = "both tags" if len(lost.tags) == 2 else "all their tags"
     return f"{text}, and {amount} of animals tagged {lost.label} have lost {which}"
+
+
+def range_in_words(retention: pd.DataFrame, which: str) -> str:
+    """Say how far retention differs among some groups, or nothing if there is only one.
+
+    `retention` has a row for each group and each of its ``tags``, and `which` names the groups.
+    """
+    by_tags = retention.dropna(subset="estimate").groupby("tags", sort=False)
+    ranges = []
+    for tags, rows in by_tags:
+        if len(rows) < 2:
+            continue
+        by_size = rows.sort_values("estimate")
+        least = percentages(by_size.iloc[0])[0]
+        most = percentages(by_size.iloc[-1])[0]
+        of_tags = f" for {tags}" if len(by_tags) > 1 else ""
+        ranges.append(f"from {least} to {most}{of_tags}")
+    if not ranges:
+        return ""
+    return f"Among the {which}, retention runs {in_words(ranges)}."
