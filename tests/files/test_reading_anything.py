@@ -5,6 +5,7 @@ import gzip
 import io
 import math
 import warnings
+import sys
 import zipfile
 from pathlib import Path
 
@@ -131,6 +132,7 @@ def test_a_damaged_sheet(sheet):
     try_reader(tagloss.read_table, file.getvalue())
 
 
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="its calamine can end the process")
 @seeded
 @given(damaged(XLS))
 @example(changed(XLS, {764: 255, 1361: 159, 2467: 1}))  # calamine panics
