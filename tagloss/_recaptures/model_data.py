@@ -17,7 +17,7 @@ from tagloss._design.model_data import Description, ModelData, Setup, State, say
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
 from tagloss._design.specification import Specification
 from tagloss._design.totals import Totals, take_totals
-from tagloss._errors import TagLossError, listing
+from tagloss._errors import ApproximationWarning, TagLossError, listing, warn
 from tagloss._inference.effects import Effects
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.objective import Objective
@@ -245,7 +245,7 @@ class Recaptures(ModelData):
     ) -> pd.Series:
         """Return residuals of the number of tags on each recaptured animal."""
         self._refuse_exact_losses(what)
-        self._refuse_certain_tags(what)
+        self._check_tags_can_vary(what)
         return fit_checks.residuals(self.cells, point, kind, seed)
 
     def fit_table(self, description: Description, bins: Bins, by: By) -> FitTable:
@@ -316,17 +316,18 @@ class Recaptures(ModelData):
                 'say how long the animal would have been watched. bootstrap(method="case") works.'
             )
 
-    def _refuse_certain_tags(self, what: str) -> None:
-        """Refuse residuals that would all be 0 however badly the model fits."""
+    def _check_tags_can_vary(self, what: str) -> None:
+        """Notice residuals that would all be 0 however badly the model fits."""
         if fit_checks.tags_can_vary(self.cells):
             return
         message = (
-            f"{what} is not available for single tags, because it compares the tags on a returned "
+            f"{what} says nothing of single tags, because it compares the tags on a returned "
             "animal with those expected, and each of these had to have its one tag."
         )
         if self.spec.by_period:
-            message += " gof().table has the residuals of the counts in each period."
-        raise TagLossError(message)
+            raise TagLossError(f"{message} gof().table has the residuals of each period's count.")
+        # Released programs ask for these, and must go on running.
+        warn(message, ApproximationWarning)
 
     def state(self) -> State:
         """Return the records as plain values."""

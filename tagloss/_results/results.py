@@ -810,7 +810,7 @@ class TagLossResults(Estimates, GenericLikelihoodModelResults):
     def residuals(self, kind: str = "quantile", *, seed: Seed = None) -> pd.Series:
         """Return residuals, negative where an animal kept fewer tags than expected.
 
-        Returns of single tags alone have none. For counts by period, use ``gof().table``.
+        Those of single tags alone say nothing. For counts by period, use ``gof().table``.
 
         Parameters
         ----------

@@ -451,12 +451,12 @@ def test_single_tags_have_residuals_only_of_their_counts(name, fitted):
 
 
 @pytest.mark.parametrize("numbers", [None, {"A": 2881}])
-def test_single_tags_at_exact_times_have_no_residuals(numbers):
+def test_single_tags_at_exact_times_warn_of_empty_residuals(numbers):
     returns = pd.DataFrame({"released": "A", "recaptured": "A", "time": [0.2, 0.5, 0.9, 1.4, 2.6]})
     formula = "total ~ 1" if numbers is None else "fishing ~ 1; natural ~ 1"
     fit = tlf.mortality(formula, returns, fixed={"shed": 0}, releases=numbers).fit()
-    with pytest.raises(TagLossError, match="single tags.*its one tag.$"):
-        fit.residuals()
+    with pytest.warns(tagloss.ApproximationWarning, match="single tags.*its one tag.$"):
+        assert not fit.resid.any()
 
 
 def test_periods_and_exact_times_cannot_be_compared(fitted):
