@@ -4,8 +4,8 @@ import contextlib
 import gzip
 import io
 import math
-import warnings
 import sys
+import warnings
 import zipfile
 from pathlib import Path
 
