@@ -71,6 +71,13 @@ class Batch:
             start += followed
         return rounds
 
+    def by_history(self, by_interval: Array) -> Array:
+        """Sum values (n, intervals) within each history, which leaves (n, histories)."""
+        sums = np.zeros((len(by_interval), len(self.first_state)))
+        for followed, intervals in self.rounds:
+            sums[:, :followed] += by_interval[:, intervals]
+        return sums
+
     def retag(self, by_state: Array, intervals: slice) -> Array:
         """Put on the new tags with which some intervals begin, in (..., states, intervals)."""
         if self.exchanges is None:
@@ -253,9 +260,11 @@ class ForwardLikelihood(Objective):
                 passes = _Passes(self.states, batch, point, order)
                 result.value[batch.histories] = passes.log_likelihoods
                 if order > 0:
-                    passes.backward(np.ones(len(batch.first_state)))
-                    scores, _ = passes.score_moments(len(point))
-                    result.gradient[batch.histories] = scores.T
+                    expected = passes.backward(np.ones(len(batch.first_state)))
+                    by_interval = np.zeros((len(point), expected.shape[1]))
+                    for process in passes.processes:
+                        process.add_gradients(expected, by_interval)
+                    result.gradient[batch.histories] = batch.by_history(by_interval).T
         return result.take(self.history_of)
 
     def reweighted(self, weights: Array) -> Objective:

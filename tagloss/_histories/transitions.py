@@ -262,6 +262,10 @@ class ProcessAtPoint:
 
     def scores(self) -> Array:
         """Return the log chances' gradients: (the process's coefficients, transitions, rows)."""
+        return self._outcome_scores().take(self._process.outcome, axis=1)
+
+    def _outcome_scores(self) -> Array:
+        """Return `scores` for each outcome, and last for `CERTAIN`, in place of each transition."""
         process = self._process
         scores = np.zeros((len(process.coefficients), self._outcomes + 1, self._rows))
         for rows, jets in self._logs:
@@ -269,7 +273,16 @@ class ProcessAtPoint:
                 in_every_row = log_chance + np.zeros(rows.stop - rows.start)
                 gradient = self._variables.by_row(in_every_row, self._size, 1).gradient
                 scores[:, outcome, rows] = gradient.T[process.coefficients]
-        return scores.take(process.outcome, axis=1)
+        return scores
+
+    def add_gradients(self, animals: Array, into: Array) -> None:
+        """Add each interval's gradient to `into` (size, intervals).
+
+        `animals` is (transitions, intervals).
+        """
+        process = self._process
+        scores = self._outcome_scores()[:, :-1].take(process.row, axis=2)
+        into[process.coefficients] += np.einsum("coi,oi->ci", scores, process.needs @ animals)
 
     def add_derivatives(self, animals: Array, into: Evaluation) -> None:
         """Add the derivatives of the log chances, for `animals` of (transitions, intervals)."""
