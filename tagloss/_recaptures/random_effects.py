@@ -28,6 +28,8 @@ from tagloss._retention.blocks import Block
 
 # Up to this many rows times nodes, the derivatives wait in memory for the nodes' weights.
 _MOST_STORED = 300_000
+# Up to this many rows times points, it is quicker to seek the points' modes together.
+_MOST_TOGETHER = 4096
 # The longest step toward a mode, on the link scale.
 _LONGEST_STEP = 1.5
 # The size of a lattice and its steps, by the number of effects.
@@ -117,46 +119,71 @@ class RandomEffects(CellLikelihood):
     def _modes(self, point: Array) -> tuple[Array, Array]:
         """Return each group's most likely effects, and the covariance from their curvature.
 
-        They are (groups, effects) and (groups, effects, effects), and are found by Newton's method.
+        They are (groups, effects) and (groups, effects, effects).
         """
-        sds = self._sds(point)
-        modes = np.zeros((self._grouping.groups, self._n_effects))
+        modes, covariances = self._modes_at_each(point[None])
+        return modes[0], covariances[0]
+
+    def _modes_at_each(self, points: Array) -> tuple[Array, Array]:
+        """Return `_modes` at each of `points` (points, size), along a first axis.
+
+        They are found by Newton's method. Each point starts from 0 and stops by itself, so that its
+        modes do not depend on the other points.
+        """
+        sds = np.array([self._sds(point) for point in points])[:, None]
+        modes = np.zeros((len(points), self._grouping.groups, self._n_effects))
+        covariances = np.zeros((*modes.shape, self._n_effects))
+        # The places of the points that are still moving. `sds` and the steps are of those alone.
+        moving = np.arange(len(points))
         last_step = np.zeros_like(modes)
-        longest = np.full((len(modes), 1), _LONGEST_STEP)
+        longest = np.full((*modes.shape[:2], 1), _LONGEST_STEP)
         for _ in range(40):
-            gradient, precision = self._slopes(point, modes)
+            gradient, precision = self._slopes(points[moving], modes[moving])
             sizes, axes = np.linalg.eigh(np.where(np.isfinite(precision), precision, 0))
             # Where the likelihood curves upward, the normal density alone sets the scale.
-            covariance = axes / sizes.clip(0.5, 1e12)[:, None] @ axes.swapaxes(1, 2)
-            step = np.nan_to_num(np.einsum("gij,gj->gi", covariance, gradient))
-            turned_back = (step * last_step).sum(axis=1) < 0
+            covariance = axes / sizes.clip(0.5, 1e12)[..., None, :] @ axes.swapaxes(-1, -2)
+            step = np.nan_to_num(np.einsum("pgij,pgj->pgi", covariance, gradient))
+            turned_back = (step * last_step).sum(axis=-1) < 0
             longest[turned_back] *= 0.6
-            length = np.abs(step * sds).max(axis=1, keepdims=True)
+            length = np.abs(step * sds).max(axis=-1, keepdims=True)
             last_step = step * np.fmin(longest / length, 1)
-            modes = modes + last_step
-            gain = (step * gradient).sum(axis=1)
-            if not (gain > 1e-3).any():
+            modes[moving] += last_step
+            covariances[moving] = covariance
+            gain = (step * gradient).sum(axis=-1)
+            unsettled = (gain > 1e-3).any(axis=1)
+            if not unsettled.any():
                 break
-        return modes, covariance
+            moving = moving[unsettled]
+            sds = sds[unsettled]
+            last_step = last_step[unsettled]
+            longest = longest[unsettled]
+        return modes, covariances
 
-    def _slopes(self, point: Array, effects: Array) -> tuple[Array, Array]:
+    def _slopes(self, points: Array, effects: Array) -> tuple[Array, Array]:
         """Return the gradient and the negative Hessian of each group's log density of `effects`.
 
-        The effects and the gradient are (groups, effects).
+        The effects and the gradient are (points, groups, effects).
         """
-        n_groups = len(effects)
-        gradient = -effects
-        precision = np.tile(np.eye(self._n_effects), (n_groups, 1, 1))
+        n_points, n_groups, n_effects = effects.shape
+        # Here each group at each point has a row of its own.
+        stacked = effects.reshape(-1, n_effects)
+        gradient = -stacked
+        precision = np.tile(np.eye(n_effects), (len(stacked), 1, 1))
         for block, rows in self._pieces:
-            group = np.asarray(block.group)
-            own = [Jet.variable(effects[group, k], k) for k in range(self._n_effects)]
-            terms = self._summed(block, rows, block.evaluate(point, Variables(0), own))
+            place = np.asarray(block.group)
+            coefficients = points[0]
+            if n_points > 1:
+                place = place + n_groups * np.arange(n_points)[:, None]
+                coefficients = points.T[..., None]
+                block = block.layered
+            own = [Jet.variable(stacked[place, k], k) for k in range(n_effects)]
+            terms = self._summed(block, rows, block.evaluate(coefficients, Variables(0), own))
             for k, part in terms.first.items():
-                gradient[:, k] += np.bincount(group, part, n_groups)
+                gradient[:, k] += np.bincount(place.ravel(), part.ravel(), len(stacked))
             # Only the lower triangle is filled, which is all that eigh reads.
             for (i, j), part in terms.second.items():
-                precision[:, j, i] -= np.bincount(group, part, n_groups)
-        return gradient, precision
+                precision[:, j, i] -= np.bincount(place.ravel(), part.ravel(), len(stacked))
+        return gradient.reshape(effects.shape), precision.reshape(*effects.shape, n_effects)
 
     def _row_terms(self, point: Array, nodes: Array, order: int) -> Iterator[tuple[Variables, Jet]]:
         """Yield each piece's parts of the log-likelihood, as (nodes, rows).
@@ -185,9 +212,8 @@ class RandomEffects(CellLikelihood):
                 result.gradient[piece.present] += sums.reshape(-1, *shape[1:])
         return result
 
-    def _nodes(self, point: Array) -> _Nodes:
-        """Centre the rule on each group's mode."""
-        modes, covariance = self._modes(point)
+    def _nodes(self, modes: Array, covariance: Array) -> _Nodes:
+        """Centre the rule on each group's mode, as `_modes` gives them."""
         root = np.linalg.cholesky(covariance)
         nodes = (modes[:, :, None] + root @ self._unit_nodes).transpose(1, 2, 0)
         # The rule is for a standard normal at the unit nodes, which the effects' density replaces.
@@ -195,9 +221,9 @@ class RandomEffects(CellLikelihood):
         log_width = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
         return _Nodes(nodes, np.log(self._node_weights) + log_density_ratio + log_width)
 
-    def _integrate(self, point: Array, order: int) -> tuple[Evaluation, Array]:
+    def _integrate(self, point: Array, rule: _Nodes, order: int) -> tuple[Evaluation, Array]:
         """Return each group's log-likelihood and score, and the Hessian of their weighted sum."""
-        nodes, log_weights = self._nodes(point)
+        nodes, log_weights = rule
 
         # The Hessian needs the rows' terms again, once the nodes' shares are known.
         store = order > 1 and self.work <= _MOST_STORED
@@ -235,20 +261,35 @@ class RandomEffects(CellLikelihood):
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         """Return the log-likelihood, with its derivatives up to `order`."""
         with np.errstate(all="ignore"):
-            terms, hessian = self._integrate(point, order)
-            return Evaluation(
-                float(self.weights @ terms.value), self.weights @ terms.gradient, hessian
-            )
+            return self._total(point, self._nodes(*self._modes(point)), order)
+
+    def evaluate_many(self, points: Array, order: int = 2) -> Evaluation:
+        """Return `evaluate` at each row of `points`, whose modes are sought together."""
+        step = _MOST_TOGETHER // self.rows
+        # Rows with integrals over time soon fill the cache, and a fishery's cannot take both a
+        # layer of points and effects.
+        if step < 2 or any(block.nodes for block in self.blocks):
+            return Objective.evaluate_many(self, points, order)
+        found = []
+        with np.errstate(all="ignore"):
+            for start in range(0, len(points), step):
+                some = points[start : start + step]
+                for point, modes, covariance in zip(some, *self._modes_at_each(some), strict=True):
+                    found.append(self._total(point, self._nodes(modes, covariance), order))
+        return Evaluation.stack(found)
+
+    def _total(self, point: Array, rule: _Nodes, order: int) -> Evaluation:
+        terms, hessian = self._integrate(point, rule, order)
+        return Evaluation(float(self.weights @ terms.value), self.weights @ terms.gradient, hessian)
 
     # The shortcuts of independent rows do not hold.
-    evaluate_many = Objective.evaluate_many
     evaluate_expected = Objective.evaluate_expected
     scorer = Objective.scorer
 
     def terms(self, point: Array, order: int = 0) -> Evaluation:
         """Return each group's log-likelihood."""
         with np.errstate(all="ignore"):
-            return self._integrate(point, order)[0]
+            return self._integrate(point, self._nodes(*self._modes(point)), order)[0]
 
     def reweighted(self, weights: Array) -> Objective:
         """Return a copy in which a group with a weight of 2 is two groups."""
@@ -292,7 +333,7 @@ class RandomEffects(CellLikelihood):
     def chances_at_nodes(self, point: Array) -> Iterator[ChancesAtNodes]:
         """Yield the cells' probabilities over the effects that each group's records allow."""
         with np.errstate(all="ignore"):
-            nodes, log_weights = self._nodes(point)
+            nodes, log_weights = self._nodes(*self._modes(point))
         logs = np.nan_to_num(self.given(point, nodes).value, nan=-np.inf) + log_weights
         shares = special.softmax(logs, axis=1)
         for block, rows, _, _ in self._layered_pieces:
