@@ -350,8 +350,11 @@ class UnreturnedBlock(MortalityBlock):
 
 
 def _largest(logs: Jet) -> Array:
-    """Return each pattern's largest value (patterns,), from those of (nodes, ..., patterns)."""
-    return logs.value.reshape(-1, logs.value.shape[-1]).max(axis=0)
+    """Return the largest (..., patterns) over the nodes of (nodes, ..., patterns).
+
+    Each layer needs its own, since one point's could make another's chances underflow.
+    """
+    return logs.value.max(axis=0)
 
 
 def _log_all_retained(tags: Sequence[Tag], values: list[Jet]) -> Jet:
