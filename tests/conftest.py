@@ -1,5 +1,15 @@
 """Settings for the whole suite."""
 
+import sys
+
+import hypothesis  # noqa: F401
+
+# Recent versions of hypothesis also draw constants from whichever of our modules are loaded. Its
+# examples would then depend on how the tests are shared among processes, and not on the seed alone.
+providers = sys.modules.get("hypothesis.internal.conjecture.providers")
+if hasattr(providers, "_get_local_constants") and hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
+
 
 def pytest_configure(config):
     # Many tests put the same yearly returns through every model, and the model of mortality rightly

@@ -32,7 +32,7 @@ from tagloss._results.histories import CaptureHistoryResults
 from tagloss._tables import columns as _columns
 from tagloss._types import Column, Table
 from tagloss.records._codes import Codes, as_signs, counts_like_tags
-from tagloss.records._fields import numbers, refusing_broken_text
+from tagloss.records._fields import numbers, refusing_unstorable_cells
 from tagloss.records._history_reading import read_histories
 from tagloss.records._left_out import BARE
 from tagloss.records._occasions import DEFAULT_UNIT, OCCASIONS, TIMES, choose_seasons
@@ -338,7 +338,7 @@ class CaptureHistory(TagLossModel):
         return self._with_data(model_data.without_tags())
 
 
-@refusing_broken_text
+@refusing_unstorable_cells
 def _on_one_index(
     endog: Column | pd.DataFrame, exog: Table | None, roles: dict[str, Any]
 ) -> tuple[list[pd.Series], dict[str, pd.Series], pd.DataFrame]:

@@ -20,7 +20,7 @@ from tagloss.records._times import TOO_EARLY, DateColumns, Liberty, ReleaseDate
 from tagloss.records._triangle import from_triangle
 
 
-@_fields.refusing_broken_text
+@_fields.refusing_unstorable_cells
 def from_counts(
     data: pd.DataFrame | Sequence[Sequence[object]],
     *,

@@ -33,8 +33,10 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def refusing_broken_text(build: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Make a builder name the cause when pandas cannot store a text with half a character in it."""
+def refusing_unstorable_cells(
+    build: Callable[_Arguments, _Result],
+) -> Callable[_Arguments, _Result]:
+    """Make a builder name the cause when pandas cannot store the value of a cell."""
 
     @wraps(build)
     def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
@@ -44,6 +46,11 @@ def refusing_broken_text(build: Callable[_Arguments, _Result]) -> Callable[_Argu
             raise RecordError(
                 f"The text {error.object[:60]!a} has a broken character, as is left when a file is "
                 "read in the wrong encoding. Correct it, or read the file again with encoding=."
+            ) from error
+        except OverflowError as error:
+            raise RecordError(
+                f"A cell holds a number that is too large to store ({error}). Correct it, or read "
+                "its column as text."
             ) from error
 
     return guarded

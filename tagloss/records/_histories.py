@@ -23,7 +23,7 @@ from tagloss.records._runs import as_mask, spread
 from tagloss.records._signs import Captures
 
 
-@_fields.refusing_broken_text
+@_fields.refusing_unstorable_cells
 def from_histories(
     data: pd.DataFrame | Sequence[str] | Sequence[Sequence[object]] | Array,
     *,

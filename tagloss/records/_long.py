@@ -16,7 +16,7 @@ from tagloss.records import _fields
 from tagloss.records._fields import SHEET_ROW
 
 
-@_fields.refusing_broken_text
+@_fields.refusing_unstorable_cells
 def to_long(data: pd.DataFrame, columns: Mapping[str, str | Sequence[str]]) -> pd.DataFrame:
     """Stack the repeated columns of a sheet with a row for each animal, ready for a builder.
 

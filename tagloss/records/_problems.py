@@ -36,7 +36,7 @@ ADVICE = {
     FILLER: "List a word or a filler in lost= if it means that the tag was gone, as in "
     'lost=["", "none", "lost", "missing"], and in unknown= if it means that the tag was not read.',
     UNKNOWN_TAGS: 'If an animal had no tag left, write "none" for it or for its code.',
-    UNLISTED_CODE: "Add each code that has a meaning to codes=, with the tags that were present.",
+    UNLISTED_CODE: "Add any real code to codes=, with the tags present.",
     NO_TAGS: "If a log has its own columns for the tags that were put on, name them with "
     "new_tags=.",
     NEVER_GIVEN: "An old tag that the animal was never given may be misread, or the row in which "

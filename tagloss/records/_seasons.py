@@ -47,7 +47,7 @@ from tagloss.records._times import DateColumns
 _BREAK_IN_DAYS = 90
 
 
-@_fields.refusing_broken_text
+@_fields.refusing_unstorable_cells
 def to_histories(
     data: pd.DataFrame,
     *,

@@ -22,7 +22,7 @@ from tagloss.records._tags import LOST
 from tagloss.records._times import TOO_EARLY, Clock, DateColumns, ReleaseDate
 
 
-@_fields.refusing_broken_text
+@_fields.refusing_unstorable_cells
 def from_sightings(
     data: pd.DataFrame,
     *,

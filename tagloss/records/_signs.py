@@ -36,7 +36,7 @@ NO_SURVEY = "."
 _BLANK = "NA"
 
 
-@_fields.refusing_broken_text
+@_fields.refusing_unstorable_cells
 def as_table(data: object, history: object) -> tuple[object, object]:
     """Put histories that come alone into a table, and return it with the names of their columns.
 

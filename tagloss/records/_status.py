@@ -30,7 +30,7 @@ _RELEASED = 0
 _FOUND = 1
 
 
-@_fields.refusing_broken_text
+@_fields.refusing_unstorable_cells
 def from_status(
     data: pd.DataFrame,
     *,

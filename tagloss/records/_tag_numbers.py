@@ -35,7 +35,7 @@ _LATER_RELEASE = 2
 _SEEN_AGAIN = 0.2
 
 
-@_fields.refusing_broken_text
+@_fields.refusing_unstorable_cells
 def from_tag_numbers(
     releases: pd.DataFrame,
     recaptures: pd.DataFrame,

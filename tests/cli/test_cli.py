@@ -187,7 +187,7 @@ def test_check_lists_every_problem_by_line(run):
         ("check .", "error: ."),
         ("check faulty.csv", "never applied in row 4"),
         ("fit faulty.csv shed~1", "never applied in row 4"),
-        ("check named.csv", "--released"),
+        ("analyse named.csv", "--released"),
         ("check coded.dat", "--names"),
         ("check cod.csv --unit fortnights", "--unit"),
         ("check cod.csv --interval a,b", "--interval does not apply"),

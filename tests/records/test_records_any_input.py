@@ -107,3 +107,8 @@ def test_any_seasons(seasons, cell):
     cells = np.empty(1, dtype=object)
     cells[0] = cell
     built_or_refused(seasons_of, pd.DataFrame({OCCASIONS: pd.Series(cells, dtype=object)}))
+
+
+def test_a_label_too_large_for_a_float():
+    sheet = pd.DataFrame({"released": pd.Series([10**400], dtype=object), "status": 2, "time": 0})
+    built_or_refused(records.from_status, sheet, codes={2: "AA"}, errors="drop")
