@@ -1,8 +1,13 @@
 """Settings for the whole suite."""
 
+import os
 import sys
 
 import hypothesis  # noqa: F401
+
+# The tests run in a process for each core, and threads within those only get in each other's way.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Recent versions of hypothesis also draw constants from whichever of our modules are loaded. Its
 # examples would then depend on how the tests are shared among processes, and not on the seed alone.
