@@ -240,3 +240,16 @@ def import_extra(module: str, extra: str) -> ModuleType:
         raise ImportError(
             f"This needs {package}, part of tagloss's [{extra}] extra: pip install {package}"
         ) from error
+
+
+def attribute_or_refusal(owner: object, name: str) -> object:
+    """Be ``__getattribute__``, and make a public property's refusal an AttributeError too.
+
+    Tools that list an object's members read every property, and pass over only that error.
+    """
+    try:
+        return object.__getattribute__(owner, name)
+    except TagLossError as error:
+        if name.startswith("_") or isinstance(error, NotOffered):
+            raise
+        raise NotOffered(str(error)) from error

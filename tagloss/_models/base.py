@@ -23,6 +23,7 @@ from tagloss._errors import (
     ApproximationWarning,
     NotOffered,
     TagLossError,
+    attribute_or_refusal,
     listing,
     warn,
     whole_number,
@@ -42,7 +43,6 @@ from tagloss._models.wrong_calls import WrongKeyword, explaining_keywords, missi
 from tagloss._numerics.optimizer import MAXITER
 from tagloss._progress import Progress
 from tagloss._recaptures.model_data import Recaptures
-from tagloss._results.attributes import attribute_or_refusal
 from tagloss._results.fitted import Fitted, warn_if_irregular
 from tagloss._results.posterior import Posterior
 from tagloss._results.results import TagLossResults

@@ -8,10 +8,9 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NoReturn
 
-from tagloss._errors import TagLossError, in_words, listing
+from tagloss._errors import TagLossError, attribute_or_refusal, in_words, listing
 from tagloss._formulas.adapter import capture
 from tagloss._models.overrides import users_classes
-from tagloss._results.attributes import attribute_or_refusal
 from tagloss._results.results import TagLossResults
 
 _HOW_TO_GIVE = {

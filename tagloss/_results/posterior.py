@@ -16,14 +16,13 @@ from statsmodels.iolib.summary import Summary
 from tagloss._arrays import Array
 from tagloss._design.fit_checks import PredictiveCheck, predictive_check
 from tagloss._design.queries import Tags
-from tagloss._errors import TagLossError, check_choice
+from tagloss._errors import TagLossError, attribute_or_refusal, check_choice
 from tagloss._inference.draws import DRAWS
 from tagloss._inference.intervals import NUMBERS
 from tagloss._inference.priors import describe
 from tagloss._inference.resampling import Clusters
 from tagloss._inference.sampling import library
 from tagloss._results import group_effects, plotting, saving
-from tagloss._results.attributes import attribute_or_refusal
 from tagloss._results.estimates import Estimates, explains_exog
 from tagloss._results.sampled import Sampled
 from tagloss._results.view import FitView, setup_of

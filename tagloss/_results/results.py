@@ -21,13 +21,19 @@ from tagloss._arrays import Array
 from tagloss._design.fit_checks import GoodnessOfFit, goodness_of_fit, read_c_hat
 from tagloss._design.model_data import Setup
 from tagloss._design.predictions import MarginalEffects, OutcomePrediction
-from tagloss._errors import NotOffered, TagLossError, check_alpha, check_choice, whole_number
+from tagloss._errors import (
+    NotOffered,
+    TagLossError,
+    attribute_or_refusal,
+    check_alpha,
+    check_choice,
+    whole_number,
+)
 from tagloss._inference.intervals import LikelihoodInference
 from tagloss._inference.quantities import Linear
 from tagloss._inference.resampling import Clusters, generator_of
 from tagloss._inference.restriction import restriction_of
 from tagloss._results import comparisons, group_effects, plotting, saving, wald
-from tagloss._results.attributes import attribute_or_refusal
 from tagloss._results.bootstraps import BootstrapResults, run_bootstrap
 from tagloss._results.estimates import Estimates, explains_exog
 from tagloss._results.fitted import Coefficients, Fitted, Matrix
