@@ -279,6 +279,7 @@ ODD_CELLS = [
 ODD_LINES = ["", ",,,", " , , , ", "# a note", "a,1.5", "a,1.5,2,3,", "a,1.5,2,3,4", "s,x,n,id"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("marks", [",.", ";,"])
 @pytest.mark.parametrize("few_levels", [0, 20], ids=["as text", "as categories"])
 def test_pandas_reads_what_the_plain_reader_does(marks, few_levels, monkeypatch):

@@ -37,6 +37,7 @@ def fit(seals):
     return tlf.histories(FORMULA, seals, tags="LR").fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tags", ["A", "AA", "RL", "ABA"])
 @pytest.mark.parametrize("permanent", [True, False])
 @pytest.mark.parametrize(("retain", "shape"), [(1, 1), (0.8, 1), (0.8, 1.7)])

@@ -88,6 +88,7 @@ def test_awkward_fits_have_figures_and_no_nan(write, name):
     assert not re.search(r"\bnan\b", " ".join(page.texts), re.IGNORECASE)
 
 
+@pytest.mark.slow
 def test_every_awkward_fit_goes_in_one_report(write):
     text = write({name: fitted(name) for name in EDGES})
     assert text.count("## Model: ") == len(EDGES)

@@ -135,6 +135,7 @@ def test_groups_keep_their_labels_and_their_own_totals():
     assert_allclose(totals["upper"], np.exp(np.outer(upper, AGES)) @ RETURNS, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["shed ~ sex", "shed ~ sex + tag", "shed ~ sex; retain ~ tag"])
 def test_medians_of_several_tags_are_those_of_each_in_turn(formula):
     outcomes = {"recaptured": ["LR", "L", "R"] * 4, "time": np.repeat([1, 3, 1, 3], 3)}
