@@ -25,7 +25,7 @@ from tagloss._progress import Progress
 from tagloss._recaptures.releases import ReleaseTable, Strata
 from tagloss._results.estimates import explains_exog
 from tagloss._results.results import TagLossResults
-from tagloss._results.view import setup_of, view_of
+from tagloss._results.view import view_of
 from tagloss._tables.columns import as_frame, get_column, match_column
 from tagloss._types import Exog, FilePath, Numbers, Seed, Table
 
@@ -297,9 +297,7 @@ class Analysis(Mapping[str, TagLossResults]):
         pandas.DataFrame
             As from `retention`.
         """
-        if tags is None:
-            setup = setup_of(self.best)
-            tags = [setup.spec.parameters.notation.format(each) for each in setup.totals.releases]
+        tags = view_of(self.best).tags_or_released(tags)
         return self._average("lost", times, exog, tags, odds_ratio, alpha, method)
 
     def _average(

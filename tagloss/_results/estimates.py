@@ -76,13 +76,6 @@ class Estimates(ABC):
             return pd.DataFrame(columns=["parameter", *COLUMNS])
         return view.answer(view.rate_queries(exog), alpha, method)
 
-    def _or_released(self, tags: Tags) -> Tags:
-        """Return `tags`, or else each combination that was released."""
-        if tags is not None:
-            return tags
-        view = self._view
-        return [view.spec.parameters.notation.format(each) for each in view.totals.releases]
-
     def rates(self, exog: Exog = None, alpha: float = 0.05, method: str = "auto") -> pd.DataFrame:
         """Return each estimated parameter on its natural scale.
 
@@ -264,7 +257,7 @@ class Estimates(ABC):
         pandas.DataFrame
             As from `retention`.
         """
-        tags = self._or_released(tags)
+        tags = self._view.tags_or_released(tags)
         queries = self._view.retention_queries(times, exog, tags, "lost", odds_ratio=odds_ratio)
         return self._answer(queries, alpha, method)
 
@@ -296,7 +289,8 @@ class Estimates(ABC):
         """
         if not read_ages(span, "span").all():
             raise TagLossError("span must be above 0.")
-        cumulative = self._view.retention_queries(span, exog, self._or_released(tags), "log")
+        tags_asked = self._view.tags_or_released(tags)
+        cumulative = self._view.retention_queries(span, exog, tags_asked, "log")
         queries = [query.times(1 / query.labels["time"].to_numpy()) for query in cumulative]
         return _with_time_as("span", self._answer(queries, alpha, method))
 

@@ -63,6 +63,12 @@ class FitView:
         """What is remembered of the records."""
         return self.setup.totals
 
+    def tags_or_released(self, tags: Tags) -> Tags:
+        """Return `tags`, or else each combination that was released."""
+        if tags is not None:
+            return tags
+        return [self.spec.parameters.notation.format(each) for each in self.totals.releases]
+
     def animals(
         self, tags: Tags, exog: Exog, *, states: bool = False, odds_ratio: float | None = None
     ) -> list[Animals]:
