@@ -253,15 +253,12 @@ def _curve(curve: object) -> State:
 def _design(design: SimpleNamespace) -> State:
     factors = []
     for factor in map(_stored, design.factors.values()):
-        program = factor.program
         factors.append(
             {
                 "code": factor.code,
                 "variables": factor.variables,
                 "levels": factor.levels,
-                "transforms": program.arguments[2]
-                if isinstance(program, Stored)
-                else program.learnt(),
+                "transforms": factor.program.learnt(),
                 "column_types": dict(factor.types),
             }
         )
