@@ -11,7 +11,7 @@ the shape is (nodes, rows), with the quadrature nodes first.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import reduce
 from typing import Any, TypeAlias, TypeVar
 
@@ -28,10 +28,16 @@ TINY = 1e-100
 IMPOSSIBLE = -200.0
 # The log of a hazard that is past any real one.
 _VAST = 100.0
+# With so many points or effects at once, sums over nodes are quicker as products of matrices.
+_MANY_LAYERS = 8
 # A variable's derivative in itself. It is told by its identity, which saves multiplying by it.
 _ONE = 1.0
 # Stands for second derivatives that nobody wants. It stays empty, and is passed on to every result.
 _UNWANTED: dict[Any, Any] = {}
+
+# Jets make and free many arrays. On Linux their memory goes back to the system at every step, which
+# can double the time, until one large array has been freed. This one is never filled.
+np.empty(2_000_000)
 
 # A number for all rows, or an array of them.
 Values: TypeAlias = Array | float
@@ -128,9 +134,10 @@ def _add(left: dict[_Key, Any], right: dict[_Key, Any]) -> dict[_Key, Any]:
     """Return the sum of two sets of derivatives."""
     if right is _UNWANTED or left is _UNWANTED:
         return _UNWANTED
-    sums = left.copy()
-    for key, part in right.items():
-        sums[key] = sums[key] + part if key in sums else part
+    sums = left | right
+    for key in right:
+        if key in left:
+            sums[key] = left[key] + right[key]
     return sums
 
 
@@ -138,6 +145,8 @@ def _scale(parts: dict[_Key, Any], factor: Values) -> dict[_Key, Any]:
     """Return a set of derivatives times a factor."""
     if parts is _UNWANTED:
         return parts
+    if not parts:
+        return {}
     return {key: factor if part is _ONE else part * factor for key, part in parts.items()}
 
 
@@ -226,14 +235,57 @@ def sum_of_products(a: Jet, b: Jet) -> Jet:
     return Jet(_dot(a.value, b.value), first, second)
 
 
+def sum_of_function(function: Callable[[Jet], Jet], x: Jet) -> Jet:
+    """Return ``sum_nodes(function(x))``, without storing the derivatives at each node."""
+    outer = function(Jet.variable(x.value, 0, x.order))
+    value = outer.value.sum(axis=0)
+    if not x.first:
+        return Jet(value)
+    first = _dot_each(x.first, outer.first[0])
+    second = _dot_each(x.second, outer.first[0])
+    if outer.second:
+        products = {}
+        for i, left in x.first.items():
+            for j, right in x.first.items():
+                if i <= j:
+                    products[i, j] = right if left is _ONE else left * right
+        second = _add(second, _dot_each(products, outer.second[0, 0]))
+    return Jet(value, first, second)
+
+
 def _dot(left: Values, right: Values) -> Array:
-    return np.einsum("i...,i...->...", *np.broadcast_arrays(left, right))
+    left = np.asarray(left)
+    right = np.asarray(right)
+    if left.ndim != right.ndim:
+        left, right = np.broadcast_arrays(left, right)
+    return np.einsum("i...,i...->...", left, right)
 
 
 def _dot_each(parts: dict[_Key, Any], factor: Values) -> dict[_Key, Any]:
     if parts is _UNWANTED:
         return parts
+    if parts and _shared_by_layers(parts.values(), factor):
+        return dict(zip(parts, _dot_in_layers(parts.values(), factor), strict=True))
     return {key: _dot(part, factor) for key, part in parts.items()}
+
+
+def _shared_by_layers(parts: Iterable[Values], factor: Values) -> bool:
+    """Say whether `factor` is (nodes, many layers, rows), and each part is the same in all."""
+    shape = np.shape(factor)
+    if len(shape) != 3 or shape[1] < _MANY_LAYERS:
+        return False
+    return all(np.shape(part) in ((), (shape[0], 1, shape[2])) for part in parts)
+
+
+def _dot_in_layers(parts: Collection[Values], factor: Values) -> Array:
+    """Return each part's `_dot` (parts, layers, rows), by one product of matrices for each row."""
+    nodes, _, rows = np.shape(factor)
+    table = np.empty((len(parts), nodes, 1, rows))
+    for place, part in enumerate(parts):
+        table[place] = part
+    left = np.ascontiguousarray(table[:, :, 0].transpose(2, 0, 1))
+    right = np.ascontiguousarray(np.transpose(factor, (2, 0, 1)))
+    return np.ascontiguousarray((left @ right).transpose(1, 2, 0))
 
 
 def exp(x: Jet, factor: Values | None = None) -> Jet:

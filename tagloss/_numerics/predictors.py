@@ -15,7 +15,7 @@ from scipy import sparse
 
 from tagloss._arrays import Array
 from tagloss._numerics.derivatives import Evaluation
-from tagloss._numerics.jet import Jet, Values
+from tagloss._numerics.jet import First, Jet, Values
 
 _UNIT_DESIGN = np.ones((1, 1))
 # Smaller or fuller designs are quicker as plain arrays.
@@ -77,11 +77,15 @@ class Predictor:
         if np.ndim(self.offset) or self.offset:
             value = value + self.offset
         result = variables.new(value, columns, self.design) if count else Jet(value)
-        if self.varying is not None:
-            # Each of these coefficients is a variable of its own.
-            for place, column in enumerate(self.varying, columns.stop):
-                result += variables.new(coefficients[place], slice(place, place + 1)) * column
-        return result
+        if self.varying is None or not len(self.varying):
+            return result
+        own = coefficients[columns.stop : columns.stop + len(self.varying)]
+        # Each of these coefficients is a variable of its own, whose derivative is its column.
+        first: First = {}
+        for place, column in enumerate(self.varying, columns.stop):
+            variable = variables.new(0.0, slice(place, place + 1))
+            first |= dict.fromkeys(variable.first, column)
+        return result + Jet(np.einsum("i...,i...->...", own, self.varying), first, variable.second)
 
 
 class Variables:
@@ -117,7 +121,9 @@ class Variables:
         for (i, j), part in x.second.items():
             left_columns, left = self._designs[i]
             right_columns, right = self._designs[j]
-            if right.shape[1] == 1:
+            if right is _UNIT_DESIGN:
+                term = _weighted_sum(left, part)[..., None]
+            elif right.shape[1] == 1:
                 term = _weighted_sum(left, part)[..., None] * right.T
             elif left.shape[1] == 1:
                 term = left * _weighted_sum(right, part)[..., None, :]
@@ -127,18 +133,29 @@ class Variables:
             if i != j:
                 hessian[..., right_columns, left_columns] += term.swapaxes(-1, -2)
 
+    def by_coefficient(self, x: Jet, size: int) -> Array:
+        """Return the gradients (size, ..., rows) of `x` (..., rows)."""
+        gradients = np.zeros((size, *np.shape(x.value)))
+        between = (1,) * (gradients.ndim - 2)
+        for key, part in x.first.items():
+            columns, design = self._designs[key]
+            gradients[columns] += np.asarray(design).reshape(len(design), *between, -1) * part
+        return gradients
+
     def by_row(self, x: Jet, size: int, order: int) -> Evaluation:
         """Return `x` (..., rows), with gradients (..., rows, size) and Hessians up to `order`."""
         zeros, gradient, hessian = Evaluation.zeros((*np.shape(x.value), size), order)
-        for key, part in x.first.items():
-            columns, design = self._designs[key]
-            gradient[..., columns] += np.asarray(design).T * np.expand_dims(part, -1)
+        if order > 0:
+            gradient[...] = np.moveaxis(self.by_coefficient(x, size), 0, -1)
         if order > 1:
             for (i, j), part in x.second.items():
                 left_columns, left = self._designs[i]
                 right_columns, right = self._designs[j]
-                outer = np.asarray(left).T[:, :, None] * np.asarray(right).T[:, None]
-                term = outer * np.expand_dims(part, (-1, -2))
+                term = np.asarray(part)[..., None, None]
+                if left is not _UNIT_DESIGN:
+                    term = term * np.asarray(left).T[:, :, None]
+                if right is not _UNIT_DESIGN:
+                    term = term * np.asarray(right).T[:, None]
                 hessian[..., left_columns, right_columns] += term
                 if i != j:
                     hessian[..., right_columns, left_columns] += term.swapaxes(-1, -2)
@@ -228,6 +245,8 @@ class SparseDesign:
 
 def _weighted_sum(design: Array, weights: Array) -> Array:
     """Return the sum (..., coefficients) of a design over its rows, with `weights` (..., rows)."""
+    if design is _UNIT_DESIGN:
+        return np.add.reduce(weights, -1, keepdims=True)
     if design.shape[1] == 1:
         return np.add.reduce(weights, -1, keepdims=True) * design[:, 0]
     return (design @ weights.T).T

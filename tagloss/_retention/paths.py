@@ -182,8 +182,15 @@ class IntegratedPath(Path):
         self._curve = curve
         self._predictor = predictor
         self.log_start = log_retain if span.entry is None else ZERO
-        self.hazard_terms = curve.loss(predictor, span.quadrature[1])
-        self.log_kept = self.log_start - jet.sum_nodes(self.hazard_terms)
+        self.log_kept = self.log_start - jet.sum_of_function(self._terms, predictor)
+
+    def _terms(self, predictor: Jet) -> Jet:
+        return self._curve.loss(predictor, self.span.quadrature[1])
+
+    @cached_property
+    def hazard_terms(self) -> Jet:
+        """The hazard at each quadrature node, times the node's weight."""
+        return self._terms(self._predictor)
 
     @cached_property
     def log_kept_at_nodes(self) -> Jet:
