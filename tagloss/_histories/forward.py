@@ -21,6 +21,9 @@ from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.derivatives import Evaluation
 from tagloss._retention.blocks import Block
 
+# Up to this many intervals times points, it is quicker to work out the points together.
+_MOST_TOGETHER = 30_000
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -62,6 +65,11 @@ class Batch:
         return replace(self, processes=tuple(each.with_blocks(change) for each in self.processes))
 
     @cached_property
+    def layered(self) -> Batch:
+        """The batch for several points at once."""
+        return self.with_blocks(lambda block: block.layered)
+
+    @cached_property
     def rounds(self) -> list[tuple[int, slice]]:
         """For the first interval since release, and each later one: how many, and where."""
         rounds = []
@@ -90,6 +98,8 @@ class _Passes:
     """The passes over a batch at one point. Making this runs the forward pass.
 
     `backward` needs an `order` of 1 or more, and `score_moments` needs `backward` to have run.
+    A layered batch takes several points (points, size), which add a first axis to every shape
+    below. `score_moments` is only for one.
 
     Attributes
     ----------
@@ -115,15 +125,15 @@ class _Passes:
         states = self._states
         # (states, histories): the chance of each state, given the history so far.
         now = np.eye(len(states.sets))[:, self._batch.first_state]
-        logs = np.zeros(now.shape[1])
+        logs = np.zeros((*self._chances.shape[:-2], now.shape[1]))
         for followed, intervals in self._batch.rounds:
             # (transitions, histories): the chance of being where each transition begins.
-            before = states.leaving.T @ self._batch.retag(now[:, :followed], intervals)
-            now = states.entering @ (before * self._chances[:, intervals])
-            # (histories,): the chance of what was seen. Dividing by it prevents underflow.
-            seen = now.sum(axis=0)
+            before = states.leaving.T @ self._batch.retag(now[..., :followed], intervals)
+            now = states.entering @ (before * self._chances[..., intervals])
+            # (1, histories): the chance of what was seen. Dividing by it prevents underflow.
+            seen = now.sum(axis=-2, keepdims=True)
             now /= seen
-            logs[:followed] += np.log(seen)
+            logs[..., :followed] += np.log(seen[..., 0, :])
             if for_derivatives:
                 self._before.append(before)
                 self._seen.append(seen)
@@ -139,16 +149,16 @@ class _Passes:
         expected = np.empty_like(self._chances)
         # (states, histories): the chance of the rest of the history from each state, relative to
         # its chance given the history so far, and times the animals.
-        rest = np.tile(animals, (len(states.sets), 1))
+        rest = np.tile(animals, (*expected.shape[:-2], len(states.sets), 1))
         rounds = zip(self._batch.rounds[::-1], self._before[::-1], self._seen[::-1], strict=True)
         for (followed, intervals), before, seen in rounds:
             # (transitions, histories): the same for each transition and all that follows it.
-            onward = states.entering.T @ (rest[:, :followed] / seen)
-            onward *= self._chances[:, intervals]
-            np.multiply(before, onward, out=expected[:, intervals])
+            onward = states.entering.T @ (rest[..., :followed] / seen)
+            onward *= self._chances[..., intervals]
+            np.multiply(before, onward, out=expected[..., intervals])
             as_found = self._batch.retag(states.leaving @ onward, intervals)
             # A state that the past rules out could otherwise grow without limit.
-            np.minimum(as_found, 1e200, out=rest[:, :followed])
+            np.minimum(as_found, 1e200, out=rest[..., :followed])
             self._onward.append(onward)
         self._onward.reverse()
         return expected
@@ -230,17 +240,33 @@ class ForwardLikelihood(Objective):
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         """Return the log-likelihood, with its derivatives up to `order`."""
-        if not len(point):
+        found = self._total(self.batches, point, order)
+        return found._replace(value=float(found.value))
+
+    def evaluate_many(self, points: Array, order: int = 2) -> Evaluation:
+        """Return `evaluate` at each row of `points`, which few histories work out together."""
+        step = int(_MOST_TOGETHER // max(self.work, 1))
+        if order > 1 or min(step, len(points)) < 2:
+            return super().evaluate_many(points, order)
+        layered = [batch.layered for batch in self.batches]
+        found = []
+        for start in range(0, len(points), step):
+            found.append(self._total(layered, points[start : start + step], order))
+        return Evaluation.stack(found, np.concatenate)
+
+    def _total(self, batches: Sequence[Batch], point: Array, order: int) -> Evaluation:
+        """Sum some batches at a point, or layered ones at several points."""
+        if not point.shape[-1]:
             order = 0
         result = Evaluation.zeros(point.shape, order)
-        value = 0.0
+        value = np.zeros(point.shape[:-1])
         with np.errstate(all="ignore"):
-            for batch in self.batches:
+            for batch in batches:
                 animals = self._animals[batch.histories]
                 passes = _Passes(self.states, batch, point, order)
                 # A history that a bootstrap left out may be impossible.
                 counted = animals > 0
-                value += float(passes.log_likelihoods[counted] @ animals[counted])
+                value += passes.log_likelihoods[..., counted] @ animals[counted]
                 if order > 0:
                     expected = passes.backward(animals)
                     for process in passes.processes:

@@ -232,11 +232,17 @@ class Process:
 
 
 class ProcessAtPoint:
-    """The chances of a process at some coefficients, with their derivatives up to `order`."""
+    """The chances of a process at some coefficients, with their derivatives up to `order`.
+
+    `point` is (size,), or (points, size) for a process whose blocks are layered. `chances` and
+    `add_derivatives` then have a first axis for the points.
+    """
 
     def __init__(self, process: Process, point: Array, order: int) -> None:
         self._process = process
-        self._size = len(point)
+        self._size = point.shape[-1]
+        self._points = point.shape[:-1]
+        coefficients = point.T[..., None] if self._points else point
         self._variables = Variables(order)
         self._outcomes = len(process.needs)
         # For each part: its rows, and the log chance of each outcome that a transition needs.
@@ -244,21 +250,22 @@ class ProcessAtPoint:
         self._rows = 0
         for part in process.parts:
             rows = slice(self._rows, self._rows + len(part))
-            self._logs.append((rows, part.log_chances(point, self._variables)[: self._outcomes]))
+            logs = part.log_chances(coefficients, self._variables)
+            self._logs.append((rows, logs[: self._outcomes]))
             self._rows = rows.stop
 
     def chances(self) -> Array:
         """Return the process's share in the chance of each transition: (transitions, intervals)."""
         process = self._process
         # One more outcome, the last, is CERTAIN.
-        logs = np.zeros((self._outcomes + 1, self._rows))
+        logs = np.zeros((*self._points, self._outcomes + 1, self._rows))
         for rows, jets in self._logs:
             for outcome, log_chance in enumerate(jets):
-                logs[outcome, rows] = log_chance.value
-        by_row = (np.exp(logs) * (logs > IMPOSSIBLE))[process.outcome]
+                logs[..., outcome, rows] = log_chance.value
+        by_row = (np.exp(logs) * (logs > IMPOSSIBLE)).take(process.outcome, axis=-2)
         if process.allowed is not None:
             by_row *= process.allowed
-        return by_row.take(process.row, axis=1)
+        return by_row.take(process.row, axis=-1)
 
     def scores(self) -> Array:
         """Return the log chances' gradients: (the process's coefficients, transitions, rows)."""
@@ -287,7 +294,9 @@ class ProcessAtPoint:
     def add_derivatives(self, animals: Array, into: Evaluation) -> None:
         """Add the derivatives of the log chances, for `animals` of (transitions, intervals)."""
         process = self._process
-        counts = [np.bincount(process.row, each, self._rows) for each in process.needs @ animals]
+        by_interval = (process.needs @ animals).reshape(-1, len(process.row))
+        by_row = np.array([np.bincount(process.row, each, self._rows) for each in by_interval])
+        counts = by_row.reshape(*self._points, self._outcomes, self._rows)
         for rows, jets in self._logs:
-            terms = (log * count[rows] for log, count in zip(jets, counts, strict=True))
+            terms = (log * counts[..., outcome, rows] for outcome, log in enumerate(jets))
             self._variables.add_total(jet.total(terms), into)

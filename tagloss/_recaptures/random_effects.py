@@ -28,8 +28,8 @@ from tagloss._retention.blocks import Block
 
 # Up to this many rows times nodes, the derivatives wait in memory for the nodes' weights.
 _MOST_STORED = 300_000
-# Up to this many rows times points, it is quicker to seek the points' modes together.
-_MOST_TOGETHER = 4096
+# Up to this many rows times nodes times points, it is quicker to work out the points together.
+_MOST_TOGETHER = 50_000
 # The longest step toward a mode, on the link scale.
 _LONGEST_STEP = 1.5
 # The size of a lattice and its steps, by the number of effects.
@@ -71,6 +71,12 @@ class _Nodes(NamedTuple):
 
     effects: Array
     log_weights: Array
+
+    @classmethod
+    def of_points(cls, rules: Iterable[_Nodes]) -> _Nodes:
+        """Lay the nodes of several points end to end. The weights are (groups, points, nodes)."""
+        effects, log_weights = zip(*rules, strict=True)
+        return cls(np.concatenate(effects, axis=1), np.stack(log_weights, axis=1))
 
 
 class ChancesAtNodes(NamedTuple):
@@ -188,7 +194,8 @@ class RandomEffects(CellLikelihood):
     def _row_terms(self, point: Array, nodes: Array, order: int) -> Iterator[tuple[Variables, Jet]]:
         """Yield each piece's parts of the log-likelihood, as (nodes, rows).
 
-        `nodes` holds the values of the effects, as (effects, nodes, groups).
+        `nodes` holds the values of the effects, as (effects, nodes, groups). `point` is (size,), or
+        (size, nodes, 1) if it differs among the nodes.
         """
         for block, rows, _, _ in self._layered_pieces:
             variables = Variables(order)
@@ -207,7 +214,7 @@ class RandomEffects(CellLikelihood):
         for (variables, terms), piece in zip(row_terms, self._layered_pieces, strict=True):
             result.value[piece.present] += piece.summing @ terms.value.T
             if order:
-                scores = variables.by_row(terms, shape[-1], 1).gradient.swapaxes(0, 1)
+                scores = variables.by_coefficient(terms, shape[-1]).T
                 sums = piece.summing @ scores.reshape(len(scores), -1)
                 result.gradient[piece.present] += sums.reshape(-1, *shape[1:])
         return result
@@ -221,51 +228,60 @@ class RandomEffects(CellLikelihood):
         log_width = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
         return _Nodes(nodes, np.log(self._node_weights) + log_density_ratio + log_width)
 
-    def _integrate(self, point: Array, rule: _Nodes, order: int) -> tuple[Evaluation, Array]:
-        """Return each group's log-likelihood and score, and the Hessian of their weighted sum."""
+    def _integrate(self, points: Array, rule: _Nodes, order: int) -> tuple[Evaluation, Array]:
+        """Return each group's log-likelihood and score, and the Hessian of their weighted sum.
+
+        `points` is one point (size,) or several (points, size). With several, the `rule` is as
+        `_Nodes.of_points` gives it, and the results have an axis for the points after any groups.
+        """
         nodes, log_weights = rule
+        size = points.shape[-1]
+        coefficients = points
+        if points.ndim > 1:
+            coefficients = points.repeat(log_weights.shape[-1], axis=0).T[..., None]
 
         # The Hessian needs the rows' terms again, once the nodes' shares are known.
         store = order > 1 and self.work <= _MOST_STORED
         row_terms: Iterable[tuple[Variables, Jet]]
         if store:
-            row_terms = list(self._row_terms(point, nodes, 2))
+            row_terms = list(self._row_terms(coefficients, nodes, 2))
         else:
-            row_terms = self._row_terms(point, nodes, min(order, 1))
-        shape = (*log_weights.shape, len(point))
-        at_nodes = self._by_group(row_terms, shape, min(order, 1))
+            row_terms = self._row_terms(coefficients, nodes, min(order, 1))
+        _, n_nodes, n_groups = nodes.shape
+        at_nodes = self._by_group(row_terms, (n_groups, n_nodes, size), min(order, 1))
 
-        logs = at_nodes.value + log_weights
-        values = np.logaddexp.reduce(logs, axis=1)
+        logs = at_nodes.value.reshape(log_weights.shape) + log_weights
+        values = np.logaddexp.reduce(logs, axis=-1)
 
         # A group's score is the mean of the scores at its nodes, weighted by their shares.
-        shares = np.exp(logs - values[:, None])
-        scores = np.where(shares[..., None] > 0, at_nodes.gradient, 0)
-        mean_scores = np.einsum("gk,gkp->gp", shares, scores)
-        by_group = Evaluation(values, mean_scores, np.zeros((len(values), 0, 0)))
+        shares = np.exp(logs - values[..., None])
+        scores = at_nodes.gradient.reshape(*shares.shape, size if order else 0)
+        scores = np.where(shares[..., None] > 0, scores, 0)
+        mean_scores = np.einsum("...k,...kp->...p", shares, scores)
+        by_group = Evaluation(values, mean_scores, np.zeros((*values.shape, 0, 0)))
 
         # Its Hessian is the mean of the Hessians, plus the covariance of the scores.
-        total = Evaluation.zeros(point.shape, order)
+        total = Evaluation.zeros(points.shape, order)
         if order > 1:
-            shares = shares * self.weights[:, None]
+            shares = np.einsum("g,g...->g...", self.weights, shares)
             if not store:
-                row_terms = self._row_terms(point, nodes, 2)
+                row_terms = self._row_terms(coefficients, nodes, 2)
             for (variables, terms), piece in zip(row_terms, self._layered_pieces, strict=True):
-                row_shares = shares[piece.block.group].T
+                row_shares = np.moveaxis(shares, 0, -1)[..., piece.block.group]
                 variables.add_total(terms.map(partial(_mean_over_nodes, row_shares)), total)
-            deviations = (scores - mean_scores[:, None]) * np.sqrt(shares)[..., None]
-            deviations = deviations.reshape(-1, len(point))
-            total.hessian[:] += deviations.T @ deviations
+            deviations = (scores - mean_scores[..., None, :]) * np.sqrt(shares)[..., None]
+            total.hessian[:] += (deviations.swapaxes(-1, -2) @ deviations).sum(axis=0)
         return by_group, total.hessian
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         """Return the log-likelihood, with its derivatives up to `order`."""
         with np.errstate(all="ignore"):
-            return self._total(point, self._nodes(*self._modes(point)), order)
+            found = self._total(point, self._nodes(*self._modes(point)), order)
+        return found._replace(value=float(found.value))
 
     def evaluate_many(self, points: Array, order: int = 2) -> Evaluation:
-        """Return `evaluate` at each row of `points`, whose modes are sought together."""
-        step = _MOST_TOGETHER // self.rows
+        """Return `evaluate` at each row of `points`, which few rows work out together."""
+        step = int(_MOST_TOGETHER // self.work)
         # Rows with integrals over time soon fill the cache, and a fishery's cannot take both a
         # layer of points and effects.
         if step < 2 or any(block.nodes for block in self.blocks):
@@ -274,13 +290,14 @@ class RandomEffects(CellLikelihood):
         with np.errstate(all="ignore"):
             for start in range(0, len(points), step):
                 some = points[start : start + step]
-                for point, modes, covariance in zip(some, *self._modes_at_each(some), strict=True):
-                    found.append(self._total(point, self._nodes(modes, covariance), order))
-        return Evaluation.stack(found)
+                rules = map(self._nodes, *self._modes_at_each(some))
+                found.append(self._total(some, _Nodes.of_points(rules), order))
+        return Evaluation.stack(found, np.concatenate)
 
-    def _total(self, point: Array, rule: _Nodes, order: int) -> Evaluation:
-        terms, hessian = self._integrate(point, rule, order)
-        return Evaluation(float(self.weights @ terms.value), self.weights @ terms.gradient, hessian)
+    def _total(self, points: Array, rule: _Nodes, order: int) -> Evaluation:
+        terms, hessian = self._integrate(points, rule, order)
+        gradient = np.einsum("g,g...->...", self.weights, terms.gradient)
+        return Evaluation(self.weights @ terms.value, gradient, hessian)
 
     # The shortcuts of independent rows do not hold.
     evaluate_expected = Objective.evaluate_expected
@@ -446,5 +463,8 @@ def _chances(block: Block, point: Array, effects: Array) -> Array:
 
 
 def _mean_over_nodes(shares: Array, part: Array) -> Array:
+    """Average a `part` (all nodes, rows) with some `shares` (..., nodes, rows)."""
+    terms = part * shares.reshape(-1, shares.shape[-1])
     # A node without weight may have overflowed.
-    return np.add.reduce(part * shares, 0, where=shares > 0)
+    counted = True if shares.all() else shares > 0
+    return np.add.reduce(terms.reshape(shares.shape), -2, where=counted)

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from catalogue import LogLogistic, Settling
+from many_points import assert_as_one_at_a_time, points_near_start
 from marked_animals import chance_of, every_history, simulate
 from scipy.linalg import expm
 from scipy.special import expit, logsumexp
@@ -10,8 +12,9 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import tagloss
 import tagloss.formula.api as tlf
-from tagloss._histories import intervals
+from tagloss._histories import forward, intervals
 from tagloss._inference import search
+from tagloss._results.view import setup_of
 
 TIMES = [0, 0.5, 2, 3, 5.5]
 EFFORT = np.array([np.nan, 1.0, 3.0, 0.5, 2.0])
@@ -123,6 +126,30 @@ def test_derivatives_match_differences(mixed, formula, options):
     ]:
         numerical = approx_fprime(params, function, 1e-5, centered=True)
         np.testing.assert_allclose(derivative(params), numerical, atol=2e-6)
+
+
+@pytest.mark.parametrize("order", [0, 1])
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("survive ~ x; detect ~ C(occasion) + alone; shed ~ alone + x; retain ~ 1", {}),
+        ("retain ~ tag; detect ~ x + offset(age); shed ~ alone", {"curve": "weibull"}),
+        ("shed ~ cohort", {"curve": tagloss.Piecewise([1])}),
+        ("shed ~ x + alone", {"curve": LogLogistic()}),
+        ("shed ~ 1", {"curve": Settling()}),
+        ("shed_R ~ x", {"fixed": {"shed_L": 0.3, "detect": 0.6, "survive": 0.8}}),
+    ],
+)
+def test_many_points_together_are_as_one_at_a_time(mixed, formula, options, order, monkeypatch):
+    retagged_or_not_sought = ["++,+-,+r,0,-+", "++,.,-+,r+,0"]
+    more = pd.DataFrame({"history": retagged_or_not_sought, "x": 0.5})
+    table = pd.concat([mixed, more.assign(permanent=True, removed=False)], ignore_index=True)
+    likelihood = setup_of(
+        tlf.histories(formula, table, tags="LR", times=TIMES, **options)
+    ).objective
+    monkeypatch.setattr(forward, "_MOST_TOGETHER", 9 * likelihood.work)
+    points = points_near_start(likelihood, 10)
+    assert_as_one_at_a_time(likelihood.evaluate_many(points, order), likelihood, points, order)
 
 
 def test_batches_change_nothing(mixed, monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from catalogue import EFFORT, LogLogistic
-from numpy.testing import assert_allclose
+from many_points import assert_as_one_at_a_time
 
 import tagloss.formula.api as tlf
 from tagloss._recaptures import random_effects
@@ -51,25 +51,18 @@ def likelihood_and_points(name):
     return likelihood, start + spread * np.random.default_rng(2).normal(size=(7, len(start)))
 
 
-def assert_as_one_at_a_time(together, likelihood, points, order=2):
-    for place, point in enumerate(points):
-        for found, expected in zip(
-            together.take(place), likelihood.evaluate(point, order), strict=True
-        ):
-            assert np.isfinite(expected).all()
-            assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
-
-
 @pytest.mark.parametrize("name", MODELS)
-def test_points_together_are_as_one_at_a_time(name):
+def test_points_together_are_as_one_at_a_time(name, monkeypatch):
+    monkeypatch.setattr(random_effects, "_MOST_TOGETHER", 10**6)
     likelihood, points = likelihood_and_points(name)
     assert_as_one_at_a_time(likelihood.evaluate_many(points), likelihood, points)
 
 
-@pytest.mark.parametrize(("most", "order"), [(2 * len(FISH), 0), (3 * len(FISH), 1)])
-def test_points_in_several_batches(monkeypatch, most, order):
-    monkeypatch.setattr(random_effects, "_MOST_TOGETHER", most)
+@pytest.mark.parametrize(("together", "order"), [(2, 0), (3, 1), (3, 2)])
+def test_points_in_several_batches(monkeypatch, together, order):
     likelihood, points = likelihood_and_points("covariate")
+    likelihood = likelihood.reweighted(np.array([2.0, 0, 1, 1, 3]))
+    monkeypatch.setattr(random_effects, "_MOST_TOGETHER", together * likelihood.work)
     assert_as_one_at_a_time(likelihood.evaluate_many(points, order), likelihood, points, order)
 
 
