@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from tagloss._arrays import Array
 from tagloss._design.parameters import Definition, Key, Parameters
@@ -89,7 +88,7 @@ def kinds_of(rows: Rows) -> Iterator[tuple[RowKind, Array]]:
         group, _ = group_codes(present, len(rows))
         keys = keys + 8 * len(releases) * group
 
-    for key in sorted(pd.unique(keys)):
+    for key in np.flatnonzero(np.bincount(keys)):
         positions = np.flatnonzero(keys == key)
         row = positions[0]
         combinations = releases[release[row]]

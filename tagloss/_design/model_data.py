@@ -45,7 +45,7 @@ def says_simulated(table: pd.DataFrame) -> bool:
     """Say whether a table is marked as simulated. Its column outlives a merge or a file."""
     if table.attrs.get(_SIMULATED):
         return True
-    column = table.get(_SIMULATED)
+    column = table[_SIMULATED] if _SIMULATED in table.columns else None
     return isinstance(column, pd.Series) and is_bool_dtype(column) and bool(column.all())
 
 

@@ -30,9 +30,10 @@ _T = TypeVar("_T")
 
 def check_quoted(formulas: Iterable[Formula], data: pd.DataFrame) -> None:
     """Refuse a column's name that Python would read as something else."""
+    names = data.columns.tolist()
     for formula in formulas:
         unquoted = re.sub(r"""\"[^"]*"|'[^']*'""", "", formula.right)
-        for name in data.columns:
+        for name in names:
             if not isinstance(name, str) or name not in unquoted:
                 continue
             if name.isidentifier() and not keyword.iskeyword(name):

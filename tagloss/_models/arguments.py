@@ -89,7 +89,8 @@ class Arguments:
         """Build the likelihood of the records that the model keeps, with its `own` parameters."""
         require_animals(records)
         rows = records.rows
-        releases = sorted({tags for code in pd.unique(rows.pool) for tags in rows.pools[code]})
+        pools_used = np.flatnonzero(np.bincount(rows.pool))
+        releases = sorted({tags for code in pools_used for tags in rows.pools[code]})
         curves = choose_curves(curve, _tag_types(records, releases))
         if self.uses("double"):
             records.check(
@@ -346,7 +347,7 @@ def align(
         columns[role] = column.rename(role) if column.name is None else column
     if exog is None:
         return columns, pd.DataFrame(index=index)
-    return columns, exog if exog.index is index else exog.set_axis(index)
+    return columns, exog if exog.index.is_(index) else exog.set_axis(index)
 
 
 def _array_formulas(exog: Designs, rate: str) -> tuple[pd.DataFrame | None, list[Formula]]:
@@ -410,7 +411,9 @@ def _supplied_variables(
                 "outcome and the time come from the columns recaptured= and time=."
             )
         _check_use_of_time(formula, clock, timed)
-        for name in set(supplied) & set(formula.variables) & set(data.columns):
+        for name in set(supplied) & set(formula.variables):
+            if name not in data.columns:
+                continue
             if name == "time":
                 harmless = roles["time"].name == "time" and not formula.from_array
             else:

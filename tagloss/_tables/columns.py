@@ -136,6 +136,8 @@ def name_before_merge(name: object) -> str:
 
 def match_column(columns: Iterable[ColumnName], name: object) -> ColumnName | None:
     """Return the column of that name, else the only one that differs by case or spaces, or None."""
+    if isinstance(name, str) and type(columns) is pd.Index and name in columns:
+        return name
     names = columns.tolist() if isinstance(columns, pd.Index) else list(columns)
     try:
         if name in set(names):
@@ -253,6 +255,8 @@ def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
     """Return codes and distinct values, with -1 for missing or blank cells."""
     if isinstance(column.dtype, pd.StringDtype) and column.dtype.storage == "python":
         codes, distinct = pd.factorize(np.asarray(column.array))
+    elif isinstance(column.dtype, pd.StringDtype):
+        codes, distinct = column.array.factorize()
     else:
         try:
             codes, distinct = pd.factorize(column)
@@ -387,7 +391,7 @@ def _read_covariate(column: pd.Series) -> Covariate:
     if column.dtype == object:
         column = column.infer_objects()
     if column.dtype.kind in "iufb":
-        if column.hasnans or column.dtype.kind == "f":
+        if column.dtype.kind == "f" or column.hasnans:
             return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         return column.to_numpy(dtype=bool if column.dtype.kind == "b" else np.int64, copy=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
