@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from tagloss._arrays import Array
 from tagloss._inference.quantities import Quantity
 from tagloss._numerics import jet
 from tagloss._numerics.derivatives import Evaluation
-from tagloss._numerics.jet import IMPOSSIBLE, Jet
+from tagloss._numerics.jet import IMPOSSIBLE, Jet, StandIns
 from tagloss._numerics.predictors import Variables
 from tagloss._numerics.quadrature import normal_rule
 from tagloss._retention.blocks import Block
@@ -99,22 +100,30 @@ class OfOutcomes(Quantity):
         """Select rows."""
         return replace(self, blocks=tuple(block.take(rows) for block in self.blocks))
 
-    def _log_chances(self, blocks: Sequence[Block], predictors: list[list[Jet]]) -> Sequence[Jet]:
-        outcomes = [block.outcomes(own)[0] for block, own in zip(blocks, predictors, strict=True)]
+    def _log_chances(
+        self, stand_ins: StandIns | None, blocks: Sequence[Block], predictors: list[list[Jet]]
+    ) -> Sequence[Jet]:
+        outcomes = []
+        for block, own in zip(blocks, predictors, strict=True):
+            outcomes.append(block.outcomes(own, stand_ins)[0])
         return self.chances(*outcomes)
 
     def evaluate(self, points: Array, order: int = 1) -> Evaluation:
         """Return each row at one point, or at its own row of `points`."""
         variables = Variables(order)
+        stand_ins = StandIns()
+        # A stand-in at each node of a random effect would be lost in the average over them.
+        averaged = self.effects and not self.given
+        log_chances = partial(self._log_chances, None if averaged else stand_ins)
         with np.errstate(all="ignore"):
             logs = over_groups(
-                self.blocks, points.T, variables, self.effects, self.given, self._log_chances
+                self.blocks, points.T, variables, self.effects, self.given, log_chances
             )
             result = self.function(*logs) * np.ones(len(self))
             # The floor that stands for a probability of 0 does not move with the coefficients.
             slope = np.where(result.value > IMPOSSIBLE, 1.0, 0.0)
             result = result.chain(result.value, slope, 0.0)
-            return variables.by_row(result, points.shape[-1], order)
+            return variables.by_row(stand_ins.resolve(result), points.shape[-1], order)
 
     def additive_hazards(self, point: Array) -> list[Array]:
         """Return the values of each additive hazard, over the rows' spans."""
@@ -143,18 +152,22 @@ def at_odds_ratio(outcomes: Outcomes, odds_ratio: float, tags: Combination) -> t
     return jet.logaddexp(only_other_left, none_left) - total, path.log_kept - total
 
 
-def in_a_moment(start: Outcomes, within: Outcomes) -> tuple[Jet, Jet, Jet]:
+def in_a_moment(within: Outcomes, start: Outcomes | None = None) -> tuple[Jet, Jet, Jet]:
     """Return the log chances that one tag goes in a span and that it stays, and the log span.
 
-    `start` has the outcomes up to the start of the span, and `within` those over it.
+    `within` has the outcomes over the span. `start` has those up to it, which matter only if the
+    tags that reach the span differ from those that were put on.
     """
     (path,) = within.paths.values()
+    log_span = Jet(np.log(path.span.stop - path.span.start))
+    if start is None:
+        return (*since_tagging(within), log_span)
     # This only weighs the groups, and a vast hazard would take the digits of the rest.
     reached = start.log_any()
     slope = np.where(reached.value > _LEAST_LOG_WEIGHT, 1.0, 0.0)
     reached = reached.chain(np.maximum(reached.value, _LEAST_LOG_WEIGHT), slope, 0.0)
     lost, kept = since_tagging(within.after(start))
-    return reached + lost, reached + kept, Jet(np.log(path.span.stop - path.span.start))
+    return reached + lost, reached + kept, log_span
 
 
 def in_a_year(start: Outcomes, end: Outcomes, within: Outcomes) -> tuple[Jet, Jet]:

@@ -153,10 +153,10 @@ class Objective(ABC):
         """Return the likelihood of about `most` of the rows, as a guide; or else itself."""
         return self
 
-    def coarsened(self, most: int, points: Array) -> Objective:
-        """Return nearly the same likelihood from about `most` rows, as a guide; or else itself.
+    def coarsened(self, points: Array) -> Objective:
+        """Return nearly the same likelihood from fewer rows, as a guide; or else itself.
 
-        Rows are merged if their outcomes have like chances at all of `points` (n, size).
+        Apart from a constant, the two agree at `points` (n, size), and so between them.
         """
         return self
 

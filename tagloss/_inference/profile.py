@@ -13,20 +13,28 @@ from scipy.interpolate import KroghInterpolator
 
 from tagloss._arrays import Array
 from tagloss._inference.objective import Objective
-from tagloss._inference.search import (
-    Maximum,
-)
+from tagloss._inference.search import Maximum
 from tagloss._numerics.derivatives import Evaluation, Function
 from tagloss._numerics.extremes import FAR
-from tagloss._numerics.optimizer import maximise
+from tagloss._numerics.optimizer import LAST_STEP, maximise
 
 # The penalty's curvature, for a function in standard errors.
 _PENALTY = 200.0
 # The search for one limit along a profile gives up after this many evaluations; tens are usual.
 _MOST_EVALUATIONS = 5000
+_MOST_HASTY_EVALUATIONS = 300
 # A start is foreseen from so many points, unless that moves a scaled coefficient further than this.
 _TRAIL = 3
 _LONGEST_LEAP = 0.2
+# Where steps are costly, a last one this short leaves an error far below the width of a drawn line.
+_LAST_STEP_ON_TRAIL = 1e-2
+# A Hessian serves within so many standard errors, if no scaled coefficient moves further than this.
+_NEAR_ERRORS = 1.5
+_NEAR_MOVE = 0.5
+# On a plateau, a profile is sought afresh after so many points.
+_STRETCH = 6
+# A deviance below this is no fall at all.
+_LEVEL = 1e-4
 
 
 class ProfilePoint(NamedTuple):
@@ -38,6 +46,18 @@ class ProfilePoint(NamedTuple):
 
 
 _NO_POINT = ProfilePoint(np.nan, np.nan, np.nan)
+
+
+class _Branch(NamedTuple):
+    """What a search `reached`, the deviance that this implies at its target, and its `point`."""
+
+    reached: ProfilePoint
+    deviance: float
+    point: Array
+
+    def or_higher(self, other: _Branch) -> _Branch:
+        """Return this, unless `other` has the higher likelihood at the same target."""
+        return other if other.deviance < self.deviance else self
 
 
 class Profile:
@@ -76,16 +96,21 @@ class Profile:
         self._penalty = _PENALTY / max(self._scale, 1e-8 * unit) ** 2
         self._start = maximum.interior
         self._evaluations = 0
+        # The latest Hessian that was worked out, and where.
+        self._known_hessian: tuple[Array, Array] | None = None
 
-    def near(self, target: float, enough: float = np.inf) -> ProfilePoint:
+    def near(
+        self, target: float, enough: float = np.inf, last_step: float = LAST_STEP
+    ) -> ProfilePoint:
         """Return a point of the profile close to `target`, or as close as the range allows.
 
-        A point that falls short will do if its deviance is above `enough`.
+        A point that falls short will do if its deviance is above `enough`. `last_step` is as in
+        `maximise`.
         """
         allowed = 0.1 * abs(target - self.estimate) + 1e-7 * self._scale
         # A steep profile can hold out against a weak penalty, and would then pass for a constraint.
         for factor in (1, 1e2, 1e4, 1e6):
-            point = self._penalised_maximum(target, factor * self._penalty)
+            point = self._penalised_maximum(target, factor * self._penalty, last_step)
             if point.deviance > enough or not abs(point.value - target) > allowed:
                 break
         return point
@@ -93,14 +118,49 @@ class Profile:
     def along(self, targets: Array) -> list[ProfilePoint]:
         """Return `near` for each of some rising targets (targets,).
 
-        Where the profile is smooth, each search starts where the three before it point.
+        Each search starts from the one before, wherever that is safe.
         """
+        if self._maximum.flat.size:
+            return self._follow_plateau(targets.tolist())
+        return self._follow(targets)
+
+    def _follow_plateau(self, targets: list[float]) -> list[ProfilePoint]:
+        """Follow a profile without climbing its plateau anew for each target.
+
+        A search that starts on the plateau cannot leave it, and the profile may have several
+        branches. So every few targets are also sought from inside, and the best that is found is
+        carried to its neighbours, forward and then back.
+        """
+        interior = self._maximum.interior
+        found = [self._branch(targets[0], interior)]
+        for place, target in enumerate(targets[1:], 1):
+            best = self._branch(target, found[-1].point)
+            if place % _STRETCH == 0 or place == len(targets) - 1:
+                best = best.or_higher(self._branch(target, interior))
+            found.append(best)
+        for place in reversed(range(len(targets) - 1)):
+            backward = self._branch(targets[place], found[place + 1].point)
+            found[place] = found[place].or_higher(backward)
+        return [each.reached for each in found]
+
+    def _branch(self, target: float, start: Array) -> _Branch:
+        """Return where a search from `start` (size,) meets the profile near a target."""
+        self._start = start
+        reached = self.near(target)
+        if np.isnan(reached.value):
+            return _Branch(reached, np.inf, self._maximum.interior)
+        at_target = reached.deviance - 2 * reached.slope * (target - reached.value)
+        return _Branch(reached, at_target, self.point)
+
+    def _follow(self, targets: Array) -> list[ProfilePoint]:
+        """Where the profile is smooth, start each search where the three before it point."""
         found = []
+        last_step = _LAST_STEP_ON_TRAIL if self._objective.costly_hessian else LAST_STEP
         trail: dict[float, Array] = {}
         for target in targets.tolist():
             if len(trail) >= _TRAIL and self._objective.domain.constraints is None:
                 self._start = _next_on_trail(trail, target)
-            found.append(self.near(target))
+            found.append(self.near(target, last_step=last_step))
             # A search that ends on a plateau leaves no start for the next.
             if self._start is self.point and np.isfinite(found[-1].value):
                 trail[target] = self.point
@@ -108,12 +168,14 @@ class Profile:
                 trail = {}
         return found
 
-    def _penalised_maximum(self, target: float, penalty: float) -> ProfilePoint:
+    def _penalised_maximum(
+        self, target: float, penalty: float, last_step: float = LAST_STEP
+    ) -> ProfilePoint:
         """Maximise the log-likelihood less ``penalty * (function - target) ** 2 / 2``."""
 
         def penalised(point: Array) -> Evaluation:
             self._evaluations += 1
-            likelihood = self._objective.evaluate(point)
+            likelihood = self._likelihood_at(point)
             value, gradient, hessian = self._function(point)
             with np.errstate(all="ignore"):
                 slope = penalty * (value - target)
@@ -124,7 +186,7 @@ class Profile:
                 )
 
         constraints = self._objective.domain.constraints
-        optimum = maximise(penalised, self._start, constraints, tolerance=1e-7)
+        optimum = maximise(penalised, self._start, constraints, tolerance=1e-7, last_step=last_step)
         if not np.isfinite(optimum.value):
             return _NO_POINT
         self.point = optimum.point
@@ -136,6 +198,21 @@ class Profile:
         deviance = 2 * (self._maximum.llf - optimum.value - slope * (value - target) / 2)
         self.excess = max(self.excess, -deviance / 2)
         return ProfilePoint(value, max(deviance, 0.0), slope)
+
+    def _likelihood_at(self, point: Array) -> Evaluation:
+        """Return the log-likelihood and its gradient, with a Hessian from close by if it is costly.
+
+        That changes the way to a maximum, and not where it is.
+        """
+        if self._known_hessian is not None:
+            where, hessian = self._known_hessian
+            move = point - where
+            if abs(move @ hessian @ move) < _NEAR_ERRORS**2 and np.abs(move).max() < _NEAR_MOVE:
+                return self._objective.evaluate(point, 1)._replace(hessian=hessian)
+        found = self._objective.evaluate(point)
+        if self._objective.costly_hessian and not self._maximum.on_boundary:
+            self._known_hessian = (point, found.hessian)
+        return found
 
     def end(self) -> int:
         """For a function that moves along a plateau, return the side to which it runs off.
@@ -152,19 +229,36 @@ class Profile:
         # The nearer target is the easier, and mostly settles the inner side.
         if value != self.estimate and not self._level_at(value):
             return False
+        if self._level_further_out(value, side):
+            return True
         return self._level_at(value + side * 3 * self._unit)
+
+    def _level_further_out(self, value: float, side: int) -> bool:
+        """Say whether going straight on along the plateau takes the function well past `value`.
+
+        A search cannot follow a function that runs off only as the log of a coefficient does, such
+        as a cumulative hazard under frailty.
+        """
+        maximum = self._maximum
+        if self._objective.domain.constraints is not None:
+            return False
+        for times in (2, 4, 8, 16):
+            point = maximum.point + times * (maximum.point - maximum.interior)
+            if side * (self._function(point).value - value) > 2 * self._unit:
+                return abs(self._objective.evaluate(point, 0).value - maximum.llf) < _LEVEL / 2
+        return False
 
     def _level_at(self, target: float) -> bool:
         self._start = self._maximum.point
         point = self._penalised_maximum(target, self._penalty)
         # A search that a cliff has stopped short is still level, and shows nothing.
-        return point.deviance < 1e-4 and abs(point.value - target) < self._unit
+        return point.deviance < _LEVEL and abs(point.value - target) < self._unit
 
-    def limit(self, side: int, cutoff: float) -> float:
+    def limit(self, side: int, cutoff: float, *, hasty: bool = False) -> float:
         """Return where the deviance reaches `cutoff` on one side; NaN if that is not found.
 
         This is Newton's method on the root of the deviance, which is nearly a straight line,
-        safeguarded by bisection.
+        safeguarded by bisection. A `hasty` search gives up early.
         """
         self._start = self._maximum.interior
         goal = np.sqrt(cutoff)
@@ -174,7 +268,8 @@ class Profile:
         outside = np.inf
         longest_move = self._unit
         previous = _NO_POINT
-        most_evaluations = self._evaluations + _MOST_EVALUATIONS
+        most_evaluations = self._evaluations
+        most_evaluations += _MOST_HASTY_EVALUATIONS if hasty else _MOST_EVALUATIONS
         for _ in range(80):
             if self._evaluations > most_evaluations:
                 break

@@ -193,8 +193,12 @@ class Stacked(Quantity):
     row_in_part: Array
 
     @classmethod
-    def of(cls, parts: Sequence[Quantity]) -> Stacked:
-        """Put the rows of each part after those of the one before."""
+    def of(cls, parts: Sequence[Quantity]) -> Quantity:
+        """Put the rows of each part after those of the one before. Linear parts stay linear."""
+        linear = [part for part in parts if isinstance(part, Linear)]
+        if len(linear) == len(parts):
+            offsets = [np.broadcast_to(part.offset, len(part)) for part in linear]
+            return Linear(np.vstack([part.matrix for part in linear]), np.concatenate(offsets))
         sizes = [len(part) for part in parts]
         part_of = np.repeat(np.arange(len(parts)), sizes)
         row_in_part = np.concatenate([np.arange(size) for size in sizes])

@@ -12,40 +12,27 @@ from typing import NamedTuple
 import numpy as np
 
 from tagloss._arrays import Array
+from tagloss._inference.guides import guide_about
 from tagloss._inference.objective import Objective
 from tagloss._inference.profile import Profile
-from tagloss._inference.quantities import Linear, Quantity
-from tagloss._inference.search import (
-    MOST_MULTISTART_COEFFICIENTS,
-    Maximum,
-    multistart,
-    needs_multistart,
-)
+from tagloss._inference.quantities import Quantity
+from tagloss._inference.search import MOST_MULTISTART_COEFFICIENTS, Maximum, needs_multistart
 from tagloss._inference.surface import Surface
-from tagloss._numerics.extremes import Extremes
+from tagloss._inference.survey import Survey
 
 _LIMIT_STEPS = 96
-_SURVEY_STEPS = 30
-_MOST_SURVEYED_POINTS = 400
-# A search that follows the edge of the region is mostly this little outside it, in log-likelihood.
-_NEARLY_INSIDE = 0.1
-# The most surveyed starts for each limit, and how far apart they must be in scaled coefficients.
-_MOST_STARTS = 5
-_APART = 1.0
-# The number of starts for each limit, times the work of one evaluation.
-_BUDGET = 20_000
-# Further than this from the first start, a coefficient is on a plateau.
-_PLATEAU = 5.0
 _MOST_HESSIAN_CELLS = 4_000_000
 
+# With so many coefficients, a profile is slow to follow.
+_FEWEST_FOR_HASTE = 6
 # With fewer coefficients than this, even a costly Hessian is worth its price.
 _FEWEST_FOR_GRADIENTS = 10
 # The least curvature, in any direction, from which such a search finds its way.
 _OFF_PLATEAU = 1e-3
-# The rows of a guide, and how many standard errors its maximum may lie from the true one.
-_GUIDE_ROWS = 100
-_GUIDE_SHIFT = 0.25
-_MOST_GUIDED_ROWS = 50_000
+# Without a survey, a guide repays its making if the limits times the work of a row pass this.
+_WORTH_A_GUIDE = 100
+# The distances from the maximum, in standard errors, for which such a guide is made.
+_NEAR_DISTANCES = (2, 3)
 # Extremes of a guide that are this close, in the quantity's units, may be in the wrong order.
 _GUIDE_ERROR = 0.05
 _MOST_RIVALS = 2
@@ -81,11 +68,8 @@ class Limits(NamedTuple):
 class Region:
     """The confidence region: the coefficients whose deviance from `maximum` is at most `cutoff`.
 
-    Unless it is close to an ellipsoid, it can have arms and islands, and a function has a local
-    extreme in each. So it is surveyed once, by multistart and by taking each coefficient as far as
-    it goes. Each limit is then sought from the estimate and from the surveyed points that promise
-    most. The survey does not depend on the function, so a limit never depends on what else was
-    asked for.
+    Unless it is close to an ellipsoid, it is surveyed once, and each limit is sought from several
+    starts. Where the rows are many, the searches explore a guide first.
     """
 
     def __init__(self, objective: Objective, maximum: Maximum, cutoff: float) -> None:
@@ -93,6 +77,7 @@ class Region:
         self._maximum = maximum
         self._cutoff = cutoff
         self._surface = Surface(objective, maximum.llf, cutoff)
+        self._survey = Survey(self._surface, maximum)
         self.first_start = objective.domain.first_start
         # A report shows a rate several times. These are its `_furthest`, by its side and its row.
         self._known: dict[bytes, tuple[float, bool]] = {}
@@ -110,15 +95,28 @@ class Region:
         for k, (end, row, side) in enumerate(zip(ends, rows.tolist(), sides.tolist(), strict=True)):
             outward = furthest[k]
             if not (converged[k] and outward > -np.inf):
-                # Along a curved ridge, or against a constraint, the profile itself is surer.
-                profile = Profile(self._objective, self._maximum, *quantity.row(row))
-                by_profile = side * profile.limit(side, self._cutoff)
-                surface.highest = max(surface.highest, self._maximum.llf + profile.excess)
+                by_profile = self._by_profile(quantity, row, side, outward)
                 doubtful[end, row] = not by_profile > outward - 1e-2 * quantity.units[row]
                 outward = np.fmax(outward, by_profile)
             if outward > -np.inf:
                 values[end, row] = side * outward
         return Limits(values, doubtful, surface.highest)
+
+    def _by_profile(self, quantity: Quantity, row: int, side: int, reached: float) -> float:
+        """Return a limit times its side, where its search `reached` so far and did not settle.
+
+        Along a curved ridge, or against a constraint, the profile itself is surer. But with many
+        coefficients it is slow, and seldom goes further. If it gives up, the answer is NaN.
+        """
+        many = len(self.first_start) >= _FEWEST_FOR_HASTE
+        hasty = many and reached > -np.inf and self._objective.domain.constraints is None
+        if hasty and self._needs_survey(quantity) and self._survey.guided:
+            # The search has already had three times the usual steps.
+            return np.nan
+        profile = Profile(self._objective, self._maximum, *quantity.row(row))
+        limit = profile.limit(side, self._cutoff, hasty=hasty)
+        self._surface.highest = max(self._surface.highest, self._maximum.llf + profile.excess)
+        return side * limit
 
     def work(self, quantity: Quantity) -> float:
         """Return about how many numbers the search for both limits of every row works out."""
@@ -126,7 +124,7 @@ class Region:
         if self._objective.costly_hessian and not self._by_gradients(quantity):
             hessian *= _COSTLY
         steps = _USUAL_STEPS
-        if self._needs_survey(quantity) and self._guide is self._surface:
+        if self._needs_survey(quantity) and not self._survey.guided:
             steps = _STEPS_AFTER_SURVEY
         return 2 * len(quantity) * steps * hessian
 
@@ -183,21 +181,26 @@ class Region:
         """
         reached = np.full(len(rows), -np.inf)
         converged = np.zeros(len(rows), dtype=bool)
-        starts = self._starts(quantity, rows, sides)
         limits = quantity.take(rows)
+        starts = [self._maximum.interior[None]] * len(rows)
+        if self._needs_survey(quantity):
+            starts = self._survey.starts(limits, sides)
+
         if self._by_gradients(quantity):
             start, hessian = self._start_with_hessian
             found = _seek(self._surface, limits, sides, [start[None]] * len(rows), hessian)
-            reached, converged = found.best()
-        elif self._needs_survey(quantity) and self._guide is not self._surface:
-            ends = self._promising(_seek(self._guide, limits, sides, starts), limits.units)
-            reached, converged = _seek(self._surface, limits, sides, ends).best()
+            reached, converged, _ = found.best()
+        elif (guide := self._guide_for(limits)) is not self._surface:
+            reached, converged, ends = self._guided(guide, limits, sides, starts)
+            # The plain search also carries on from there.
+            starts = [np.vstack(both) for both in zip(starts, ends, strict=True)]
 
         left = np.flatnonzero(~converged | (reached == -np.inf))
         if len(left):
             own_starts = [starts[limit] for limit in left]
-            found = _seek(self._surface, limits.take(left), sides[left], own_starts)
-            reached[left], converged[left] = found.best()
+            plain = _seek(self._surface, limits.take(left), sides[left], own_starts).best()
+            reached[left] = np.maximum(reached[left], plain.reached)
+            converged[left] = plain.converged
         return reached, converged
 
     def _by_gradients(self, quantity: Quantity) -> bool:
@@ -222,53 +225,29 @@ class Region:
                     return start, hessian
         return maximum.interior, self._objective.evaluate(maximum.interior).hessian
 
+    def _guide_for(self, limits: Quantity) -> Surface:
+        """Return the surface on which to explore, for one limit of each row."""
+        if self._needs_survey(limits):
+            return self._survey.guide
+        if len(limits) * self._objective.work > _WORTH_A_GUIDE * self._objective.rows:
+            return self._near_guide
+        return self._surface
+
     @cached_property
-    def _guide(self) -> Surface:
-        """A likelihood of few rows on which to explore, if one is close to the true one."""
-        objective = self._objective
-        maximum = self._maximum
-        domain = objective.domain
-        # With few events the exact time of each can shape the region.
-        if domain.thin or domain.constraints is not None:
-            return self._surface
-        if not 4 * _GUIDE_ROWS <= objective.rows <= _MOST_GUIDED_ROWS:
-            return self._surface
-        # Rows that a plateau makes alike can differ at an arbitrary point.
-        arbitrary = domain.first_start + 0.3 * np.sin(1.0 + np.arange(len(maximum.point)) ** 2)
-        coarse = objective.coarsened(_GUIDE_ROWS, np.vstack([self._ends_of_axes, arbitrary]))
-        if coarse is objective:
-            return self._surface
-        llf, score, _ = coarse.evaluate(maximum.point, 1)
-        if not score @ maximum.covariance @ score < _GUIDE_SHIFT**2:
-            return self._surface
-        return Surface(coarse, llf, self._cutoff)
+    def _near_guide(self) -> Surface:
+        return guide_about(self._surface, self._maximum, _NEAR_DISTANCES)
 
-    def _promising(self, found: _Ends, units: Array) -> list[Array]:
-        """Return, for each limit, the ends (starts, size) of its best searches on the guide."""
+    def _guided(self, guide: Surface, limits: Quantity, sides: Array, starts: list[Array]) -> _Best:
+        """Seek limits on a guide, and finish the best searches for each on all the rows."""
+        found = _seek(guide, limits, sides, starts)
+        floors = found.best().reached - _GUIDE_ERROR * limits.units
         ends = []
-        for searches, unit in zip(found.best_first(), units, strict=True):
-            reached = found.reached[searches]
-            rivals = searches[reached >= reached[0] - _GUIDE_ERROR * unit]
-            ends.append(self._well_apart(found.points[rivals], _MOST_RIVALS))
-        return ends
-
-    def _starts(self, quantity: Quantity, rows: Array, sides: Array) -> list[Array]:
-        """Return, for each limit, the points (starts, size) from which to seek it."""
-        interior = self._maximum.interior[None]
-        if not self._needs_survey(quantity):
-            return [interior] * len(rows)
-        survey = self._survey
-        outward = quantity.at_each(survey).T[rows] * sides[:, None]
-        count = int(np.clip(_BUDGET / self._objective.work, 1, _MOST_STARTS))
-        neutral = self._objective.domain.first_start
-        starts = []
-        for furthest_first in np.argsort(-outward, kind="stable"):
-            best = self._well_apart(survey[furthest_first], count)
-            # A search cannot leave a plateau, so the two best also start from its edge.
-            edge = np.clip(best[:2], neutral - _PLATEAU, neutral + _PLATEAU)
-            on_plateau = (edge != best[:2]).any(axis=1)
-            starts.append(np.vstack([interior, best, edge[on_plateau]]))
-        return starts
+        for searches, floor in zip(found.best_first(), floors, strict=True):
+            rivals = searches[found.reached[searches] >= floor]
+            ends.append(self._survey.well_apart(found.points[rivals], _MOST_RIVALS))
+        best = _seek(self._surface, limits, sides, ends).best()
+        # Where the guide promised much more, it may also have passed over the true extreme.
+        return best._replace(converged=best.converged & (best.reached >= floors))
 
     def _needs_survey(self, quantity: Quantity) -> bool:
         """Say whether a quantity may have several local extremes, which a survey could find."""
@@ -286,7 +265,9 @@ class Region:
         work = _COSTLY * objective.work * len(self._maximum.point) ** 2
         if not objective.costly_hessian or work < _SURVEY_BUDGET:
             return True
-        return needs_multistart(objective.domain, self._maximum) and bool(self._other_maxima)
+        if not needs_multistart(objective.domain, self._maximum):
+            return False
+        return bool(self._survey.other_maxima)
 
     @property
     def _ends_of_axes(self) -> Array:
@@ -306,60 +287,13 @@ class Region:
         deviance = 2 * (maximum.llf - llf)
         return bool((np.abs(deviance / self._cutoff - 1) < 0.45).all())
 
-    @cached_property
-    def _multistart(self) -> Extremes:
-        found = multistart(self._objective, self._maximum.interior)
-        self._surface.highest = max(self._surface.highest, found.llf.max())
-        return found
 
-    @cached_property
-    def _other_maxima(self) -> list[Array]:
-        """The highest few other maxima (size,) in the region."""
-        if not self._objective.domain.multimodal:
-            return []
-        found = self._multistart
-        inside = (found.llf > self._surface.least_llf).sum()
-        highest_first = found.points[np.argsort(-found.llf)][:inside]
-        return list(self._well_apart(np.vstack([self._maximum.point, highest_first]), 4)[1:])
+class _Best(NamedTuple):
+    """For each limit: its value times its side, whether its search converged, and where to."""
 
-    @cached_property
-    def _survey(self) -> Array:
-        """Points (points, size) spread through the region."""
-        maximum = self._maximum
-        size = len(maximum.point)
-        other_maxima = self._other_maxima
-        visits = []
-        if self._objective.domain.multimodal:
-            visits.append(_nearly_inside(self._multistart, self._surface))
-
-        # From each maximum, each coefficient goes to each side.
-        origins = [maximum.interior, *other_maxima]
-        coefficients = Linear(np.tile(np.eye(size), (2 * len(origins), 1)))
-        sides = np.tile(np.repeat([-1, 1], size), len(origins))
-        starts = np.repeat(origins, 2 * size, axis=0)
-        found = self._guide.extremes(coefficients, sides, starts, _SURVEY_STEPS)
-        visits.append(_nearly_inside(found, self._guide))
-
-        visited = np.vstack(visits)
-        spacing = len(visited) // _MOST_SURVEYED_POINTS + 1
-        return np.vstack([maximum.point, *other_maxima, visited[::spacing]])
-
-    def _well_apart(self, points: Array, count: int) -> Array:
-        """Return the first `count` of `points` (points, size) that are not near an earlier one."""
-        # Far out along a plateau, all points are alike.
-        squeezed = 4 * np.tanh((points - self._objective.domain.first_start) / 4)
-        chosen: list[int] = []
-        remaining = np.ones(len(points), dtype=bool)
-        while remaining.any() and len(chosen) < count:
-            first = int(remaining.argmax())
-            chosen.append(first)
-            remaining &= np.abs(squeezed - squeezed[first]).max(axis=1) > _APART
-        return points[chosen]
-
-
-def _nearly_inside(found: Extremes, surface: Surface) -> Array:
-    """Return the points (points, size) that some searches visited in a surface's region."""
-    return found.visited[found.visited_llf > surface.least_llf - _NEARLY_INSIDE]
+    reached: Array
+    converged: Array
+    points: Array
 
 
 class _Ends(NamedTuple):
@@ -377,10 +311,10 @@ class _Ends(NamedTuple):
         order = np.lexsort([-merit, self.limit_of])
         return np.split(order, np.cumsum(np.bincount(self.limit_of))[:-1])
 
-    def best(self) -> tuple[Array, Array]:
-        """Return each limit times its side, and whether its search converged."""
+    def best(self) -> _Best:
+        """Return the best search for each limit."""
         best = [searches[0] for searches in self.best_first()]
-        return self.reached[best], self.converged[best]
+        return _Best(self.reached[best], self.converged[best], self.points[best])
 
 
 def _seek(

@@ -350,8 +350,8 @@ class _Restricted(Objective):
         thinned = self._whole.thinned(most)
         return self if thinned is self._whole else _Restricted(thinned, self._equalities)
 
-    def coarsened(self, most: int, points: Array) -> Objective:
-        coarse = self._whole.coarsened(most, self._equalities.point(points))
+    def coarsened(self, points: Array) -> Objective:
+        coarse = self._whole.coarsened(self._equalities.point(points))
         return self if coarse is self._whole else _Restricted(coarse, self._equalities)
 
     def possible_scores(self, point: Array) -> Iterator[Array] | None:

@@ -15,6 +15,8 @@ from tagloss._progress import Progress
 class Surface:
     """A log-likelihood whose maximum is `llf`, and its region where the deviance is below `cutoff`.
 
+    A `rough` one only stands in for another, on which its searches are finished.
+
     Attributes
     ----------
     least_llf
@@ -23,8 +25,12 @@ class Surface:
         The highest log-likelihood met so far.
     """
 
-    def __init__(self, objective: Objective, llf: float, cutoff: float) -> None:
+    def __init__(
+        self, objective: Objective, llf: float, cutoff: float, *, rough: bool = False
+    ) -> None:
+        self._rough = rough
         self.objective = objective
+        self.cutoff = cutoff
         self.least_llf = llf - cutoff / 2
         self.highest = llf
 
@@ -38,6 +44,10 @@ class Surface:
             found.value[(points @ constraints.T).min(axis=1) < 0] = -np.inf
         self.highest = np.fmax.reduce(found.value, initial=self.highest, where=found.value < np.inf)
         return found
+
+    def room(self, points: Array) -> Array:
+        """Return how far the log-likelihood at points (points, size) is above the region's edge."""
+        return self.evaluate(points, 0).value - self.least_llf
 
     def extremes(
         self,
@@ -73,7 +83,15 @@ class Surface:
 
         with Progress("Profile likelihood") as progress:
             found = find_extremes(
-                likelihood, function, starts, self.least_llf, steps, progress, groups, hessian
+                likelihood,
+                function,
+                starts,
+                self.least_llf,
+                steps,
+                progress,
+                groups,
+                hessian,
+                self._rough,
             )
         distances = np.where(found.values > FAR, np.inf, found.values)
         return found._replace(values=origin * sides + distances * quantity.units)

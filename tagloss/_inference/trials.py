@@ -134,9 +134,9 @@ class WithTrials(Objective):
         fewer = self.records.thinned(most)
         return self if fewer is self.records else WithTrials(fewer, self.trials)
 
-    def coarsened(self, most: int, points: Array) -> Objective:
-        """Return the records in about `most` rows, with all the trials."""
-        fewer = self.records.coarsened(most, points)
+    def coarsened(self, points: Array) -> Objective:
+        """Return the records in fewer rows, with all the trials."""
+        fewer = self.records.coarsened(points)
         return self if fewer is self.records else WithTrials(fewer, self.trials)
 
     def with_effects(self, point: Array) -> tuple[Objective, int] | None:

@@ -27,6 +27,10 @@ _TOLERANCE = 1e-3
 # A search that gains less than this in so many steps is creeping toward an asymptote.
 _LEAST_PROGRESS = 1e-4
 _STEPS_FOR_PROGRESS = 12
+# The same for a rough search, and for any that is out of steps.
+_LEAST_ROUGH_PROGRESS = 2e-3
+# No step from inside may end further than this below the goal.
+_OUTSIDE = 0.5
 _LEAST_MULTIPLIER = 1e-9
 _GREATEST_MULTIPLIER = 1e7
 # Searches for one extreme are compared after so many steps. One gives up if it is this near the
@@ -78,6 +82,7 @@ def find_extremes(
     callback: Callable[[], object] = lambda: None,
     groups: Array | None = None,
     hessian: Array | None = None,
+    rough: bool = False,
 ) -> Extremes:
     """Maximise a function, from each start, over the points whose log-likelihood reaches a goal.
 
@@ -100,6 +105,8 @@ def find_extremes(
     hessian : (size, size), optional
         That of the log-likelihood near the starts. Each search then updates its own copy from the
         gradients that it meets, and `likelihood` need give only one derivative.
+    rough
+        Whether other searches will finish the work, so that these need not creep to its end.
     """
     with np.errstate(all="ignore"):
         least_llf = np.inf if goal is None else goal
@@ -110,7 +117,8 @@ def find_extremes(
             if not len(running):
                 break
             steps = searches.propose(running)
-            going_on = ~searches.finished(running, steps, iteration, groups)
+            least = _LEAST_ROUGH_PROGRESS if rough or iteration == maxiter else _LEAST_PROGRESS
+            going_on = ~searches.finished(running, steps, iteration, least, groups)
             running = running[going_on]
             if iteration == maxiter or not len(running):
                 break
@@ -148,7 +156,7 @@ class _Searches:
         self.multiplier = np.zeros(count)
         self.best = np.full(count, -np.inf)
         self.converged = np.zeros(count, dtype=bool)
-        self._last_progress = np.full((2, count), -np.inf)
+        self._last_progress = np.full((3, count), -np.inf)
         self._last_compared = np.full(count, -np.inf)
         self._visited: list[Array] = []
         self._visited_llf: list[Array] = []
@@ -172,9 +180,12 @@ class _Searches:
         return steps
 
     def finished(
-        self, running: Array, steps: _Steps, iteration: int, groups: Array | None
+        self, running: Array, steps: _Steps, iteration: int, least: float, groups: Array | None
     ) -> Array:
-        """Mark the searches that stop here, and note which of them have converged."""
+        """Mark the searches that stop here, and note which of them have converged.
+
+        `least` is the least progress that keeps a search going.
+        """
         gap = self.likelihood.value[running] - self.goal
         rise = np.einsum("ij,ij->i", self.function.gradient[running], steps.step)
         arrived = (np.abs(gap) < _TOLERANCE) & (steps.merit_gain < _TOLERANCE**2)
@@ -185,7 +196,7 @@ class _Searches:
         )
         done = arrived | at_maximum | (self.best[running] > FAR)
         if iteration % _STEPS_FOR_PROGRESS == 0:
-            done |= self._creeping(running)
+            done |= self._creeping(running, least)
         self.converged[running[done]] = True
         # These have met a wall, such as a constraint.
         done |= self.radius[running] < 1e-5
@@ -193,11 +204,13 @@ class _Searches:
             done |= self._left_behind(running, groups, gap, steps.merit_gain)
         return done
 
-    def _creeping(self, running: Array) -> Array:
+    def _creeping(self, running: Array, least: float) -> Array:
         """Mark the searches that have neither raised the function nor neared the goal of late."""
-        llf = np.minimum(self.likelihood.value[running], self.goal - 0.1)
-        progress = np.array([self.best[running], llf])
-        improved = (progress - self._last_progress[:, running] > _LEAST_PROGRESS).any(axis=0)
+        llf = self.likelihood.value[running]
+        # A search that follows a curved edge can stay just outside it for many steps.
+        along_edge = np.where(llf > self.goal - _OUTSIDE, self.function.value[running], -np.inf)
+        progress = np.array([self.best[running], along_edge, np.minimum(llf, self.goal - 0.1)])
+        improved = (progress - self._last_progress[:, running] > least).any(axis=0)
         self._last_progress[:, running] = progress
         return ~improved & (self.radius[running] > 1e-3)
 
@@ -228,7 +241,7 @@ class _Searches:
         merit = change + self.multiplier[running] * rise
         good = _finite(likelihood) & _finite(function) & (merit > 0.05 * steps.merit_gain - 1e-9)
         # The model's error in the log-likelihood must not take the search far outside.
-        good &= (gap + change > -0.5) | (change > 0)
+        good &= (gap + change > -_OUTSIDE) | (change > 0)
 
         length = np.abs(steps.step).max(axis=1)
         as_predicted = steps.llf_gain - change < 0.1 + 0.3 * np.abs(steps.llf_gain)

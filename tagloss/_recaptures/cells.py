@@ -15,9 +15,9 @@ from tagloss._arrays import Array
 from tagloss._inference.effects import Effects
 from tagloss._inference.objective import Domain, Objective
 from tagloss._numerics.derivatives import Evaluation
+from tagloss._numerics.few_terms import few_weights
 from tagloss._numerics.jet import IMPOSSIBLE, ZERO, Jet, StandIns
 from tagloss._numerics.predictors import Variables
-from tagloss._recaptures.like_rows import like_rows
 from tagloss._retention.blocks import Block
 from tagloss._retention.outcomes import Past
 
@@ -134,25 +134,39 @@ class CellLikelihood(Objective):
         other._set_blocks(blocks)
         return other
 
-    def coarsened(self, most: int, points: Array) -> Objective:
-        """Return the likelihood with the animals of like rows moved into about `most` rows."""
-        # Rows that share a group, a past or a cohort do not each add a term of their own.
-        linked = any(block.group is not None or block.history is not None for block in self.blocks)
-        if linked or self.placement.cohort is not None:
+    def coarsened(self, points: Array) -> Objective:
+        """Return the likelihood with the animals moved into the few rows that can stand for all."""
+        # Rows that share a past or a cohort do not each add a term of their own.
+        has_past = any(block.history is not None for block in self.blocks)
+        if has_past or self.placement.cohort is not None:
             return self
-        logs = np.vstack([self.log_probabilities(point) for point in points])
-        # This is between the log and the chance itself, so that rare outcomes count a little.
-        traits = np.nan_to_num(np.exp(logs / 4))
+        # Random effects are drawn anew at each point, so that the rows agree at any of them.
+        rng = np.random.default_rng(0)
+        logs = np.array([self.log_probabilities(point, rng) for point in points])
+        with np.errstate(invalid="ignore"):
+            changes = logs[1:] - logs[0]
+        counts = np.zeros_like(self.counts)
+        for cell, own in self._classes():
+            counts[cell, own] = few_weights(changes[:, cell, own], self.counts[cell, own])
+
         blocks = []
-        counts = []
         for block, rows in self.spans():
-            classes = math.ceil(most * len(block) / self.rows)
-            typical, class_of = like_rows(traits[:, rows], self.trials[rows], classes)
-            blocks.append(block.take(typical))
-            counts.append([np.bincount(class_of, cell) for cell in self.counts[:, rows]])
-        other = self.with_counts(np.hstack(counts))
+            occupied = np.flatnonzero(counts[:, rows].any(axis=0))
+            if len(occupied):
+                blocks.append(block.take(occupied))
+        other = self.with_counts(counts[:, counts.any(axis=0)])
         other._set_blocks(blocks)
         return other
+
+    def _classes(self) -> Iterator[tuple[int, Array]]:
+        """Yield a cell, and the rows of one block and one group that have animals in it."""
+        for block, rows in self.spans():
+            groups = np.zeros(len(block), dtype=int) if block.group is None else block.group
+            for places in places_by_code(groups):
+                own = rows.start + places
+                for cell, animals in enumerate(self.counts[:, own]):
+                    if animals.any():
+                        yield cell, own[animals > 0]
 
     def _summed(
         self, block: Block, rows: slice, values: list[Jet], past: Past | None = None
@@ -184,7 +198,8 @@ class CellLikelihood(Objective):
 
     def evaluate_many(self, points: Array, order: int = 2) -> Evaluation:
         """Return `evaluate` at each row of `points`, which small blocks work out together."""
-        step = int(2 * _CACHED_ROWS * len(self.blocks) // self.work)
+        room = sum(len(block) * _room_of_a_row(block) for block in self.blocks)
+        step = int(2 * _CACHED_ROWS * len(self.blocks) // room)
         if min(step, len(points)) < 2:
             return super().evaluate_many(points, order)
         result = Evaluation.zeros(points.shape, order)
@@ -306,6 +321,14 @@ class CellLikelihood(Objective):
         for cell, rows, found in self._cells(point, 1):
             scores[cell, rows] = np.where(found.value[:, None] > IMPOSSIBLE, found.gradient, 0)
         return partial(_total_score, scores.reshape(self.counts.size, len(point)))
+
+
+def _room_of_a_row(block: Block) -> float:
+    """Return about how much memory a row's arrays take, beside those of a row without integrals."""
+    # Only the moment at which a tag became alone needs many derivatives at each node.
+    if any(release.alone for release in block.releases):
+        return max(block.nodes / 2, 1)
+    return max(block.nodes / 16, 1)
 
 
 def _total_score(scores: Array, replicate: CellLikelihood) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -119,7 +120,7 @@ class FitView:
         return _multiplied(table, query.factors)
 
     def tables(self, queries: Sequence[Query], alpha: float, method: str) -> list[pd.DataFrame]:
-        """Return the `table` of some curves on one link. One search for all limits is quickest."""
+        """Return the `table` of some queries on one link. One search for all limits is quickest."""
         if len(queries) == 1 or any(query.groups is not None for query in queries):
             return [self.table(query, alpha, method) for query in queries]
         for query in queries:
@@ -127,14 +128,23 @@ class FitView:
         stacked = Stacked.of([query.quantity for query in queries])
         whole = self.inference.estimate(stacked, queries[0].link, alpha, method)
         tables = []
-        for number, query in enumerate(queries):
-            table = whole[stacked.part_of == number].reset_index(drop=True)
+        start = 0
+        for query in queries:
+            stop = start + len(query.quantity)
+            table = whole.iloc[start:stop].reset_index(drop=True)
+            start = stop
             tables.append(_multiplied(table, query.factors))
         return tables
 
     def answer(self, queries: Sequence[Query], alpha: float, method: str) -> pd.DataFrame:
         """Return one tidy frame for some queries."""
-        tables = [self.table(query, alpha, method) for query in queries]
+        # Elsewhere, a longer table would sooner fall back on Wald limits.
+        if self.inference.on_boundary:
+            tables = []
+            for _, on_one_link in groupby(queries, lambda query: query.link):
+                tables += self.tables(list(on_one_link), alpha, method)
+        else:
+            tables = [self.table(query, alpha, method) for query in queries]
         return assemble([query.labels for query in queries], tables)
 
     def check_hazards(self, query: Query) -> None:
@@ -246,8 +256,11 @@ def _multiplied(table: pd.DataFrame, factors: Array | None) -> pd.DataFrame:
 
 def _mean_hazard(animals: Animals, row: Array, start: Array, end: Array) -> OfOutcomes:
     """Return the log of one tag's mean hazard over a short span, for some rows of covariates."""
-    blocks = (animals.block(row, start), animals.block(row, end, start))
-    return animals.quantity(blocks, in_a_moment)
+    within = animals.block(row, end, start)
+    (release,) = within.releases
+    if release.dependence.traits.memoryless and not animals.averaged:
+        return animals.quantity((within,), in_a_moment)
+    return animals.quantity((within, animals.block(row, start)), in_a_moment)
 
 
 def _take_limits(hazards: pd.DataFrame, change: pd.DataFrame) -> None:

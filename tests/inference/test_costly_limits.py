@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import tagloss.formula.api as tlf
-from tagloss._inference import intervals, region
+from tagloss._inference import guides, intervals
 from tagloss._inference.surface import Surface
 from tagloss._results.view import view_of
 
@@ -137,23 +137,53 @@ def test_a_guide_finds_the_arms_that_a_search_of_all_the_rows_finds(monkeypatch)
     # At these ages the limits lie far along the spline's ridges, where SLSQP stops short.
     model = tlf.hazard("shed ~ bs(time, df=4)", recaptures(0, 700))
     guided = model.fit().retention([4, 6, 9])
-    monkeypatch.setattr(region, "_MOST_GUIDED_ROWS", 0)
+    monkeypatch.setattr(guides, "_MOST_ROWS", 0)
     pd.testing.assert_frame_equal(guided, model.fit().retention([4, 6, 9]), atol=1e-5)
 
 
-def test_a_guide_keeps_every_animal_and_nearly_the_likelihood():
-    fit = tlf.conditional("shed ~ site", recaptures(2, 800, {"reef": 1, "bay": 2})).fit()
+def guide_of(fit):
     inference = view_of(fit).inference
-    whole = inference.objective
-    coarse = whole.coarsened(100, inference.point + 0.3 * np.eye(2))
-    assert coarse.rows == 100
-    assert_allclose(coarse.counts.sum(axis=1), whole.counts.sum(axis=1))
-    for point in inference.point + 0.1 * np.eye(2):
-        falls = [
-            each.evaluate(inference.point, 0).value - each.evaluate(point, 0).value
-            for each in (whole, coarse)
-        ]
-        assert falls[1] == pytest.approx(falls[0], abs=0.1)
+    whole = Surface(inference.objective, fit.llf, 3.84)
+    return whole, guides.guide_about(whole, inference.maximum, (2, 3))
+
+
+@pytest.mark.parametrize("formula", ["shed ~ site; retain ~ 1", "shed ~ 1 + (1 | site)"])
+def test_a_guide_keeps_every_animal_and_nearly_the_likelihood(formula):
+    sites = {"reef": 1, "bay": 2, "bank": 3, "sound": 0.7}
+    fit = tlf.conditional(formula, recaptures(2, 1200, sites), curve="weibull").fit()
+    whole, guide = guide_of(fit)
+    assert guide.objective.rows < whole.objective.rows / 3
+    assert guide.objective.counts.min() == 0
+    assert_allclose(guide.objective.counts.sum(axis=1), whole.objective.counts.sum(axis=1), 1e-5)
+    # These are not the points for which the guide was made.
+    maximum = view_of(fit).inference.maximum
+    points = np.random.default_rng(5).multivariate_normal(maximum.interior, maximum.covariance, 20)
+    assert np.ptp(whole.room(points)) > 2
+    assert_allclose(guide.room(points), whole.room(points), atol=2e-3)
+
+
+def test_a_guide_keeps_a_small_group_without_losses():
+    few = pd.DataFrame({"released": "AA", "recaptured": "AA", "time": [1, 2, 3], "site": "bay"})
+    fit = tlf.conditional(
+        "shed ~ site", pd.concat([recaptures(2, 900), few], ignore_index=True)
+    ).fit()
+    assert fit.at_boundary.any()
+    whole, guide = guide_of(fit)
+    assert guide is not whole
+    as_at_the_reef = np.linalg.solve(view_of(fit).spec.transform, [fit.params.sum(), 0])[None]
+    assert whole.room(as_at_the_reef) < 1.5
+    assert_allclose(guide.room(as_at_the_reef), whole.room(as_at_the_reef), atol=0.01)
+
+
+def test_guided_limits_with_a_random_effect_are_those_of_all_the_rows(evaluations):
+    sites = {"reef": 1, "bay": 2, "bank": 3, "sound": 0.7}
+    fit = tlf.conditional("shed ~ 1 + (1 | site)", recaptures(3, 900, sites)).fit()
+    (query,) = view_of(fit).retention_queries([0.5, 1, 2, 4], None, None)
+    found = link_limits(fit, query.quantity)
+    all_rows = view_of(fit).inference.objective.rows
+    assert 0 < sum(points for rows, _, points in evaluations if rows == all_rows) < 2 * found.size
+    expected = plain_limits(fit, query.quantity.take(np.array([2])), reach=3)
+    assert_allclose(found.iloc[2], expected, atol=1e-5)
 
 
 @pytest.fixture(scope="module")
@@ -205,3 +235,13 @@ def test_a_fit_on_a_boundary_keeps_its_profiles(monkeypatch):
     assert fit.at_boundary.any()
     monkeypatch.setattr(intervals, "_PROFILE_WORK", 0)
     assert fit.retention([1, 2]).attrs["method"] == "profile"
+
+
+def test_rates_sought_together_are_those_sought_apart():
+    model = tlf.conditional("shed ~ 1; retain ~ 1", recaptures(6, 900), curve="gamma")
+    fit = model.fit()
+    assert fit.at_boundary.any()
+    view = view_of(model.fit())
+    apart = [view.table(query, 0.05, "auto") for query in view.rate_queries(None)]
+    columns = ["estimate", "lower", "upper"]
+    assert_allclose(fit.rates()[columns], pd.concat(apart)[columns], rtol=1e-7)

@@ -185,6 +185,21 @@ def plain_join():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tagloss.BoundaryWarning", "ignore::tagloss.RecordWarning")
+def test_tuna_limits_reach_ordinary_rates_from_an_extreme_maximum(tuna):
+    model = tlf.conditional("shed ~ speciescode + len; retain ~ 1", tuna[2], missing="drop")
+    fit = model.fit()
+    assert fit.params["shed.len"] < -0.5
+    # Here length hardly matters, and fewer tags are lost at tagging.
+    other = [-4.98, -9.07, 0.61, 0.736, 0.374, 0.0238, 4.1]
+    assert 2 * (fit.llf - model.loglike(other)) < 3.84
+    rate = np.exp(other[0] + other[3] + 56 * other[5])
+    retention = np.exp(-0.02 * rate) / (1 + np.exp(-other[6]))
+    upper = fit.retention(0.02, {"speciescode": "SKJ", "len": 56})["upper"].item()
+    assert retention < upper < retention + 1e-3
+
+
+@pytest.mark.slow
 def test_tuna_by_species(tuna):
     joined, released_twice = plain_join()
     fish = tuna[2][~tuna[2]["specimenid"].astype(str).isin(released_twice)]

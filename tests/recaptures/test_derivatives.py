@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from catalogue import MODELS, build
+from many_points import points_near_start
 
+from tagloss._recaptures import cells
 from tagloss._results.view import setup_of
 
 
@@ -37,3 +39,15 @@ def test_score_and_hessian(name):
     )
     np.testing.assert_allclose(model.score_obs(point).sum(axis=0), score, rtol=1e-8, atol=1e-8)
     assert model.loglikeobs(point).sum() == pytest.approx(model.loglike(point), rel=1e-12)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_many_points_together_are_as_one_at_a_time(name, monkeypatch):
+    likelihood = setup_of(build(name)).objective
+    # With so many, the sums over nodes are products of matrices.
+    points = points_near_start(likelihood, 9)
+    monkeypatch.setattr(cells, "_CACHED_ROWS", 10**7)
+    together = likelihood.evaluate_many(points)
+    for found, expected in zip(together.take(8), likelihood.evaluate(points[8]), strict=True):
+        # Some curves have numerical derivatives, which magnify rounding.
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)

@@ -44,6 +44,7 @@ _MOST_SYMBOLS = 12
 # Past this multiple of the median count, square roots would crowd most cells into a corner.
 _HUGE_COUNT = 25
 _PROFILE_POINTS = 41
+_COSTLY_PROFILE_POINTS = 27
 # The top of a profile's axis, as a multiple of the cutoff.
 _PROFILE_HEIGHT = 1.8
 
@@ -302,16 +303,18 @@ def _deviances(
     if not known:
         known = [function(inference.maximum.interior).value]
 
+    costly = inference.objective is not None and inference.objective.costly_hessian
+    count = _COSTLY_PROFILE_POINTS if costly else _PROFILE_POINTS
     link = LINKS[target.link]
     low, high = link.natural(ends)
     skewed = target.link == "log" and ends[1] - np.median(known) > np.log(20)
     if np.isfinite([low, high]).all() and not skewed:
         # Even steps on the scale that is drawn, stopping just short of an edge.
-        grid = link.forward(low + (high - low) * np.linspace(1e-4, 1 - 1e-4, _PROFILE_POINTS))
+        grid = link.forward(low + (high - low) * np.linspace(1e-4, 1 - 1e-4, count))
     else:
         open_ends = [min(known) - 5 * step, max(known) + 5 * step]
         low, high = np.where(np.isfinite(ends), ends, open_ends)
-        grid = np.linspace(low, high, _PROFILE_POINTS)
+        grid = np.linspace(low, high, count)
 
     points = np.array(profile.along(np.union1d(grid, known)))
     points = points[np.argsort(points[:, 0])]
