@@ -22,6 +22,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from histories import BY_AGE
 
 import tagloss
 import tagloss.formula.api as tlf
@@ -105,7 +106,7 @@ def dipper_models(folder):
 
 def sea_lion_models(folder):
     table = pd.read_csv(folder / "sealions.csv")
-    for formula in ["shed ~ 1", "survive ~ sex; detect ~ 1; shed ~ alone"]:
+    for formula in ["shed ~ 1", "survive ~ sex; detect ~ 1; shed ~ alone", BY_AGE]:
         yield formula, tlf.histories(formula, table, tags="LR", permanent=True), table, "years"
 
 

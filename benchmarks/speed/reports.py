@@ -1,6 +1,7 @@
 """The time of some hard reports, as ratios to a plain one: ``python reports.py [NAME...]``.
 
-All records are simulated. Times are CPU seconds of the report alone, from a new fit.
+The time depends on the shape of the confidence region, so each model is fitted to several simulated
+studies. Times are processor seconds of the report alone, from a new fit, and the less of two runs.
 """
 
 import sys
@@ -16,7 +17,7 @@ import tagloss
 import tagloss.formula.api as tlf
 
 RECORDS = 1000
-AIM = 4
+STUDIES = 9
 
 
 class LogLogistic(tagloss.Curve):
@@ -24,14 +25,16 @@ class LogLogistic(tagloss.Curve):
         return -np.log1p((shed * time) ** shape)
 
 
-def simulate(permanent, lives=lambda rng, size: 5 * np.exp(rng.logistic(size=size) / 1.3)):
-    """Return animals with two like tags, whose lives are by default log-logistic."""
-    rng = np.random.default_rng(0)
-    at_liberty = rng.exponential(2.5, 2 * RECORDS)
-    kept = np.array(["none", "A", "AA"])[(lives(rng, (2, 2 * RECORDS)) > at_liberty).sum(axis=0)]
-    data = pd.DataFrame({"released": "AA", "recaptured": kept, "time": at_liberty})
-    data["sex"] = rng.choice(["F", "M"], len(data))
-    return data[permanent | (kept != "none")][:RECORDS]
+def log_logistic(rng, size):
+    return 5 * np.exp(rng.logistic(size=size) / 1.3)
+
+
+def constant(rng, size):
+    return rng.exponential(5, size)
+
+
+def seldom(rng, size):
+    return rng.exponential(30, size)
 
 
 def wearing(rng, size):
@@ -41,35 +44,61 @@ def wearing(rng, size):
     return np.where(rng.random(size) < 0.8, np.minimum(sudden, worn), np.inf)
 
 
-MODELS = {
-    "plain": lambda: tlf.conditional("shed ~ 1; retain ~ 1", simulate(False)),
-    "spline": lambda: tlf.hazard("shed ~ sex + bs(time, df=4)", simulate(False)),
-    "wetherall": lambda: tlf.conditional("shed ~ 1", simulate(False, wearing), curve="wetherall"),
-    "own curve, alone": lambda: tlf.conditional(
-        "shed ~ alone", simulate(True), curve=LogLogistic(), permanent=True
-    ),
-}
+def simulate(seed, lives, permanent=False):
+    """Return animals with two like tags, whose `lives` are drawn by a function."""
+    rng = np.random.default_rng(seed)
+    at_liberty = rng.exponential(2.5, 2 * RECORDS)
+    kept = np.array(["none", "A", "AA"])[(lives(rng, (2, 2 * RECORDS)) > at_liberty).sum(axis=0)]
+    data = pd.DataFrame({"released": "AA", "recaptured": kept, "time": at_liberty})
+    data["sex"] = rng.choice(["F", "M"], len(data))
+    return data[permanent | (kept != "none")][:RECORDS]
 
 
-def seconds(name, folder):
-    fit = MODELS[name]().fit()
-    if not fit.converged:
-        raise RuntimeError(f"{name} did not converge, so its report has no bands to time.")
-    start = time.process_time()
-    tagloss.report(fit, Path(folder, "report.html"), unit="years")
-    return time.process_time() - start
+def spline(seed):
+    lives = (log_logistic, constant, seldom)[seed % 3]
+    return tlf.hazard("shed ~ sex + bs(time, df=4)", simulate(seed, lives))
+
+
+def wetherall(seed):
+    return tlf.conditional("shed ~ 1", simulate(seed, wearing), curve="wetherall")
+
+
+def own_curve_with_alone(seed):
+    data = simulate(seed, log_logistic, permanent=True)
+    return tlf.conditional("shed ~ alone", data, curve=LogLogistic(), permanent=True)
+
+
+MODELS = {each.__name__: each for each in (spline, wetherall, own_curve_with_alone)}
+
+
+def seconds(model, folder):
+    """Return the time of a report; NaN if the fit does not converge, and so has no bands."""
+    times = []
+    for _ in range(2):
+        fit = model().fit()
+        if not fit.converged:
+            return np.nan
+        start = time.process_time()
+        tagloss.report(fit, Path(folder, "report.html"), unit="years")
+        times.append(time.process_time() - start)
+    return min(times)
 
 
 def main(names):
     warnings.simplefilter("ignore")
+    data = simulate(0, log_logistic)
     with tempfile.TemporaryDirectory() as folder:
-        # The first also loads matplotlib and its fonts.
-        plain = min(seconds("plain", folder) for _ in range(3))
-        print(f"plain: {plain:.2f} s", flush=True)
         for name in names:
-            taken = seconds(name, folder)
-            print(f"{name}: {taken:.2f} s, {taken / plain:.1f} times plain (aim {AIM})", flush=True)
+            ratios = []
+            for seed in range(STUDIES):
+                plain = seconds(lambda: tlf.conditional("shed ~ 1", data), folder)
+                taken = seconds(lambda name=name, seed=seed: MODELS[name](seed), folder)
+                ratios.append(taken / plain)
+            each = ", ".join(f"{ratio:.1f}" for ratio in ratios)
+            print(
+                f"{name}: a median of {np.nanmedian(ratios):.1f} times plain ({each})", flush=True
+            )
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(MODELS)[1:])
+    main(sys.argv[1:] or MODELS)
