@@ -278,8 +278,8 @@ class ProcessAtPoint:
         for rows, jets in self._logs:
             for outcome, log_chance in enumerate(jets):
                 in_every_row = log_chance + np.zeros(rows.stop - rows.start)
-                gradient = self._variables.by_row(in_every_row, self._size, 1).gradient
-                scores[:, outcome, rows] = gradient.T[process.coefficients]
+                gradients = self._variables.by_coefficient(in_every_row, self._size)
+                scores[:, outcome, rows] = gradients[process.coefficients]
         return scores
 
     def add_gradients(self, animals: Array, into: Array) -> None:

@@ -75,7 +75,6 @@ class Region:
     def __init__(self, objective: Objective, maximum: Maximum, cutoff: float) -> None:
         self._objective = objective
         self._maximum = maximum
-        self._cutoff = cutoff
         self._surface = Surface(objective, maximum.llf, cutoff)
         self._survey = Survey(self._surface, maximum)
         self.first_start = objective.domain.first_start
@@ -114,7 +113,7 @@ class Region:
             # The search has already had three times the usual steps.
             return np.nan
         profile = Profile(self._objective, self._maximum, *quantity.row(row))
-        limit = profile.limit(side, self._cutoff, hasty=hasty)
+        limit = profile.limit(side, self._surface.cutoff, hasty=hasty)
         self._surface.highest = max(self._surface.highest, self._maximum.llf + profile.excess)
         return side * limit
 
@@ -135,6 +134,7 @@ class Region:
         search for the true limit. That step must be short.
         """
         maximum = self._maximum
+        cutoff = self._surface.cutoff
         estimates, gradients, _ = quantity.evaluate(maximum.point)
         directions = gradients @ maximum.covariance
         with np.errstate(all="ignore"):
@@ -144,7 +144,7 @@ class Region:
                 rows = np.flatnonzero(close)
                 if not len(rows):
                     break
-                multiplier = side * np.sqrt(self._cutoff / variances[rows])
+                multiplier = side * np.sqrt(cutoff / variances[rows])
                 points = maximum.point + multiplier[:, None] * directions[rows]
                 likelihood = self._surface.evaluate(points, 1)
                 reached = quantity.take(rows).evaluate(points)
@@ -153,7 +153,7 @@ class Region:
                 gain = (score @ maximum.covariance * score).sum(axis=1) / 2
                 room = likelihood.value + gain - self._surface.least_llf
                 # The Wald limit's distance from the estimate is cutoff / multiplier.
-                ratio = (multiplier * (reached.value - estimates[rows]) + room) / self._cutoff
+                ratio = (multiplier * (reached.value - estimates[rows]) + room) / cutoff
                 close[rows] = (np.abs(ratio - 1) < _WALD_TOLERANCE) & (gain < _SMALL_GAIN)
         return close
 
@@ -189,9 +189,9 @@ class Region:
         if self._by_gradients(quantity):
             start, hessian = self._start_with_hessian
             found = _seek(self._surface, limits, sides, [start[None]] * len(rows), hessian)
-            reached, converged, _ = found.best()
+            _, reached, converged, _ = found.best()
         elif (guide := self._guide_for(limits)) is not self._surface:
-            reached, converged, ends = self._guided(guide, limits, sides, starts)
+            _, reached, converged, ends = self._guided(guide, limits, sides, starts)
             # The plain search also carries on from there.
             starts = [np.vstack(both) for both in zip(starts, ends, strict=True)]
 
@@ -237,7 +237,7 @@ class Region:
     def _near_guide(self) -> Surface:
         return guide_about(self._surface, self._maximum, _NEAR_DISTANCES)
 
-    def _guided(self, guide: Surface, limits: Quantity, sides: Array, starts: list[Array]) -> _Best:
+    def _guided(self, guide: Surface, limits: Quantity, sides: Array, starts: list[Array]) -> _Ends:
         """Seek limits on a guide, and finish the best searches for each on all the rows."""
         found = _seek(guide, limits, sides, starts)
         floors = found.best().reached - _GUIDE_ERROR * limits.units
@@ -269,13 +269,6 @@ class Region:
             return False
         return bool(self._survey.other_maxima)
 
-    @property
-    def _ends_of_axes(self) -> Array:
-        """Both ends (2 * size, size) of each axis of the ellipsoid that the curvature gives."""
-        variances, axes = np.linalg.eigh(self._maximum.covariance)
-        half_axes = (axes * np.sqrt(np.maximum(variances, 0) * self._cutoff)).T
-        return self._maximum.point + np.vstack([half_axes, -half_axes])
-
     @cached_property
     def _elliptical(self) -> bool:
         """Whether the deviance is about as the curvature says, at the ends of the region's axes."""
@@ -283,17 +276,11 @@ class Region:
         domain = self._objective.domain
         if maximum.on_boundary or (domain.multimodal and domain.thin):
             return False
-        llf = self._surface.evaluate(self._ends_of_axes, 0).value
+        variances, axes = np.linalg.eigh(maximum.covariance)
+        half_axes = (axes * np.sqrt(np.maximum(variances, 0) * self._surface.cutoff)).T
+        llf = self._surface.evaluate(maximum.point + np.vstack([half_axes, -half_axes]), 0).value
         deviance = 2 * (maximum.llf - llf)
-        return bool((np.abs(deviance / self._cutoff - 1) < 0.45).all())
-
-
-class _Best(NamedTuple):
-    """For each limit: its value times its side, whether its search converged, and where to."""
-
-    reached: Array
-    converged: Array
-    points: Array
+        return bool((np.abs(deviance / self._surface.cutoff - 1) < 0.45).all())
 
 
 class _Ends(NamedTuple):
@@ -311,10 +298,10 @@ class _Ends(NamedTuple):
         order = np.lexsort([-merit, self.limit_of])
         return np.split(order, np.cumsum(np.bincount(self.limit_of))[:-1])
 
-    def best(self) -> _Best:
+    def best(self) -> _Ends:
         """Return the best search for each limit."""
         best = [searches[0] for searches in self.best_first()]
-        return _Best(self.reached[best], self.converged[best], self.points[best])
+        return _Ends(*(part[best] for part in self))
 
 
 def _seek(
